@@ -1,0 +1,71 @@
+"""Coordinates, from two columns or from a GeoDataFrame's points."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data.cells import label
+from spatbin_jax.data.messages import listing, which_rows
+from spatbin_jax.errors import InputError
+
+
+def coordinate_names(coords: Any) -> tuple[str, str] | None:
+    if coords is None:
+        return None
+    names = coords.split(",") if isinstance(coords, str) else coords
+    names = list(names) if np.iterable(names) else []
+    if len(names) != 2 or not all(isinstance(name, str | int) for name in names) or names[0] == names[1]:
+        raise InputError("`coords` must name two different columns, as in coords=('x', 'y').")
+    return label(names[0]), label(names[1])
+
+
+def reference_system(frame: pd.DataFrame, lonlat: bool) -> tuple[str | None, bool]:
+    """The points' CRS as WKT, if they have one, and whether they are in degrees."""
+    geometry = _geometry(frame)
+    if geometry is None:
+        raise InputError("Name the two columns of coordinates, as in coords=('x', 'y').")
+    if geometry.crs is None:
+        return None, lonlat
+    if lonlat and not geometry.crs.is_geographic:
+        raise InputError(f"The points' CRS, {geometry.crs.name}, is not in degrees. Leave out `lonlat`.")
+    return geometry.crs.to_wkt(), geometry.crs.is_geographic
+
+
+def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The points' x and y in `crs`, with NaN where there is no point."""
+    geometry = _geometry(frame)
+    if geometry is None:
+        raise InputError(
+            "The fit took its coordinates from points. Give the new data as a layer of points too."
+        )
+    present = ~(geometry.isna() | geometry.is_empty).to_numpy()
+    # GIS programs often export each point as a collection of one.
+    single = geometry.geom_type.isin(["Point", "MultiPoint"]) & (geometry.count_geometries() == 1)
+    if (bad := present & ~single.to_numpy()).any():
+        raise InputError(
+            f"The geometry must be single points, but is {listing(geometry.geom_type[bad].unique())} in "
+            f"{which_rows(frame.index, bad)}. Use the centroids, or name two columns in `coords`."
+        )
+    if crs is not None and geometry.crs is not None:
+        geometry = geometry.to_crs(crs)
+    xy = np.full((2, len(frame)), np.nan)
+    xy[:, present] = geometry[present].get_coordinates().to_numpy().T
+    if (bad := np.isinf(xy).any(axis=0)).any():
+        raise InputError(f"The points are infinite in {which_rows(frame.index, bad)}. Check their CRS.")
+    return xy[0], xy[1]
+
+
+def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[str, str] | None, index: pd.Index) -> None:
+    sources = [f"column {name!r}" for name in names] if names else ["the geometry"] * 2
+    for values, source, noun, limit in ((y, sources[1], "latitude", 90), (x, sources[0], "longitude", 360)):
+        if (bad := np.abs(values) > limit).any():
+            raise InputError(
+                f"The {noun}, {source}, is beyond ±{limit} in {which_rows(index, bad)}. Give longitude "
+                "first and latitude second, in degrees; for projected coordinates, leave out `lonlat`."
+            )
+
+
+def _geometry(frame: pd.DataFrame) -> Any:
+    is_geo = getattr(type(frame), "active_geometry_name", None) is not None
+    return frame.geometry if is_geo and frame.active_geometry_name in frame.columns else None

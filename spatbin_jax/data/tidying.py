@@ -1,0 +1,94 @@
+"""What text files and spreadsheets share: finding the header, and giving columns their types."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data.cells import GAPS, distinct, label, looks_numeric, spread, written_number
+from spatbin_jax.errors import InputError
+
+
+def find_header(rows: Sequence[Sequence[Any]], name: str, header_row: int | None) -> int:
+    """The position of the column names among the first rows, below any title and notes."""
+    if header_row is not None:
+        if not isinstance(header_row, int) or not 1 <= header_row <= len(rows):
+            raise InputError(f"`header_row` must be a row of {name}, from 1 to {len(rows)}.")
+        return header_row - 1
+    filled = {i: [text for text in map(label, row) if text.lower() not in GAPS] for i, row in enumerate(rows)}
+    filled = {i: cells for i, cells in filled.items() if cells}
+    if not filled:
+        raise InputError(f"{name} is empty.")
+    widest = max(map(len, filled.values()))
+    wide = [i for i, cells in filled.items() if len(cells) > widest / 2]
+    first_numbers = next((i for i in wide[1:] if any(map(looks_numeric, filled[i]))), 0)
+    header = wide[0]
+    # A wide title gives way to a row of distinct words that is as wide and still above the numbers.
+    for i in wide[1:]:
+        if i < first_numbers and len(set(filled[i])) >= len(filled[header]):
+            header = i
+    if all(map(looks_numeric, filled[header])):
+        raise InputError(f"{name} starts with numbers, not column names. Add a header row.")
+    return header
+
+
+def decimal_marks(cells: Iterable[str]) -> tuple[set[str], list[str]]:
+    """The decimal marks that the cells prove, and the cells such as 1.234 that could have either."""
+    proven, doubtful = set(), []
+    for text in cells:
+        if ("." in text or "," in text) and any(map(str.isdigit, text)):
+            marks = [mark for mark in ".," if written_number(text, mark) is not None]
+            if len(marks) == 1:
+                proven.add(marks[0])
+            elif marks:
+                doubtful.append(text)
+    return proven, doubtful
+
+
+def tidy(body: pd.DataFrame, header: Sequence[Any], decimal: str | None) -> pd.DataFrame:
+    """Name and type the columns, and drop blank rows and the blank columns that have no name."""
+    names = [" ".join(label(cell).split()) for cell in header]
+    columns = {i: _typed(body.iloc[:, i], decimal) for i in range(len(names))}
+    columns = {i: column for i, column in columns.items() if names[i] or column.notna().any()}
+    table = pd.DataFrame(columns, copy=False)
+    table.columns = pd.Index([names[i] or f"Unnamed: {i}" for i in columns])
+    if all(column.hasnans for column in columns.values()):
+        table = table.dropna(how="all").reset_index(drop=True)
+    return table
+
+
+def _typed(column: pd.Series, decimal: str | None) -> pd.Series:
+    if column.dtype.kind in "biufmM":
+        return column
+    codes, labels = distinct(column)
+    # A spreadsheet's true numbers have been turned to labels with a point, whatever its text cells use.
+    if column.dtype == object and any(isinstance(cell, float) and cell % 1 > 0 for cell in column):
+        stored = {label(cell): cell for cell in column if isinstance(cell, float)}
+    else:
+        stored = {}
+    numbers = _numbers(labels, decimal, stored)
+    if numbers is not None:
+        return pd.Series(spread(numbers, codes))
+    if len(labels) < 20 and all(text.lower() in ("true", "false") for text in labels):
+        truth = pd.Series(spread((text.lower() == "true" for text in labels), codes))
+        return truth.astype("boolean" if truth.hasnans else "bool")
+    return pd.Series(np.array([*labels, None], dtype=object)[codes])
+
+
+def _numbers(labels: list[str], decimal: str | None, stored: dict[str, float]) -> list[float] | None:
+    """The labels as numbers, if there is just one way to read them all."""
+    readings = []
+    for mark in ",." if decimal == "," else ".,":
+        numbers = []
+        for text in labels:
+            if (number := stored.get(text, written_number(text, mark))) is None:
+                break
+            numbers.append(number)
+        else:
+            if mark == decimal:
+                return numbers
+            readings.append(numbers)
+    if len(readings) == 2 and not np.array_equal(readings[0], readings[1], equal_nan=True):
+        return None
+    return readings[0] if readings else None
