@@ -1,5 +1,7 @@
 """A frame's columns as numbers or as levels, refusing what is neither."""
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +10,7 @@ from spatbin_jax.data.messages import listing, no_such_column, which_rows
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 # Floats with NaN in the gaps, or levels that are all text.
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NO_DATA_CODES = (-999.0, -9999.0, -99999.0, -32768.0)
 

@@ -49,7 +49,7 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> str:
     lines = [line for line in raw.splitlines() if not line.isascii()][:200]
     guess = _code_page(b"\n".join(lines))
     warn(
-        f"{name} is not UTF-8, and was read as {guess}: {lines[0].decode(guess, 'replace')[:60]!r}. "
+        f"{name} is not valid UTF-8, and was read as {guess}: {lines[0].decode(guess, 'replace')[:60]!r}. "
         "If those letters are wrong, save it as UTF-8 or give read_table its `encoding`.",
         DataWarning,
     )
@@ -59,6 +59,10 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> str:
 def _code_page(sample: bytes) -> str:
     from charset_normalizer import from_bytes
 
+    # UTF-8 with a stray byte or two pasted in: other encodings seldom form valid sequences by chance.
+    text = sample.decode("utf-8", "replace")
+    if sum(letter > "\x7f" for letter in text) > 5 * text.count("\ufffd"):
+        return "utf-8"
     # Western text has its accents scattered among plain letters. Detectors misjudge so little evidence.
     high = [byte > 127 for byte in sample]
     in_runs = sum(a and b and c for a, b, c in zip(high, high[1:], high[2:], strict=False))

@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+import warnings
 from collections import Counter
+from typing import Any
 
 import pandas as pd
 
@@ -37,7 +39,7 @@ def read_delimited(
     width = max(map(len, rows[at:]))
     stream.seek(sum(map(len, raw_lines[: ends[at]])))
     try:
-        body = pd.read_csv(
+        body = _read_body(
             stream,
             sep=r"\s+" if separator == " " else separator,
             decimal="," if decimal == "," and separator != "," else ".",
@@ -47,13 +49,23 @@ def read_delimited(
             skipinitialspace=True,
             keep_default_na=False,
             na_values=_GAPS,
-            low_memory=False,
         )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _too_many_cells(name, ends[at] + int(found[1]), int(found[2]), len(header)) from None
         raise InputError(f"{name} cannot be read ({error}). Look for a quote that is never closed.") from None
     return tidy(body, header + [""] * (width - len(header)), decimal)
+
+
+def _read_body(stream: io.BytesIO, **options: Any) -> pd.DataFrame:
+    """Reading in chunks is quicker, but gives a mixed type to a column with text in only some of them."""
+    start = stream.tell()
+    with warnings.catch_warnings(action="error", category=pd.errors.DtypeWarning):
+        try:
+            return pd.read_csv(stream, **options)
+        except pd.errors.DtypeWarning:
+            stream.seek(start)
+            return pd.read_csv(stream, low_memory=False, **options)
 
 
 def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]]:

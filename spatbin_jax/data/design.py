@@ -39,7 +39,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Design:
-    """How a table becomes arrays: the formula, the columns' roles, and what was learnt from the first table."""
+    """How a table becomes arrays: the formula, the columns' roles, and what the first table taught."""
 
     formula: str
     response: str | None
@@ -56,11 +56,11 @@ class Design:
         if response and self.response is None:
             raise InputError(f"The formula {self.formula!r} has no response. Name one before the ~.")
         formula = parse(self.formula, self.memory["columns"])
-        # A copy, so that nothing about new data can be learnt.
+        # Nothing may be learnt from new data. If the copy does learn, the design was incomplete.
         scratch = replace(self, memory=copy.deepcopy(self.memory))
         rows, terms, _ = _build(scratch, formula, Columns(as_frame(data)), response, first=False)
-        if terms != self.terms:
-            raise InputError("The saved design's terms do not match its formula. Fit and save it again.")
+        if terms != self.terms or scratch.memory != self.memory:
+            raise InputError("The saved design does not match its formula. Fit and save it again.")
         return rows
 
     def state(self) -> dict[str, Any]:

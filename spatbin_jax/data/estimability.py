@@ -27,7 +27,7 @@ def check_estimable(
         )
     if X.shape[1] > len(X):
         raise InputError(
-            f"The formula has {plural(X.shape[1], 'term')} but the data have only {plural(len(X), 'usable row')}. "
+            f"The formula has {X.shape[1]:,} terms but the data have only {plural(len(X), 'usable row')}. "
             "Remove terms, or merge the levels of factors."
         )
     for name, factor in groups.items():
@@ -40,7 +40,8 @@ def check_estimable(
     if X.shape[1] == 0:
         return
     # In chunks that fit the cache, and without a copy of X.
-    R = np.linalg.qr(np.vstack([np.linalg.qr(X[i : i + _CHUNK], "r") for i in range(0, len(X), _CHUNK)]), "r")
+    pieces = [np.linalg.qr(X[i : i + _CHUNK], mode="r") for i in range(0, len(X), _CHUNK)]
+    R = np.asarray(np.linalg.qr(np.vstack(pieces), mode="r"))
     _check_rank(R, terms)
     if y is not None:
         _check_overlap(X, R, y > 0, y < trials, terms)

@@ -69,7 +69,7 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
     except InputError:
         raise
     except Exception as error:
-        # formulaic and ast raise many kinds, and formulaic's later lines repeat the aliased formula in colour.
+        # The parsers raise many kinds. formulaic's later lines only repeat the formula, in colour.
         reason = _readable(str(getattr(error, "msg", error)).partition("\n")[0], columns).rstrip(".")
         if "|" in formula:
             reason = "random effects such as (1 | group) are not supported"

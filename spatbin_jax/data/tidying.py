@@ -59,7 +59,7 @@ def tidy(body: pd.DataFrame, header: Sequence[Any], decimal: str | None) -> pd.D
 
 
 def _typed(column: pd.Series, decimal: str | None) -> pd.Series:
-    if column.dtype.kind in "biufmM":
+    if column.dtype.kind in "biufmM" or _is_tidy_text(column):
         return column
     codes, labels = distinct(column)
     # A spreadsheet's true numbers have been turned to labels with a point, whatever its text cells use.
@@ -74,6 +74,16 @@ def _typed(column: pd.Series, decimal: str | None) -> pd.Series:
         truth = pd.Series(spread((text.lower() == "true" for text in labels), codes))
         return truth.astype("boolean" if truth.hasnans else "bool")
     return pd.Series(np.array([*labels, None], dtype=object)[codes])
+
+
+def _is_tidy_text(column: pd.Series) -> bool:
+    """Whether a column is words with nothing to mend. This spares a loop over a million identifiers."""
+    first = column.iloc[:1000].dropna()
+    if first.nunique() < 100 or pd.api.types.infer_dtype(column) != "string":
+        return False
+    if any(looks_numeric(label(text)) for text in first):
+        return False
+    return not (column.str.contains("[^ -~]|^ | $", na=False) | column.str.lower().isin(GAPS)).any()
 
 
 def _numbers(labels: list[str], decimal: str | None, stored: dict[str, float]) -> list[float] | None:
