@@ -1,0 +1,29 @@
+"""Regression for spatial yes/no data."""
+
+from importlib.metadata import version
+
+from spatbin_jax import likelihoods, plots
+from spatbin_jax.api import fit, simulate
+from spatbin_jax.data import read_table
+from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
+from spatbin_jax.explore.lorelogram import lorelogram
+from spatbin_jax.inference.godambe import godambe
+from spatbin_jax.models import CrossRatio
+from spatbin_jax.results.fit import Fit
+
+__version__ = version("spatbin-jax")
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrossRatio",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "fit",
+    "godambe",
+    "likelihoods",
+    "lorelogram",
+    "plots",
+    "read_table",
+    "simulate",
+]

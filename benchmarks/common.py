@@ -1,0 +1,62 @@
+"""Timing, replication and reporting that the benchmarks share."""
+
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+DATA = Path(os.environ.get("SPATBIN_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def warm_time(function: Callable[[], Any], repeats: int = 5) -> float:
+    return float(np.median([timed(function)[0] for _ in range(repeats)]))
+
+
+def peak_gigabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss would carry the parent's peak over.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_fresh_process(*arguments: Any) -> dict[str, Any]:
+    """Run this script again, and read the JSON on the last line that it prints."""
+    command = [sys.executable, sys.argv[0], *map(str, arguments)]
+    seconds, done = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True))
+    return json.loads(done.stdout.splitlines()[-1]) | {"process": seconds}
+
+
+def replicate(function: Callable[[Any], Any], cases: Iterable[Any], workers: int) -> list[Any]:
+    """Map over single-threaded processes, which is the quickest way through many small fits."""
+    os.environ |= {"OPENBLAS_NUM_THREADS": "1", "JAX_NUM_CPU_DEVICES": "1"}
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
+        return pool.map(function, cases, chunksize=1)
+
+
+def against_truth(fit: Any, truth: dict[str, float]) -> pd.DataFrame:
+    """A row a parameter: its estimate, and whether its 95% interval covers."""
+    table = pd.concat([fit.conf_int().assign(estimate=fit.params, std_error=fit.bse), fit.spatial]).loc[
+        list(truth)
+    ]
+    table["truth"] = pd.Series(truth)
+    covered = (table.lower <= table.truth) & (table.truth <= table.upper)
+    return table.assign(covered=covered, converged=fit.converged).rename_axis("parameter").reset_index()
+
+
+def show(title: str, table: pd.DataFrame) -> None:
+    print(f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.3f}')}", flush=True)

@@ -1,0 +1,3 @@
+from spatbin_jax.cli import main
+
+main()

@@ -1,0 +1,134 @@
+"""`fit` and `simulate`: from a table to a model and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spatbin_jax.data import prepare
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.inference.optimize import MAX_STEPS
+from spatbin_jax.inference.progress import report, showing
+from spatbin_jax.models import MODELS, CrossRatio
+from spatbin_jax.models.base import Model, Settings
+from spatbin_jax.models.options import check_choice, check_values, whole
+from spatbin_jax.results.fit import Fit
+from spatbin_jax.results.sites import arrange, as_sites
+
+_DEFAULT_MODEL = CrossRatio()
+
+
+def _check_model(model: Any) -> None:
+    if isinstance(model, type) or not hasattr(model, "estimate"):
+        choices = ", ".join(f"sb.{kind.__name__}()" for kind in MODELS.values())
+        raise InputError(f"model must be one of {choices}, with the brackets, not {model!r}.")
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    coords: Any = None,
+    model: Model = _DEFAULT_MODEL,
+    method: str = "auto",
+    lonlat: bool = False,
+    trials: str | None = None,
+    offset: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    std_errors: str = "auto",
+    replicates: int | None = None,
+    optimizer: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> Fit:
+    """Fit a spatial regression to yes/no responses.
+
+    Args:
+        formula: such as "present ~ log(distance) + soil".
+        data: a pandas or polars frame, a dict of arrays, or the path of a file.
+        coords: the two coordinate columns. A GeoDataFrame of points needs none.
+        model: the assumptions about dependence.
+        method: one of the model's `methods`; "auto" takes the most accurate that is quick at this size.
+        lonlat: the coordinates are (longitude, latitude) in degrees. Distances are then in km.
+        trials: the column of trials, if the response counts successes.
+        offset: a column that is added to the linear predictor.
+        fixed: spatial parameters to hold at given values.
+        seed: for whatever is simulated.
+        progress: show progress on standard error; by default, if that is a terminal.
+        std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive".
+        replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
+        optimizer: an optax optimiser to use in place of L-BFGS.
+        max_steps: the most steps that the optimiser may take.
+    """
+    _check_model(model)
+    check_choice(f"For {type(model).__name__}, method", method, ("auto", *model.methods))
+    check_values("fixed", fixed or {}, model.domains)
+    whole(0).check("seed", seed)
+    whole(1).check("max_steps", max_steps)
+    if replicates is not None:
+        whole(20).check("replicates", replicates)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
+    settings = Settings(method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps)
+    with showing(progress), computing():
+        report("Reading the data")
+        design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
+        if rows.y is None:
+            raise InputError(f"The formula needs a response on the left, as in 'present {formula}'.")
+        arrangement, index, dropped = (
+            arrange(rows, design.lonlat),
+            rows.index[rows.kept],
+            int(np.sum(~rows.kept)),
+        )
+        del rows
+        estimate = model.estimate(arrangement.sites, settings)
+    if estimate.optimum.problem:
+        warn(estimate.optimum.problem, ConvergenceWarning)
+    return Fit(model, design, arrangement, estimate, index, dropped)
+
+
+def simulate(
+    formula: str,
+    data: Any,
+    *,
+    coords: Any = None,
+    model: Model = _DEFAULT_MODEL,
+    params: Any,
+    spatial: Mapping[str, float],
+    n: int = 1,
+    lonlat: bool = False,
+    trials: str | None = None,
+    offset: str | None = None,
+    seed: int = 0,
+) -> np.ndarray:
+    """An (n, rows) array of responses, drawn from stated parameters.
+
+    `params` holds the coefficients, in the order of the formula's terms or by their names, and `spatial`
+    the model's dependence parameters. The formula's left side, if it has one, is ignored.
+    """
+    _check_model(model)
+    check_values("spatial", spatial, model.domains)
+    if missing := [name for name in model.domains if name not in spatial]:
+        raise InputError(f"`spatial` needs a value for {', '.join(missing)}.")
+    whole(1).check("n", n)
+    whole(0).check("seed", seed)
+    terms = "~" + formula.split("~", 1)[-1]
+    design, rows = prepare(
+        terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False
+    )
+    values = {"beta": _coefficients(params, design.terms), **spatial}
+    with computing():
+        return model.simulate(values, {}, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
+
+
+def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:
+    if hasattr(params, "keys"):
+        params = [params[term] for term in terms] if set(params.keys()) == set(terms) else np.nan
+    beta = np.atleast_1d(np.asarray(params, dtype=float))
+    if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):
+        raise InputError(
+            f"`params` needs one finite coefficient for each of: {', '.join(terms) or 'no terms'}."
+        )
+    return beta

@@ -1,0 +1,53 @@
+"""The commands, and what becomes of their errors and warnings."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import spatbin_jax
+from spatbin_jax.cli import explore, fit
+from spatbin_jax.errors import InputError
+
+app = typer.Typer(
+    help="Regression for spatial yes/no data.",
+    epilog="Exit codes: 0 done; 2 bad input or usage; 3 the fit did not converge; 130 interrupted.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("fit")(fit.fit)
+app.command("lorelogram")(explore.lorelogram)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"spatbin {spatbin_jax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Regression for spatial yes/no data."""
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
+            warnings.simplefilter("default", category)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="spatbin")
+        except (InputError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)

@@ -1,0 +1,37 @@
+"""Commands that look at dependence before any fit."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Trials
+from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
+from spatbin_jax.explore.lorelogram import lorelogram as find_lorelogram
+
+Response = Annotated[str, Argument(help="The yes/no column.")]
+
+
+def lorelogram(
+    data: Data,
+    response: Response,
+    coords: Coords = None,
+    lonlat: LonLat = False,
+    trials: Trials = None,
+    bins: Annotated[int, Option(help="The number of distance bins.")] = 10,
+    max_distance: Annotated[float | None, Option(help="Where the last bin ends.")] = None,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Log cross-ratios by distance, and a suggested cut-off.
+
+    Example: spatbin lorelogram frogs.csv pres.abs --coords easting,northing --plot lorelogram.png
+    """
+    check_destination(plot, data, FIGURES)
+    result = find_lorelogram(
+        response, data, coords=coords, lonlat=lonlat, trials=trials, bins=bins, max_distance=max_distance
+    )
+    if json:
+        print_json({"alpha": result.alpha, "cutoff": result.cutoff, "bins": result.table.to_dict("records")})
+    else:
+        print(result)
+    write_figure(result, plot)

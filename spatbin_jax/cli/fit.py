@@ -1,0 +1,79 @@
+"""`spatbin fit`."""
+
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from spatbin_jax import api
+from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Seed, Trials, build_model, named_numbers
+from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
+from spatbin_jax.inference.optimize import MAX_STEPS
+from spatbin_jax.models import MODELS
+from spatbin_jax.results.fit import Fit
+
+
+def _record(result: Fit) -> dict[str, Any]:
+    summary = result.summary()
+    tables = {name.lower(): table.to_dict("index") for name, table in summary.tables.items()}
+    names = "method", "converged", "nobs", "loglik", "criterion", "std_errors", "details"
+    head = {"model": result.model.name, "formula": result.design.formula}
+    return head | tables | {name: getattr(result, name) for name in names} | {"notes": summary.notes}
+
+
+def fit(
+    data: Data,
+    formula: Annotated[str, Argument(help='Such as "present ~ log(distance) + soil".')],
+    coords: Coords = None,
+    lonlat: LonLat = False,
+    trials: Trials = None,
+    offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
+    model: Annotated[str, Option(metavar="NAME", help=", ".join(MODELS))] = "cross-ratio",
+    method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
+    max_distance: Annotated[float | None, Option(help="Use the pairs within this distance.")] = None,
+    neighbors: Annotated[int | None, Option(help="Pair each site with this many nearest.")] = None,
+    decay: Annotated[str | None, Option(metavar="NAME", help="cross-ratio: inverse or exponential.")] = None,
+    min_distance: Annotated[float | None, Option(help="cross-ratio: a floor under distances.")] = None,
+    fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
+    std_errors: Annotated[
+        str,
+        Option(
+            metavar="NAME", help="For composite likelihoods: bootstrap, simulation, hac, subsampling, naive."
+        ),
+    ] = "auto",
+    replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
+    max_steps: Annotated[int, Option(help="The most steps that the optimiser may take.")] = MAX_STEPS,
+    seed: Seed = 0,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Fit a model and print its summary.
+
+    Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing
+    """
+    check_destination(plot, data, FIGURES)
+    chosen = build_model(
+        model, max_distance=max_distance, neighbors=neighbors, decay=decay, min_distance=min_distance
+    )
+    result = api.fit(
+        formula,
+        data,
+        coords=coords,
+        model=chosen,
+        method=method,
+        lonlat=lonlat,
+        trials=trials,
+        offset=offset,
+        fixed=named_numbers("--fixed", fixed),
+        seed=seed,
+        std_errors=std_errors,
+        replicates=replicates,
+        max_steps=max_steps,
+    )
+    if json:
+        print_json(_record(result))
+    else:
+        print(result.summary())
+    write_figure(result, plot)
+    if not result.converged:
+        raise typer.Exit(3)

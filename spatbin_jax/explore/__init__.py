@@ -1,0 +1,1 @@
+"""Looking at dependence, before and after a fit."""

@@ -1,0 +1,1 @@
+"""Distances, pairs and clusters of sites, in NumPy, computed once a fit."""

@@ -1,0 +1,115 @@
+"""Positions of sites, and the length scales of a set of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+EARTH_RADIUS_KM = 6371.0088
+
+# Distances that agree to this share count as tied, so that units and shifts cannot change which pairs are used.
+TIE = 1e-7
+
+_GRID_BITS = 21
+
+
+def positions(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """Cartesian positions: planar coordinates as they are, degrees as points of the globe in km."""
+    if not lonlat:
+        return np.asarray(coords, dtype=float)
+    longitude, latitude = np.radians(coords).T
+    ring = np.cos(latitude)
+    unit = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+    return EARTH_RADIUS_KM * unit
+
+
+def map_coordinates(coords: np.ndarray) -> np.ndarray:
+    """The inverse of `positions`, with longitudes that do not jump within the region."""
+    if coords.shape[1] == 2:
+        return coords
+    centre = np.angle(complex(*coords[:, :2].mean(axis=0)))
+    longitude = centre + np.angle((coords[:, 0] + 1j * coords[:, 1]) * np.exp(-1j * centre))
+    return np.degrees(np.column_stack([longitude, np.arctan2(coords[:, 2], np.hypot(*coords[:, :2].T))]))
+
+
+def diameter(coords: np.ndarray) -> float:
+    """The diagonal of the bounding box."""
+    return float(np.linalg.norm(np.ptp(coords, axis=0)))
+
+
+def _cells(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Integer coordinates that do not depend on units or origin, and one key a cell."""
+    low = coords.min(axis=0)
+    extent = float(np.ptp(coords, axis=0).max()) or 1.0
+    # The odd offset keeps lattices, whose sites fall on simple fractions, clear of the cells' edges.
+    cells = ((coords - low) * ((2**_GRID_BITS - 2) / extent) + 0.4142).astype(np.int64)
+    return cells, cells @ (1 << (_GRID_BITS * np.arange(coords.shape[1])))
+
+
+def spatial_order(coords: np.ndarray, *tie_breakers: np.ndarray) -> np.ndarray:
+    """An order in which near sites are close together, the same whatever the rows' order, units or origin."""
+    cells, keys = _cells(coords)
+    order = np.argsort(keys)
+    if np.any(np.diff(keys[order]) == 0):
+        order = np.lexsort((*tie_breakers, keys))
+    return order[KDTree(cells[order], leafsize=8).indices]
+
+
+def locations(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row at each distinct location, and for each row the number of its location."""
+    order = np.lexsort(coords.T)
+    starts = np.r_[True, np.any(np.diff(coords[order], axis=0) != 0, axis=1)]
+    first = order[starts]
+    rank = np.empty(len(first), dtype=np.int64)
+    rank[np.argsort(first)] = np.arange(len(first))
+    which = np.empty(len(coords), dtype=np.int64)
+    which[order] = rank[np.cumsum(starts) - 1]
+    return np.sort(first), which
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most `most` indices spread over range(count)."""
+    return np.arange(count) if count <= most else np.linspace(0, count - 1, most).astype(np.int64)
+
+
+class Scales(NamedTuple):
+    spacing: float  # the median distance from a location to the nearest other one
+    diameter: float
+
+
+def scales(coords: np.ndarray) -> Scales:
+    """The shortest and the longest distances that the sites can speak for; zeros if there is one location."""
+    distinct = coords[np.sort(np.unique(_cells(coords)[1], return_index=True)[1])]
+    if len(distinct) < 2:
+        return Scales(0.0, 0.0)
+    tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
+    nearest = tree.query(distinct[evenly(len(distinct), 5000)], k=2)[0][:, 1]
+    return Scales(float(np.median(nearest)), diameter(coords))
+
+
+def distance_profile(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distances in narrow classes, and how many other sites a typical site has in each."""
+    probes = evenly(len(coords), max(1, 200_000 // len(coords)))
+    distance = cdist(coords[probes], coords)
+    distance = np.delete(distance.ravel(), np.arange(len(probes)) * len(coords) + probes)
+    classes = (8 * np.log(np.maximum(distance / diameter(coords), 1e-6) * 1.0001e6)).astype(int)
+    counts = np.bincount(classes)
+    return np.bincount(classes, distance)[counts > 0] / counts[counts > 0], counts[counts > 0] / len(probes)
+
+
+def clusters(coords: np.ndarray, most: int) -> np.ndarray:
+    """Labels of at most `most` compact groups of nearly equal size, by halving along the longest side."""
+    cells = _cells(coords)[0]
+    groups = [np.arange(len(coords))]
+    while 2 * len(groups) <= most and len(groups) < len(coords):
+        halves = []
+        for group in groups:
+            members = cells[group]
+            along = members[:, np.argmax([np.ptp(column) for column in members.T])]
+            halves += np.array_split(group[np.argsort(along, kind="stable")], 2)
+        groups = [half for half in halves if len(half)]
+    labels = np.empty(len(coords), dtype=np.int64)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    return labels

@@ -1,0 +1,134 @@
+"""Standard errors for a fitted composite likelihood."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.objective import Objective, jacobian_rows
+from spatbin_jax.inference.optimize import Optimum, refit
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
+from spatbin_jax.inference.variability import hac, subsampling
+
+METHODS = ("bootstrap", "simulation", "hac", "subsampling", "naive")
+
+_LEAST_DF = 4.0
+
+
+@dataclass(frozen=True)
+class Composite:
+    """A composite likelihood with its data, and what each way of finding its variability needs."""
+
+    space: Space
+    loglik: Callable[..., Array]  # (params, data)
+    by_site: Callable[..., Array]  # likewise, with one contribution for each row of `coords`
+    data: Any
+    coords: np.ndarray
+    simulate: Callable[[dict[str, Any], int], Iterable[Any]]  # (params, count) gives that many `data`
+    inflation: Callable[
+        [dict[str, Any]], float
+    ]  # roughly, the factor by which dependence raises a mean's variance
+
+    def objective(self, data: Any = None) -> Objective:
+        return Objective(self.space.flatten(self.loglik), self.data if data is None else data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _site_scores(by_site: Callable[..., Array], theta: Array, data: Any) -> Array:
+    return jacobian_rows(lambda at: by_site(at, data), theta)
+
+
+def composite_uncertainty(
+    problem: Composite, optimum: Optimum, method: str, replicates: int | None
+) -> Uncertainty:
+    if method not in METHODS:
+        raise InputError(f"std_errors must be 'auto' or one of {', '.join(METHODS)}, not {method!r}.")
+    naive = from_curvature(
+        optimum, problem.space, "inverse Hessian, which is far too small for this objective"
+    )
+    naive = replace(naive, method=method, effective_parameters=np.nan)
+    if method == "naive" or not np.all(np.isfinite(naive.covariance)) or not problem.space.free.any():
+        return replace(naive, method="naive")
+    if method == "bootstrap":
+        return _bootstrap(problem, optimum, naive, replicates or 100)
+    if method == "simulation":
+        count = replicates or 200
+        scores = []
+        for data in problem.simulate(problem.space.values(optimum.theta), count):
+            scores.append(problem.objective(data)(optimum.theta)[1])
+            progress.report(f"Simulating scores: {len(scores)} of {count}")
+        description = f"Godambe sandwich, J from {count} simulated data sets"
+        return _sandwich(naive, problem.space, _covariance(scores), count - 1, description)
+    progress.report("Standard errors")
+    by_site = np.asarray(_site_scores(problem.space.flatten(problem.by_site), optimum.theta, problem.data)).T
+    by_site = np.where(problem.space.free, by_site, 0)
+    if method == "hac":
+        found, label = hac(by_site, problem.coords, naive.covariance), "spatial HAC with bandwidth"
+    else:
+        found, label = subsampling(by_site, problem.coords), "subsampling windows of width"
+    description = f"Godambe sandwich, J by {label} {found.width:.4g}"
+    return _sandwich(naive, problem.space, found.matrix, float(found.df), description)
+
+
+def _covariance(rows: Any) -> np.ndarray:
+    return np.atleast_2d(np.cov(np.array(rows).T))
+
+
+def _sandwich(
+    naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str
+) -> Uncertainty:
+    bread, flat = naive.covariance, naive.undetermined
+    variability = np.where(np.outer(space.free, space.free), variability, 0)
+    covariance = bread @ variability @ bread
+    covariance[flat, flat] = np.maximum(covariance[flat, flat], bread[flat, flat])
+    penalty = float(np.trace(variability @ bread))
+    return replace(naive, covariance=covariance, description=description, df=df, effective_parameters=penalty)
+
+
+def _refits(
+    problem: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str
+) -> tuple[Any, Any]:
+    """Estimates, and scores at `theta`, for data simulated at `theta`."""
+    found = []
+    for data in problem.simulate(problem.space.values(theta), count):
+        found.append(refit(problem.objective(data), theta, problem.space.bounds, optimum.information))
+        progress.report(f"{stage}: {len(found)} of {count}")
+    unfinished = sum(not one.converged for one in found)
+    if unfinished > count / 10:
+        warn(
+            f"{unfinished} of {count} refits to simulated data did not converge, so the standard errors are "
+            "unreliable. Drop terms, hold a spatial parameter with `fixed`, or use std_errors='hac'.",
+            ConvergenceWarning,
+        )
+    return np.array([one.theta for one in found]), np.array([one.score for one in found])
+
+
+def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: int) -> Uncertainty:
+    """Refit simulated data twice: at the estimate to learn its bias, and again at the corrected value.
+
+    One map underestimates its own dependence, because the fitted mean absorbs the broadest part of it.
+    """
+    space, estimate = problem.space, optimum.theta
+    spatial = np.arange(len(estimate)) >= space.coefficients
+    pilot, _ = _refits(problem, optimum, estimate, max(10, count // 3), "Estimating bias")
+    truth = np.clip(np.where(spatial, 2 * estimate - np.median(pilot, axis=0), estimate), *space.bounds)
+    estimates, scores = _refits(problem, optimum, truth, count, "Bootstrap")
+    errors = np.where(space.free, estimates - truth, 0)
+    description = f"bias-corrected bootstrap, refitting {count} simulated data sets"
+    found = _sandwich(naive, space, _covariance(scores), count - 1, description)
+    # Squared error, not variance: the correction is about as uncertain as it is large.
+    covariance = errors.T @ errors / count
+    flat = naive.undetermined
+    covariance[flat, flat] = np.maximum(covariance[flat, flat], naive.covariance[flat, flat])
+    centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
+    # The errors rest on an estimate of the dependence. Satterthwaite's rule turns its spread into freedom lost.
+    spread = np.var([np.log(problem.inflation(space.values(one))) for one in estimates])
+    df = max(1 / (spread / 2 + 1 / count), _LEAST_DF)
+    return replace(found, covariance=covariance, centre=centre, df=df)

@@ -1,0 +1,41 @@
+"""Precision, devices and shapes: what a fit sets up around its compiled code."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+AXIS = "work"
+
+
+def _use_all_cores() -> None:
+    """Give JAX one CPU device a core, unless the user chose a number or JAX is already running."""
+    chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
+    if chosen or "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", cores)
+
+
+@contextlib.contextmanager
+def computing() -> Iterator[None]:
+    """Compute in float64, on every core, within this block."""
+    _use_all_cores()
+    with jax.enable_x64(True):
+        yield
+
+
+def all_devices() -> Mesh | None:
+    """A mesh of every device, or None if there is only one."""
+    devices = jax.devices()
+    return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def bucket(size: int) -> int:
+    """The padded size: four sizes to an octave, so that similar problems share compiled code."""
+    step = 1 << max(0, size.bit_length() - 3)
+    return -(-size // step) * step

@@ -1,0 +1,138 @@
+"""Maximising a log-likelihood, with a convergence test that does not depend on units."""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.objective import Objective
+from spatbin_jax.inference.steps import Chart, Point, lbfgs_steps, optax_steps
+
+MAX_STEPS = 500
+
+# Curvature that is added along bounded coordinates, which the data may leave flat: enough to keep steps
+# short when choosing coordinates, and next to none when testing for convergence.
+_STEADY, _SLIGHT = 1.0, 1e-2
+
+
+@dataclass(frozen=True)
+class Optimum:
+    theta: np.ndarray
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray  # minus the Hessian
+    steps: int
+    problem: str | None  # why it did not converge, with the remedy
+
+
+def _chart(box: Box, point: Point, information: np.ndarray, added: float) -> tuple[Chart, bool]:
+    """Coordinates that whiten the curvature's magnitude, and whether it is that of a maximum."""
+    curvature = box.information(point.angle, point.gradient, information) + np.diag(
+        added * box.bounded[box.free]
+    )
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
+    axes = np.zeros((len(box.free), len(values)))
+    axes[box.free] = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10)) / scale[:, None]
+    return Chart(box, point.angle, axes), bool(np.all(values > 0))
+
+
+def _decrement(chart: Chart, point: Point) -> float:
+    """Twice the gain that a Newton step promises: a squared distance to the maximum, in standard errors."""
+    return float(np.sum(chart.uphill(point) ** 2))
+
+
+def maximise(
+    objective: Objective,
+    start: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    *,
+    optimizer: Any = None,
+    max_steps: int = MAX_STEPS,
+    tolerance: float = 1e-8,
+    information: np.ndarray | None = None,
+) -> Optimum:
+    """Climb from `start` until the Newton decrement, by the true Hessian, is below `tolerance`.
+
+    `information` is a guess at the curvature, which saves computing it at the start.
+    """
+    box = Box(*bounds)
+    progress.report("Compiling")
+    angle = box.angle(start)
+    point = Point(angle, *objective(box.point(angle)))
+    if not np.isfinite(point.value) or not np.all(np.isfinite(point.gradient[box.free])):
+        raise InputError(
+            "The likelihood is zero or undefined at the starting values. "
+            "Check the values in `fixed`, and look for extreme offsets or covariates."
+        )
+    steps, guessed, stalled = 0, information is not None, False
+    while True:
+        theta = box.point(point.angle)
+        if not guessed:
+            information = objective.information(theta, point.gradient, box.free)
+        assert information is not None
+        if not np.all(np.isfinite(information[np.ix_(box.free, box.free)])):
+            problem: str | None = (
+                "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
+            )
+            break
+        strict, peaked = _chart(box, point, information, _SLIGHT)
+        distance = _decrement(strict, point)
+        if not guessed and (distance < tolerance or stalled or steps >= max_steps):
+            problem = _diagnose(distance, tolerance, peaked, steps, max_steps)
+            break
+        chart, before = _chart(box, point, information, _STEADY)[0], steps
+        if optimizer is None:
+            climb = islice(lbfgs_steps(objective, chart, point), 40)
+        else:
+            climb = optax_steps(optimizer, objective, chart, point)  # type: ignore[assignment]
+        # Aim well inside the tolerance, since these coordinates only approximate the final curvature.
+        aim = min(tolerance / 30, _decrement(chart, point) / 100)
+        for point in islice(climb, max_steps - steps):
+            steps += 1
+            progress.report(f"Optimising: step {steps}, objective {point.value:,.3f}")
+            if _decrement(chart, point) < aim:
+                break
+        guessed, stalled = False, steps == before
+    return Optimum(theta, point.value, point.gradient, information, steps, problem)
+
+
+def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_steps: int) -> str | None:
+    if distance >= tolerance and steps >= max_steps:
+        return f"The optimiser had not converged after {steps} steps. Raise `max_steps`, or use the default optimiser."
+    # When no step can gain, a hundredth of a standard error is as near as rounding lets us get.
+    if distance >= max(tolerance, 1e-4):
+        return (
+            "The optimiser stalled short of a maximum. Hold a spatial parameter with `fixed`, "
+            "or drop terms that nearly separate the responses."
+        )
+    if not peaked:
+        return (
+            "The likelihood has no single peak here. Hold a spatial parameter with `fixed`, or drop a term."
+        )
+    return None
+
+
+class Refit(NamedTuple):
+    theta: np.ndarray
+    score: np.ndarray  # the gradient at the start
+    converged: bool
+
+
+def refit(
+    objective: Objective, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], information: np.ndarray
+) -> Refit:
+    """The maximum for data like those that gave `information`, well within its sampling error."""
+    box = Box(*bounds)
+    angle = box.angle(start)
+    first = point = Point(angle, *objective(box.point(angle)))
+    chart = _chart(box, point._replace(gradient=np.zeros_like(start)), information, _STEADY)[0]
+    for point in islice(lbfgs_steps(objective, chart, first), 100):
+        if _decrement(chart, point) < 0.03:
+            break
+    return Refit(box.point(point.angle), first.gradient, _decrement(chart, point) < 0.1)

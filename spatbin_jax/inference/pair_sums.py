@@ -1,0 +1,153 @@
+"""Sums over pairs of sites, streamed in chunks that stay in cache and shared among devices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from spatbin_jax.inference.devices import AXIS, all_devices, bucket
+
+_CHUNK = 4096
+_SHARD_FROM = 200_000
+
+# term(shared, first_values, second_values, first_labels, second_labels, features) gives one number a pair.
+Term = Callable[..., Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PairChunks:
+    """Pairs as (chunks, size) arrays. Padding repeats the last pair, with weight zero."""
+
+    first: Array
+    second: Array
+    weight: Array
+    features: Any
+    mesh: Mesh | None = field(metadata={"static": True})
+
+
+def chunk_pairs(
+    first: np.ndarray, second: np.ndarray, weight: np.ndarray | None, features: Any, dtype: Any
+) -> PairChunks:
+    """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with one number a pair."""
+    count = len(first)
+    mesh = all_devices() if count >= _SHARD_FROM else None
+    devices = 1 if mesh is None else mesh.size
+    size = min(_CHUNK, 1 << max(count - 1, 1).bit_length())
+    chunks = -(-count // (size * devices))
+    # Large problems are not padded to buckets: there the padding would cost more than compiling does.
+    chunks = (bucket(chunks) if chunks < 256 else chunks) * devices
+
+    def lay_out(values: Any, dtype: Any, padding: Any = None) -> Array:
+        padded = np.empty(chunks * size, dtype=dtype)
+        padded[:count] = values
+        padded[count:] = padded[count - 1] if padding is None else padding
+        table = padded.reshape(chunks, size)
+        if mesh is None:
+            return jnp.asarray(table)
+        return jax.make_array_from_callback(
+            table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__
+        )
+
+    return PairChunks(
+        lay_out(first, np.int32),
+        lay_out(second, np.int32),
+        lay_out(True, bool, 0) if weight is None else lay_out(weight, dtype, 0),
+        jax.tree.map(lambda values: lay_out(values, dtype), features),
+        mesh,
+    )
+
+
+def _take(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add(total: Array, chunk: PairChunks, to_first: Array, to_second: Array) -> Array:
+    for index, values in ((chunk.first, to_first), (chunk.second, to_second)):
+        total = total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+    return total
+
+
+def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChunks) -> Any:
+    """Accumulate add_chunk(total, chunk, *inputs) over every chunk on every device."""
+
+    def local(zero: Any, inputs: Any, pairs: PairChunks) -> Any:
+        total = lax.scan(lambda total, chunk: (add_chunk(total, chunk, *inputs), None), zero, pairs)[0]
+        return total if pairs.mesh is None else lax.psum(total, AXIS)
+
+    if pairs.mesh is None:
+        return local(zero, inputs, pairs)
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(
+        local, mesh=pairs.mesh, in_specs=(whole, whole, split), out_specs=whole, check_vma=False
+    )(zero, inputs, pairs)
+
+
+def _terms(term: Term, chunk: PairChunks, labels: Array, shared: Any, first: Array, second: Array) -> Array:
+    at = _take(labels, chunk.first), _take(labels, chunk.second)
+    return chunk.weight * term(shared, first, second, *at, chunk.features)
+
+
+def _ends(values: Array, chunk: PairChunks) -> tuple[Array, Array]:
+    return _take(values, chunk.first), _take(values, chunk.second)
+
+
+def _plain_sum(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
+    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Array:
+        return total + _terms(term, chunk, labels, shared, *_ends(values, chunk)).sum()
+
+    return _fold(add_chunk, jnp.zeros((), values.dtype), (shared, values, labels), pairs)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def pair_sum(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
+    """The weighted sum of `term` over pairs.
+
+    `shared` is a pytree of parameters; `values` (float) and `labels` (integer) have a row a site.
+    The gradient is taken chunk by chunk in the same pass, so its memory does not grow with the pairs.
+    """
+    return _plain_sum(term, shared, values, labels, pairs)
+
+
+def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    shared, values, labels, pairs = primals
+    if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[3])):
+        dense = jax.tree.map(
+            lambda leaf: np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf,
+            tangents,
+        )
+        return jax.jvp(partial(_plain_sum, term), primals, dense)
+
+    def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Any:
+        value, (by_shared, *by_ends) = jax.value_and_grad(
+            lambda *inputs: _terms(term, chunk, labels, *inputs).sum(), argnums=(0, 1, 2)
+        )(shared, *_ends(values, chunk))
+        return total[0] + value, jax.tree.map(jnp.add, total[1], by_shared), _add(total[2], chunk, *by_ends)
+
+    zero = jnp.zeros((), values.dtype), jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
+    value, *gradient = _fold(add_chunk, zero, (shared, values, labels), pairs)
+    change = jnp.zeros_like(value)
+    for slope, tangent in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True):
+        if not isinstance(tangent, SymbolicZero):
+            change += jnp.sum(slope * tangent)
+    return value, change
+
+
+pair_sum.defjvp(_pair_sum_jvp, symbolic_zeros=True)
+
+
+def pair_sums_by_site(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
+    """`pair_sum`, with each pair's term split equally between its two sites."""
+
+    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Array:
+        half = _terms(term, chunk, labels, shared, *_ends(values, chunk)) / 2
+        return _add(total, chunk, half, half)
+
+    return _fold(add_chunk, jnp.zeros(len(values), values.dtype), (shared, values, labels), pairs)

@@ -1,0 +1,97 @@
+"""The vector that the optimiser moves: coefficients, then dependence parameters on their working scales."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spatbin_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A dependence parameter, in the user's units.
+
+    `lower` and `upper` limit the search: both finite or both infinite, and equal for a fixed parameter.
+    With `log`, it is searched for and given its interval on the log scale.
+    """
+
+    name: str
+    start: float
+    lower: float = -np.inf
+    upper: float = np.inf
+    log: bool = False
+
+    @property
+    def fixed(self) -> bool:
+        return self.lower == self.upper
+
+    def working(self, value: Any) -> Any:
+        return np.log(value) if self.log else value
+
+    def natural(self, value: Any) -> Any:
+        return np.exp(value) if self.log else value
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where each parameter sits in the vector, and its limits."""
+
+    coefficients: int
+    spatial: tuple[Parameter, ...]
+
+    def holding(self, fixed: Mapping[str, float]) -> "Space":
+        """The same space with some parameters fixed."""
+        held = {
+            name: dict.fromkeys(("start", "lower", "upper"), float(value)) for name, value in fixed.items()
+        }
+        unknown = set(held) - {parameter.name for parameter in self.spatial}
+        if unknown:
+            names = ", ".join(parameter.name for parameter in self.spatial)
+            raise InputError(f"Cannot fix {min(unknown)!r}: the spatial parameters here are {names}.")
+        spatial = tuple(replace(one, **held.get(one.name, {})) for one in self.spatial)  # type: ignore[arg-type]
+        return Space(self.coefficients, spatial)
+
+    def index(self, name: str) -> int:
+        return self.coefficients + [parameter.name for parameter in self.spatial].index(name)
+
+    def start(self, beta: np.ndarray) -> np.ndarray:
+        return np.r_[beta, [one.working(np.clip(one.start, one.lower, one.upper)) for one in self.spatial]]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        free = np.full(self.coefficients, np.inf)
+        lower = [one.working(one.lower) for one in self.spatial]
+        upper = [one.working(one.upper) for one in self.spatial]
+        return np.r_[-free, lower], np.r_[free, upper]
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.not_equal(*self.bounds)
+
+    def values(self, theta: np.ndarray) -> dict[str, Any]:
+        """The `params` of a likelihood, in NumPy."""
+        spatial = zip(self.spatial, theta[self.coefficients :], strict=True)
+        named = {one.name: one.lower if one.fixed else float(one.natural(value)) for one, value in spatial}
+        return {"beta": theta[: self.coefficients], **named}
+
+    def flatten(self, function: Callable[..., Any]) -> "OnVector":
+        return OnVector(function, self.coefficients, tuple((one.name, one.log) for one in self.spatial))
+
+
+@dataclass(frozen=True)
+class OnVector:
+    """`function(params, ...)` as a function of the vector. Equal instances share compiled code."""
+
+    function: Callable[..., Any]
+    coefficients: int
+    spatial: tuple[tuple[str, bool], ...]
+
+    def __call__(self, theta: Array, *arguments: Any) -> Any:
+        params = {"beta": theta[: self.coefficients]}
+        for index, (name, log) in enumerate(self.spatial, self.coefficients):
+            params[name] = jnp.exp(theta[index]) if log else theta[index]
+        return self.function(params, *arguments)

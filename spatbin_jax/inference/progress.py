@@ -1,0 +1,51 @@
+"""Progress of long work, shown on a terminal and nowhere else."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+
+_display: ContextVar[Callable[[str], None] | None] = ContextVar("display", default=None)
+
+
+def report(text: str) -> None:
+    """Say what is being done now."""
+    display = _display.get()
+    if display is not None:
+        display(text)
+
+
+@contextlib.contextmanager
+def showing(wanted: bool | None) -> Iterator[None]:
+    """Show reports on standard error: always, never, or with None if it is a terminal."""
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    with contextlib.ExitStack() as stack:
+        if not (terminal if wanted is None else wanted):
+            display = None
+        else:
+            display = stack.enter_context(_spinner()) if terminal else _line_a_stage()
+        stack.callback(_display.reset, _display.set(display))
+        yield
+
+
+@contextlib.contextmanager
+def _spinner() -> Iterator[Callable[[str], None]]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda text: bar.update(task, description=text)
+
+
+def _line_a_stage() -> Callable[[str], None]:
+    stages = [""]
+
+    def display(text: str) -> None:
+        stage = text.partition(":")[0]
+        if stage != stages[-1]:
+            stages.append(stage)
+            print(stage, file=sys.stderr)
+
+    return display

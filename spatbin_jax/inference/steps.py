@@ -1,0 +1,109 @@
+"""Optimiser steps in whitened coordinates: optax's L-BFGS, or any optax transformation."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.objective import Objective
+
+
+class Point(NamedTuple):
+    angle: np.ndarray
+    value: float
+    gradient: np.ndarray  # in the parameters
+
+
+class Chart(NamedTuple):
+    """Coordinates x about a point, angle = origin + axes @ x, in which the curvature is near the identity."""
+
+    box: Box
+    origin: np.ndarray
+    axes: np.ndarray
+
+    def evaluate(self, objective: Objective, x: np.ndarray) -> Point:
+        angle = self.origin + self.axes @ x
+        return Point(angle, *objective(self.box.point(angle)))
+
+    def uphill(self, point: Point) -> np.ndarray:
+        return self.axes.T @ np.where(self.box.free, point.gradient * self.box.slope(point.angle), 0)
+
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=15, scale_init_precond=False)
+_start_lbfgs, _lbfgs_direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+
+
+def lbfgs_steps(objective: Objective, chart: Chart, point: Point) -> Iterator[Point]:
+    """Climb until no step helps.
+
+    The line search runs on the host, so that the likelihood is compiled once, not again inside the
+    search, and every trial point warms the next.
+    """
+    x = np.zeros(chart.axes.shape[1])
+    state = _start_lbfgs(x)
+    while True:
+        downhill, state = _lbfgs_direction(-chart.uphill(point), state, x)
+        found = _line_search(lambda at: chart.evaluate(objective, at), chart, x, -np.asarray(downhill), point)
+        if found is None:
+            return
+        x, point = found
+        yield point
+
+
+def _line_search(
+    evaluate: Callable[[np.ndarray], Point], chart: Chart, x: np.ndarray, direction: np.ndarray, start: Point
+) -> tuple[np.ndarray, Point] | None:
+    """A step that meets Wolfe's conditions, or failing that any step that gains."""
+    rise = float(chart.uphill(start) @ direction)
+    if not rise > 0:
+        return None
+    # Half a radian is a fair share of a bounded parameter's whole range.
+    turn = np.abs(chart.axes @ direction)[chart.box.bounded].max(initial=1e-12)
+    short, long, best = 0.0, np.inf, None
+    length = min(1.0, 0.5 / turn)
+    for _ in range(25):
+        point = evaluate(x + length * direction)
+        gain, slope = point.value - start.value, float(chart.uphill(point) @ direction)
+        # Next to the maximum the gain is lost in rounding, and the slope is the better witness.
+        level = abs(gain) < 1e-11 * abs(start.value) and abs(slope) < 0.9 * rise
+        if np.isfinite(slope) and (gain >= 1e-4 * length * rise or level):
+            best = x + length * direction, point
+            if slope < 0.9 * rise or length * turn >= 0.499:
+                break
+            short = length
+            length = min(3 * length, 0.5 / turn) if np.isinf(long) else (short + long) / 2
+        else:
+            long = length
+            peak = rise * length / (2 * (rise * length - gain)) if np.isfinite(gain) and not short else 0.3
+            length = short + (long - short) * float(np.clip(peak, 0.1, 0.5))
+    return best
+
+
+def optax_steps(optimizer: Any, objective: Objective, chart: Chart, point: Point) -> Iterator[Point]:
+    """Steps of the user's optimiser, which may bring a line search of its own."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    loglik = objective.traceable()[0]
+
+    @jax.jit
+    def update(x: Any, state: Any, value: Any, grad: Any, arguments: Any) -> Any:
+        def loss(at: Any) -> Any:
+            return -loglik(chart.box.point(chart.origin + jnp.dot(chart.axes, at), jnp), *arguments)[0]
+
+        change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return x + change, state
+
+    x = np.zeros(chart.axes.shape[1])
+    state = optimizer.init(jnp.asarray(x))
+    while True:
+        moved, state = update(
+            x, state, np.float64(-point.value), -chart.uphill(point), objective.traceable()[1]
+        )
+        x = np.asarray(moved)
+        point = chart.evaluate(objective, x)
+        if not np.isfinite(point.value):
+            return
+        yield point

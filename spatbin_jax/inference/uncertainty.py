@@ -1,0 +1,64 @@
+"""The covariance of an estimate, including where a parameter lies on a limit or the data leave it flat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """On the working scales."""
+
+    covariance: np.ndarray
+    centre: np.ndarray  # of the intervals: the estimate, less its bias where that was estimated
+    undetermined: np.ndarray  # which parameters the data say nothing about
+    method: str
+    description: str
+    df: float = np.inf
+    effective_parameters: float = np.nan
+
+
+def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """H⁻¹, with zeros for fixed parameters, and which parameters are undetermined.
+
+    An undetermined parameter gets its whole search interval as its standard error.
+    """
+    lower, upper = space.bounds
+    box, width = Box(lower, upper), upper - lower
+    touching = box.touching(optimum.theta)
+    information = np.where(np.outer(box.free, box.free), optimum.information, 0)
+    if not np.all(np.isfinite(information)):
+        return np.diag(np.where(box.free, width**2, 0)), box.free
+    # On a limit the likelihood falls linearly; this curvature puts the 95% limit where it has fallen by 1.92.
+    information += np.diag(np.where(touching, optimum.gradient / 0.98, 0) ** 2)
+    diagonal = np.diag(information)
+    alone = 1 / np.maximum(diagonal, 1e-300)
+    joint, inverse = box.free.copy(), np.zeros_like(information)
+    while joint.any():
+        block = np.ix_(joint, joint)
+        scale = np.outer(*2 * [np.sqrt(np.maximum(np.abs(diagonal[joint]), 1e-150))])
+        values, vectors = np.linalg.eigh(information[block] / scale)
+        if values[0] > 1e-12:
+            inverse[block] = (vectors / values) @ vectors.T / scale
+            break
+        # Set aside the parameter with most share in the flat direction, one on a limit before any other.
+        blame = np.abs(vectors[:, 0]) * (1 + 10 * box.bounded + 100 * touching)[joint]
+        joint[np.flatnonzero(joint)[np.argmax(blame)]] = False
+    variance = np.where(joint, np.diag(inverse), np.where(touching, alone, np.inf))
+    undetermined = box.free & (variance >= width**2)
+    # Shrinking a row and its column keeps the matrix positive definite and the others' variances whole.
+    shrink = np.ones(len(width))
+    shrink[joint & undetermined] = (width / np.sqrt(np.where(joint, variance, 1)))[joint & undetermined]
+    aside = np.where(box.free & ~joint, np.minimum(variance, width**2), 0)
+    return inverse * np.outer(shrink, shrink) + np.diag(aside), undetermined
+
+
+def from_curvature(optimum: Optimum, space: Space, description: str = "inverse Hessian") -> Uncertainty:
+    covariance, undetermined = inverse_information(optimum, space)
+    return Uncertainty(
+        covariance, optimum.theta, undetermined, "hessian", description, np.inf, space.free.sum()
+    )

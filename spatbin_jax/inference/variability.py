@@ -1,0 +1,103 @@
+"""The variance of a total score, J, estimated from the sites' own scores on one map.
+
+The arithmetic on scores runs in NumPy or in JAX, whichever the scores are in; positions are always concrete.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import clusters, diameter
+
+_CLUSTERS = 1024
+
+
+class Variability(NamedTuple):
+    matrix: Any
+    df: Any  # degrees of freedom of the estimate, for t intervals
+    width: Any  # the bandwidth or window that was used
+
+
+class _Pooled(NamedTuple):
+    scores: Any
+    share: np.ndarray
+    centres: np.ndarray
+
+
+def _pool(scores: Any, coords: np.ndarray) -> _Pooled:
+    """Sum the centred scores within compact clusters, which caps the cost whatever the number of sites."""
+    if len(coords) != len(scores):
+        raise InputError(
+            f"There are {len(scores)} contributions but {len(coords)} rows of coords; give one each."
+        )
+    if diameter(coords) == 0:
+        raise InputError("All sites are at one location, so their scores say nothing about dependence.")
+    labels = clusters(coords, _CLUSTERS)
+    sizes = np.bincount(labels)
+    centres = np.column_stack([np.bincount(labels, axis) for axis in coords.T]) / sizes[:, None]
+    scores = scores - scores.mean(axis=0)
+    if isinstance(scores, np.ndarray):
+        pooled = np.column_stack([np.bincount(labels, column) for column in scores.T])
+    else:
+        pooled = (
+            scores.__array_namespace__()
+            .zeros((len(sizes), scores.shape[1]), scores.dtype)
+            .at[labels]
+            .add(scores)
+        )
+    return _Pooled(pooled, sizes / len(coords), centres)
+
+
+def _weighted(pooled: _Pooled, kernel: np.ndarray) -> tuple[Any, float]:
+    """SᵀKS and its degrees of freedom, allowing for the scores having been made to sum to zero."""
+    share = pooled.share
+    mean = kernel @ share
+    centred = kernel - mean[:, None] - mean + share @ mean
+    expected = share @ np.diag(centred)
+    if not expected > 1e-6:
+        raise InputError("The bandwidth or window takes in the whole region. Choose a smaller one.")
+    df = expected**2 / (share @ centred**2 @ share)
+    return pooled.scores.T @ (kernel.astype(pooled.scores.dtype) @ pooled.scores) / expected, df
+
+
+def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = None) -> Variability:
+    """Spatial HAC with Wendland's kernel, which is positive definite in up to three dimensions.
+
+    With no bandwidth, widen it until no variance in `bread @ J @ bread` grows by more than a tenth
+    when it is widened by half again, and take that wider one, but no less variance than the narrowest gives.
+    """
+    xp = scores.__array_namespace__()
+    pooled = _pool(scores, coords)
+    distance = cdist(pooled.centres, pooled.centres)
+    widths = np.array([bandwidth]) if bandwidth else 0.6 * diameter(coords) / 1.5 ** np.arange(5.0, -1, -1)
+    estimates = []
+    for width in widths:
+        near = np.minimum(distance / width, 1)
+        estimates.append(_weighted(pooled, np.square(np.square(1 - near)) * (4 * near + 1)))
+    matrices, dfs = xp.stack([matrix for matrix, _ in estimates]), xp.asarray([df for _, df in estimates])
+    variances = xp.einsum("ij,bjk,ik->bi", bread, matrices, bread)
+    settled = xp.all(variances[1:] <= 1.1 * variances[:-1], axis=1)
+    chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(widths) - 1)
+    return Variability(_at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
+
+
+def _at_least(wide: Any, narrow: Any) -> Any:
+    """`wide`, raised to `narrow` in each direction where noise has taken it lower."""
+    xp = wide.__array_namespace__()
+    scale = xp.sqrt(xp.where(xp.diag(narrow) > 0, xp.diag(narrow), 1))
+    values, vectors = xp.linalg.eigh(narrow / xp.outer(scale, scale))
+    root = scale[:, None] * vectors * xp.sqrt(xp.maximum(values, xp.finfo(values.dtype).eps))
+    excess, directions = xp.linalg.eigh(xp.linalg.solve(root, xp.linalg.solve(root, wide - narrow).T))
+    directions = root @ directions
+    return narrow + (directions * xp.maximum(excess, 0)) @ directions.T
+
+
+def subsampling(scores: Any, coords: np.ndarray, window: float | None = None) -> Variability:
+    """The spread of the scores' sums over overlapping round windows, `window` across."""
+    pooled = _pool(scores, coords)
+    window = window or diameter(coords) / 4
+    inside = (cdist(pooled.centres, pooled.centres) <= window / 2).astype(float)
+    kernel = (inside.T * (pooled.share / (inside @ pooled.share))) @ inside
+    return Variability(*_weighted(pooled, kernel), window)

@@ -1,0 +1,6 @@
+"""The models: arrays in, arrays out. A new one is a new folder and an entry in `MODELS`."""
+
+from spatbin_jax.models.base import Model
+from spatbin_jax.models.cross_ratio.model import CrossRatio
+
+MODELS: dict[str, type[Model]] = {model.name: model for model in (CrossRatio,)}

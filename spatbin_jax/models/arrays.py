@@ -1,0 +1,51 @@
+"""Checks on the arrays from which research code builds a likelihood's `data`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.pairs import Pairs
+
+
+def regression_arrays(
+    y: Any, X: Any, offset: Any, trials: Any = 1
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(y, X, offset) in X's floating type, as far as JAX's precision allows."""
+    X = np.asarray(X)
+    X = X.astype(jax.dtypes.canonicalize_dtype(X.dtype if X.dtype == np.float32 else float), copy=False)
+    y = np.asarray(y, dtype=X.dtype)
+    if X.ndim != 2 or y.shape != X.shape[:1]:
+        raise InputError(f"y must be (sites,) and X (sites, terms), but they are {y.shape} and {X.shape}.")
+    offset = np.zeros_like(y) if offset is None else np.asarray(offset, dtype=X.dtype)
+    if offset.shape != y.shape:
+        raise InputError(f"offset must have y's shape {y.shape}, but has {offset.shape}.")
+    if not np.all((y >= 0) & (y <= trials) & (y == np.round(y))):
+        raise InputError("y must be 0 or 1, or with trials a whole number from 0 to the trials.")
+    if not (np.all(np.isfinite(X)) and np.all(np.isfinite(offset))):
+        raise InputError("X and offset must be finite. Drop or fill the rows that are not.")
+    return y, X, offset
+
+
+def check_pairs(pairs: Pairs, weights: Any, sites: int) -> tuple[Pairs, np.ndarray | None, np.ndarray]:
+    """The pairs and weights as arrays, and the total weight on each site."""
+    first, second, distance = (np.asarray(column) for column in pairs)
+    if not len(first):
+        raise InputError("There are no pairs. Raise max_distance, or use neighbors.")
+    if not first.shape == second.shape == distance.shape:
+        raise InputError("The pairs' first sites, second sites and distances must have one length.")
+    if (
+        min(first.min(), second.min()) < 0
+        or max(first.max(), second.max()) >= sites
+        or np.any(first == second)
+    ):
+        raise InputError(f"Each pair must name two different sites, from 0 to {sites - 1}.")
+    if not np.all(distance >= 0):
+        raise InputError("The pairs' distances must be zero or more.")
+    if weights is not None:
+        weights = np.asarray(weights, dtype=float)
+        if weights.shape != first.shape or not np.all(np.isfinite(weights) & (weights >= 0)):
+            raise InputError("weights must hold one finite, non-negative number for each pair.")
+    degree = np.bincount(first, weights, sites) + np.bincount(second, weights, sites)
+    return Pairs(first, second, distance), weights, degree

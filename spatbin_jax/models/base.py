@@ -1,0 +1,116 @@
+"""What passes between a model and the rest of the package."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from spatbin_jax.inference.objective import Objective
+from spatbin_jax.inference.optimize import MAX_STEPS, Optimum, maximise
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.uncertainty import Uncertainty
+from spatbin_jax.models.options import Domain
+
+
+@dataclass(frozen=True)
+class Sites:
+    """One row a site. Several rows may share a location."""
+
+    y: np.ndarray  # successes; zeros at sites that are to be predicted or simulated
+    trials: np.ndarray
+    X: np.ndarray  # (rows, terms)
+    offset: np.ndarray
+    coords: np.ndarray  # Cartesian: (rows, 2), or (rows, 3) on the globe
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: Any) -> "Sites":
+        return Sites(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+    def predictor(self, beta: np.ndarray) -> np.ndarray:
+        return self.X @ beta + self.offset
+
+    def one_trial_each(self) -> "Sites":
+        """The same data with a 0/1 row for each trial."""
+        if np.all(self.trials == 1):
+            return self
+        counts = self.trials.astype(int)
+        rows = np.repeat(np.arange(len(self)), counts)
+        place = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+        y = (place >= (self.trials - self.y)[rows]).astype(float)
+        return Sites(y, np.ones(len(rows)), self.X[rows], self.offset[rows], self.coords[rows])
+
+    def sum_trials(self, outcomes: np.ndarray) -> np.ndarray:
+        """Successes in each row, from (sets, trials) outcomes for the rows of `one_trial_each`."""
+        running = np.cumsum(np.pad(outcomes, ((0, 0), (1, 0))), axis=1)
+        return np.diff(running[:, np.r_[0, np.cumsum(self.trials.astype(int))]], axis=1)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit, as opposed to what."""
+
+    method: str = "auto"
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    seed: int = 0
+    std_errors: str = "auto"
+    replicates: int | None = None
+    optimizer: Any = None
+    max_steps: int = MAX_STEPS
+
+    def maximise(self, objective: Objective, space: Space, start: np.ndarray, **options: Any) -> Optimum:
+        return maximise(
+            objective, start, space.bounds, optimizer=self.optimizer, max_steps=self.max_steps, **options
+        )
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str
+    kind: str  # what the objective is, in words
+    composite: bool
+    space: Space
+    optimum: Optimum
+    uncertainty: Uncertainty
+    notes: tuple[str, ...] = ()  # sentences for the summary
+    details: Mapping[str, Any] = field(default_factory=dict)  # the figures behind them, and choices made
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.space.values(self.optimum.theta)
+
+
+class Prediction(NamedTuple):
+    probability: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class Model(Protocol):
+    """A frozen dataclass that states assumptions and holds no data."""
+
+    name: ClassVar[str]  # as in --model
+    title: ClassVar[str]
+    methods: ClassVar[tuple[str, ...]]
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        """The values that each spatial parameter may take."""
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate: ...
+
+    def simulate(
+        self,
+        params: Mapping[str, Any],
+        details: Mapping[str, Any],
+        sites: Sites,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """(count, rows) successes. `details` are a fit's, or empty where there is no fit."""
+
+    def predict(
+        self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
+    ) -> Prediction: ...

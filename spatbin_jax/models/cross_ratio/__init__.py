@@ -1,0 +1,1 @@
+"""Marginal logistic regression, with cross-ratios that fall with distance."""

@@ -1,0 +1,112 @@
+"""The conditional pairwise log-likelihood of the cross-ratio model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, pair_sums_by_site
+from spatbin_jax.models.arrays import check_pairs, regression_arrays
+from spatbin_jax.numerics.plackett import log_cell, pack_margin
+
+DECAYS = ("inverse", "exponential")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CrossRatioData:
+    y: Array  # (sites,)
+    X: Array  # (sites, terms)
+    offset: Array  # (sites,)
+    pattern: Array  # (sites,), equal where the rows of X and the offset are
+    degree: Array  # (sites,), the weight of all pairs that hold the site
+    pairs: PairChunks
+    decay: str = field(metadata={"static": True})
+
+    def with_response(self, y: Any) -> "CrossRatioData":
+        """The same sites and pairs, with other responses."""
+        return replace(self, y=y.astype(self.y.dtype))
+
+
+def cross_ratio_data(
+    y: Any, X: Any, pairs: Pairs, *, decay: str = "inverse", weights: Any = None, offset: Any = None
+) -> CrossRatioData:
+    """The `data` of `cross_ratio`, from 0/1 responses, a (sites, terms) design and `find_pairs`.
+
+    `weights` has one non-negative number a pair. Inverse decay needs positive distances.
+    """
+    if decay not in DECAYS:
+        raise InputError(f"decay must be 'inverse' or 'exponential', not {decay!r}.")
+    y, X, offset = regression_arrays(y, X, offset)
+    (first, second, distance), weights, degree = check_pairs(pairs, weights, len(y))
+    if decay == "inverse" and not np.all(distance > 0):
+        raise InputError(
+            "Inverse decay is infinite for pairs at one location. Put a floor under the distances, "
+            "with pairs._replace(distance=np.maximum(pairs.distance, floor)), or use decay='exponential'."
+        )
+    rows = pd.util.hash_pandas_object(pd.DataFrame(X, copy=False).assign(offset=offset), index=False)
+    return CrossRatioData(
+        jnp.asarray(y.astype(np.int32)),
+        jnp.asarray(X),
+        jnp.asarray(offset),
+        jnp.asarray(pd.factorize(rows)[0].astype(np.int32)),
+        jnp.asarray(degree.astype(X.dtype)),
+        chunk_pairs(first, second, weights, distance, X.dtype),
+        decay,
+    )
+
+
+def log_cross_ratio(params: Mapping[str, Any], distance: Any, decay: str, xp: Any = jnp) -> Any:
+    if decay == "inverse":
+        return params["alpha"] / distance
+    return params["alpha"] * xp.exp(distance * (-1 / params["range"]))
+
+
+def _observed_cell(
+    decay: str, params: dict[str, Array], a: Array, b: Array, label_a: Array, label_b: Array, distance: Array
+) -> Array:
+    # A label is the site's pattern, with its response in the lowest bit.
+    differences = label_a ^ label_b
+    log_ratio = log_cross_ratio(params, distance, decay)
+    disagree = (differences & 1) == 1
+    tied = (differences < 2) & (log_ratio > 0)
+    return log_cell(a, b, jnp.where(disagree, -log_ratio, log_ratio), tied)
+
+
+_TERMS = {decay: partial(_observed_cell, decay) for decay in DECAYS}
+
+
+def _parts(params: Mapping[str, Any], data: CrossRatioData) -> tuple[tuple[Any, ...], Array]:
+    """The arguments of the sum over pairs, and each site's weighted log-probability."""
+    predictor = data.X @ params["beta"] + data.offset
+    observed = jnp.where(data.y == 1, predictor, -predictor)
+    names = ("alpha",) if data.decay == "inverse" else ("alpha", "range")
+    shared = {name: jnp.asarray(params[name], predictor.dtype) for name in names}
+    labels = 2 * data.pattern + data.y
+    arguments = _TERMS[data.decay], shared, pack_margin(observed), labels, data.pairs
+    return arguments, data.degree * jax.nn.log_sigmoid(observed)
+
+
+@jax.jit
+def cross_ratio(params: Mapping[str, Any], data: CrossRatioData) -> Array:
+    """The sum over pairs of weight × (log P(yᵢ | yⱼ) + log P(yⱼ | yᵢ)).
+
+    `params` has `beta` (terms,) and `alpha`, and with exponential decay `range`.
+    """
+    arguments, margins = _parts(params, data)
+    return 2 * pair_sum(*arguments) - margins.sum()
+
+
+@jax.jit
+def cross_ratio_by_site(params: Mapping[str, Any], data: CrossRatioData) -> Array:
+    """`cross_ratio` as one contribution a site, for standard errors by HAC or subsampling."""
+    arguments, margins = _parts(params, data)
+    return 2 * pair_sums_by_site(*arguments) - margins

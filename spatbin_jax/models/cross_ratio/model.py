@@ -1,0 +1,177 @@
+"""`CrossRatio`: estimation, simulation and prediction."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import Scales, distance_profile
+from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
+from spatbin_jax.models.cross_ratio.likelihood import (
+    DECAYS,
+    cross_ratio,
+    cross_ratio_by_site,
+    cross_ratio_data,
+    log_cross_ratio,
+)
+from spatbin_jax.models.lorelogram import NEGLIGIBLE_RATIO
+from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, site_scales
+from spatbin_jax.models.regression import independence_logit, marginal_prediction
+
+MAX_SIMULATED = 10_000
+
+# Standard errors are simulated by default up to these many sites and pairs.
+_QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
+
+
+@dataclass(frozen=True)
+class CrossRatio:
+    """Marginal logits, and log cross-ratios `alpha / d` or `alpha * exp(-d / range)` at distance d.
+
+    Pairs are those within `max_distance`, or each site's nearest `neighbors`, or those that meet both
+    rules. With neither, a cut-off is chosen from the lorelogram. Under inverse decay, shorter distances
+    than `min_distance` count as that; by default it is the shortest distance between separate sites.
+    """
+
+    max_distance: float | None = None
+    neighbors: int | None = None
+    decay: str = "inverse"
+    min_distance: float | None = None
+
+    name: ClassVar[str] = "cross-ratio"
+    title: ClassVar[str] = "Cross-ratio model"
+    methods: ClassVar[tuple[str, ...]] = ("pairwise",)
+
+    def __post_init__(self) -> None:
+        check_pair_options(self.max_distance, self.neighbors)
+        check_choice("decay", self.decay, DECAYS)
+        if self.min_distance is not None:
+            POSITIVE.check("min_distance", self.min_distance)
+            if self.decay != "inverse":
+                raise InputError("min_distance is for inverse decay; exponential decay needs no floor.")
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"alpha": REAL} if self.decay == "inverse" else {"alpha": REAL, "range": POSITIVE}
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate:
+        sites = sites.one_trial_each()
+        scales = site_scales(sites)
+        pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
+        floor = 0.0
+        if self.decay == "inverse":
+            floor = self.min_distance or _shortest(pairs.distance, scales)
+            floored = int(np.count_nonzero(pairs.distance < floor))
+            np.maximum(pairs.distance, floor, out=pairs.distance)
+            details |= {"min_distance": floor, "floored_pairs": floored}
+            if floored:
+                notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
+        space = Space(sites.X.shape[1], self._parameters(pairs.distance, scales)).holding(settings.fixed)
+        data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
+        del pairs
+        rng, repairs = np.random.default_rng(settings.seed), [0.0]
+
+        def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
+            copula = self._copula(params, floor, sites)
+            repairs.append(copula.repair)
+            return map(data.with_response, copula.draw(rng.standard_normal((count, len(sites)))))
+
+        distance, neighbours = distance_profile(sites.coords)
+
+        def inflation(params: dict[str, Any]) -> float:
+            # At even odds, a pair's correlation is tanh(log cross-ratio / 4).
+            log_ratio = log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
+            return 1 + max(float(neighbours @ np.tanh(log_ratio / 4)), 0)
+
+        problem = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
+        optimum = settings.maximise(problem.objective(), space, space.start(independence_logit(sites)))
+        method = settings.std_errors
+        if method == "auto":
+            method = "bootstrap" if len(sites) <= _QUICK_SITES and details["pairs"] <= _QUICK_PAIRS else "hac"
+            if method == "hac":
+                notes.append(
+                    "There are too many sites or pairs to simulate quickly. HAC errors are too small "
+                    "where dependence reaches across much of the region."
+                )
+        uncertainty = composite_uncertainty(problem, optimum, method, settings.replicates)
+
+        reach = self._reach(space.values(optimum.theta), floor)
+        details |= {"independence_distance": reach, "copula_repair": repairs[-1]}
+        notes.insert(0, _describe_reach(reach, space.values(optimum.theta)["alpha"]))
+        if repairs[-1]:
+            notes.append(
+                "No Gaussian copula has exactly these pair tables. For simulation its correlations were "
+                f"moved by up to {repairs[-1]:.2g}."
+            )
+        kind = "conditional pairwise log-likelihood"
+        return Estimate("pairwise", kind, True, space, optimum, uncertainty, tuple(notes), details)
+
+    def simulate(
+        self,
+        params: Mapping[str, Any],
+        details: Mapping[str, Any],
+        sites: Sites,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        single = sites.one_trial_each()
+        floor = details.get("min_distance") or self.min_distance or 0.0
+        if self.decay == "inverse" and not floor:
+            distinct = np.unique(sites.coords, axis=0)
+            floor = _shortest(KDTree(distinct).query(distinct, k=2)[0][:, 1], site_scales(sites))
+        return sites.sum_trials(
+            self._copula(params, floor, single).draw(rng.standard_normal((count, len(single))))
+        )
+
+    def predict(
+        self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
+    ) -> Prediction:
+        return marginal_prediction(estimate, new, level, special.expit)
+
+    def _parameters(self, distance: np.ndarray, scales: Scales) -> tuple[Parameter, ...]:
+        if self.decay == "inverse":
+            return (Parameter("alpha", 0.0),)
+        # A range far below the spacing trades off against alpha without limit.
+        shortest, start = scales.spacing / 2, max(float(distance.mean()), scales.spacing)
+        return Parameter("alpha", 1.0, -50.0, 50.0), Parameter(
+            "range", start, shortest, scales.diameter, log=True
+        )
+
+    def _copula(self, params: Mapping[str, Any], floor: float, sites: Sites) -> Copula:
+        if len(sites) > MAX_SIMULATED:
+            raise InputError(
+                f"The cross-ratio model is simulated through a dense copula, for at most {MAX_SIMULATED:,} "
+                f"trials, and here are {len(sites):,}. For standard errors use std_errors='hac'."
+            )
+        distance = np.maximum(cdist(sites.coords, sites.coords), floor)
+        return matching_copula(
+            sites.predictor(params["beta"]), log_cross_ratio(params, distance, self.decay, np)
+        )
+
+    def _reach(self, params: Mapping[str, Any], floor: float) -> float:
+        """The distance beyond which the cross-ratio is negligible."""
+        multiple = abs(params["alpha"]) / np.log(NEGLIGIBLE_RATIO)
+        if self.decay == "inverse":
+            return float(multiple) if multiple > floor else 0.0
+        return float(params["range"] * np.log(max(multiple, 1)))
+
+
+def _shortest(distance: np.ndarray, scales: Scales) -> float:
+    """The shortest distance between separate sites. Those within a thousandth of the spacing are one site."""
+    return float(np.min(distance, where=distance > scales.spacing / 1000, initial=scales.spacing))
+
+
+def _describe_reach(reach: float, alpha: float) -> str:
+    if not reach:
+        return f"The cross-ratio is within a factor of {NEGLIGIBLE_RATIO} of independence at every distance."
+    change = "falls to " if alpha > 0 else "is below one, so that near sites tend to differ, and rises to 1/"
+    return f"The cross-ratio {change}{NEGLIGIBLE_RATIO} at a distance of {reach:.4g}."

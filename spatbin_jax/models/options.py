@@ -1,0 +1,45 @@
+"""Checks on the numbers and words that users give as options."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from spatbin_jax.errors import InputError
+
+
+class Domain(NamedTuple):
+    words: str
+    holds: Callable[[Any], bool]
+
+    def check(self, name: str, value: Any) -> None:
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not self.holds(value):
+            raise InputError(f"{name} must be {self.words}, not {value!r}.")
+
+
+REAL = Domain("a finite number", math.isfinite)
+POSITIVE = Domain("a positive number", lambda value: 0 < value < math.inf)
+DISTANCE = Domain("a positive distance", lambda value: value > 0)
+LEVEL = Domain("between 0 and 1", lambda value: 0 < value < 1)
+
+
+def whole(least: int) -> Domain:
+    return Domain(
+        f"a whole number, {least} or more",
+        lambda value: isinstance(value, numbers.Integral) and value >= least,
+    )
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_values(argument: str, values: Mapping[str, Any], domains: Mapping[str, Domain]) -> None:
+    """Each value names a spatial parameter and lies in its domain."""
+    for name, value in values.items():
+        if name not in domains:
+            raise InputError(
+                f"`{argument}` names {name!r}, but this model's spatial parameters are {', '.join(domains)}."
+            )
+        domains[name].check(name, value)

@@ -1,0 +1,84 @@
+"""Choosing the pairs of a pairwise likelihood, and saying what was chosen."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.geometry.distances import Scales, scales
+from spatbin_jax.geometry.pairs import PairFinder, Pairs
+from spatbin_jax.inference import progress
+from spatbin_jax.models.base import Sites
+from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
+from spatbin_jax.models.options import DISTANCE, whole
+
+# An automatic cut-off gives between these many pairs a site, and past the total only the fewer.
+_FEWEST, _MOST, _TOTAL = 6, 20, 10_000_000
+
+
+class Pairing(NamedTuple):
+    pairs: Pairs
+    notes: list[str]
+    details: dict[str, Any]
+
+
+def check_pair_options(max_distance: float | None, neighbors: int | None) -> None:
+    if max_distance is not None:
+        DISTANCE.check("max_distance", max_distance)
+    if neighbors is not None:
+        whole(1).check("neighbors", neighbors)
+
+
+def site_scales(sites: Sites) -> Scales:
+    found = scales(sites.coords)
+    if found.diameter == 0:
+        raise InputError(
+            "All rows are at one location, so there is no spatial dependence to fit. Check `coords`."
+        )
+    return found
+
+
+def _automatic_cutoff(sites: Sites, finder: PairFinder) -> tuple[float, str]:
+    n = len(sites)
+    suggested = log_cross_ratios(sites.y, bin_pairs(finder)).cutoff
+    shortest, longest = finder.reach(_FEWEST * n), finder.reach(max(_FEWEST * n, min(_MOST * n, _TOTAL)))
+    if suggested > longest:
+        return longest, f"the budget of pairs; the lorelogram suggests {suggested:.4g}"
+    if suggested < shortest:
+        return shortest, f"enough for {_FEWEST} pairs a site; the lorelogram suggests {suggested:.4g}"
+    return suggested, "from the lorelogram"
+
+
+def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None) -> Pairing:
+    progress.report("Finding pairs")
+    finder = PairFinder(sites.coords)
+    if neighbors is not None:
+        pairs = finder.nearest(neighbors, max_distance or np.inf)
+        rule = f"each site with its {neighbors} nearest" + (
+            f" within {max_distance:.4g}" if max_distance else ""
+        )
+    else:
+        max_distance, reason = (
+            (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder)
+        )
+        pairs = finder.within(max_distance)
+        rule = f"all within a cut-off of {max_distance:.4g} ({reason})"
+    if not len(pairs.first):
+        raise InputError(f"No two sites lie within {max_distance:g} of each other. Raise max_distance.")
+    paired = np.zeros(len(sites), dtype=bool)
+    paired[pairs.first] = paired[pairs.second] = True
+    alone = int(np.sum(~paired))
+    notes = [f"{len(pairs.first):,} pairs: {rule}."]
+    if alone:
+        notes.append(
+            f"Sites in no pair, which add nothing to the fit: {alone:,}. Use `neighbors` to include them."
+        )
+        if alone > len(sites) / 10:
+            warn(notes[-1], DataWarning)
+        gram = (sites.X.T * paired) @ sites.X / paired.sum()
+        if sites.X.shape[1] and np.linalg.eigvalsh(gram)[0] < 1e-10:
+            raise InputError(
+                "A term rests only on sites that are in no pair. Raise max_distance, or use neighbors."
+            )
+    details = {"pairs": len(pairs.first), "max_distance": max_distance, "unpaired_sites": alone}
+    return Pairing(pairs, notes, details)

@@ -1,0 +1,1 @@
+"""Special functions in JAX. No statistics of ours."""

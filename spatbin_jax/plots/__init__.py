@@ -1,0 +1,5 @@
+"""Figures. Importing this registers them with the results' `plot` methods; matplotlib loads on first use."""
+
+from spatbin_jax.plots import dependence, fit
+
+__all__ = ["dependence", "fit"]

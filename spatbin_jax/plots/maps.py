@@ -1,0 +1,41 @@
+"""Values at sites, on a map."""
+
+from typing import Any
+
+import numpy as np
+
+from spatbin_jax.data import Design
+from spatbin_jax.geometry.distances import locations, map_coordinates
+from spatbin_jax.models.base import Sites
+from spatbin_jax.plots.style import GREY, RED, plain
+
+
+def frame_map(axes: Any, design: Design, coords: np.ndarray) -> dict[str, Any]:
+    """Label the axes and give them true proportions. Returns how to draw this many points."""
+    names = design.coords or (("longitude", "latitude") if design.lonlat else ("x", "y"))
+    axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+    squeeze = max(np.cos(np.radians(coords[:, 1].mean())), 0.1) if design.lonlat else 1
+    axes.set_aspect(1 / squeeze, adjustable="datalim")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.locator_params(nbins=5)
+    return {
+        "s": float(np.clip(25_000 / len(coords), 0.3, 24)),
+        "linewidths": 0,
+        "rasterized": len(coords) > 5000,
+    }
+
+
+def draw_responses(axes: Any, design: Design, sites: Sites) -> None:
+    first, which = locations(sites.coords)
+    coords = map_coordinates(sites.coords[first])
+    share = np.bincount(which, sites.y) / np.bincount(which, sites.trials)
+    marker = frame_map(axes, design, coords)
+    if sites.trials.sum() > 1.5 * len(first):
+        points = axes.scatter(*coords.T, c=share, cmap="viridis", vmin=0, **marker)
+        axes.figure.colorbar(points, ax=axes, label="share of yes", shrink=0.8)
+    else:
+        axes.scatter(*coords[share < 1].T, color=GREY, label="no", **marker)
+        axes.scatter(*coords[share > 0].T, color=RED, label="yes", **marker)
+        grow = np.sqrt(24 / marker["s"])
+        axes.legend(frameon=False, markerscale=grow, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
+    axes.set_title(plain(design.response or ""), loc="left")

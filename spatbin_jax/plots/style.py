@@ -1,0 +1,33 @@
+"""The look that all figures share."""
+
+import sys
+from typing import Any
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, RED, GREY = "#0072B2", "#D55E00", "#B4B4B4"
+
+
+def panels(count: int, width: float = 5.4) -> tuple[Any, list[Any]]:
+    """A figure of panels side by side. It joins pyplot, for `plt.show()`, only if the user has loaded that."""
+    options: dict[str, Any] = {"figsize": (width * count, 4.4), "layout": "constrained"}
+    if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**options)
+    else:
+        from matplotlib.figure import Figure
+
+        figure = Figure(**options)
+    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plain(text: str) -> str:
+    """Users' text, kept from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def distance_label(lonlat: bool) -> str:
+    return "distance (km)" if lonlat else "distance"

@@ -1,0 +1,46 @@
+"""From a table's rows to the sites that a model sees, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from spatbin_jax.data import Rows
+from spatbin_jax.geometry.distances import positions, spatial_order
+from spatbin_jax.models.base import Sites
+
+
+def as_sites(rows: Rows, lonlat: bool, basis: np.ndarray | None = None) -> Sites:
+    y = np.zeros(len(rows.X)) if rows.y is None else rows.y
+    X = rows.X if basis is None else rows.X @ basis
+    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat))
+
+
+def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """B such that the columns of X @ B are uncorrelated and of unit size, whatever their units."""
+    if not X.shape[1]:
+        return np.zeros((0, 0))
+    upper = np.linalg.qr(X * np.sqrt(trials / trials.sum())[:, None], mode="r")
+    return linalg.solve_triangular(upper * np.sign(np.diag(upper))[:, None], np.eye(X.shape[1]))
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Sites in an order, and with a design, that do not depend on how the table was written."""
+
+    sites: Sites
+    order: np.ndarray  # the row of each site, among the rows used
+    basis: np.ndarray  # the user's coefficients are basis @ the model's
+
+    def in_row_order(self, values: np.ndarray) -> np.ndarray:
+        """Undo the ordering along the last axis."""
+        restored = np.empty_like(values)
+        restored[..., self.order] = values
+        return restored
+
+
+def arrange(rows: Rows, lonlat: bool) -> Arrangement:
+    basis = _orthonormal_basis(rows.X, rows.trials)
+    sites = as_sites(rows, lonlat, basis)
+    order = spatial_order(sites.coords, sites.y, sites.trials, sites.offset, *rows.X.T)
+    return Arrangement(sites[order], order, basis)

@@ -1,0 +1,77 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+
+import spatbin_jax as sb
+from spatbin_jax.cli import main
+from tests.support import XY, survey
+
+TABLE = survey()
+FIT = ["fit", "table.csv", "z ~ a", "--coords", "x,y", "--model", "cross-ratio", "--std-errors", "hac"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TABLE.to_csv("table.csv", index=False)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(arguments))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_fit_matches_python(run, tmp_path):
+    wanted = sb.fit("z ~ a", TABLE, coords=XY, model=sb.CrossRatio(neighbors=5), std_errors="hac")
+    assert run(*FIT, "--neighbors", "5", "--plot", "fit.png") == (0, f"{wanted.summary()}\n", "")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.png", "table.csv"]
+    record = json.loads(run(*FIT, "--neighbors", "5", "--json")[1])
+    assert record["coefficients"]["a"]["std_error"] == pytest.approx(wanted.bse["a"])
+
+
+def test_lorelogram_matches_python(run, tmp_path):
+    wanted = sb.lorelogram("z", TABLE, coords=XY)
+    assert run("lorelogram", "table.csv", "z", "--coords", "x,y", "--plot", "l.svg") == (0, f"{wanted}\n", "")
+    assert "suggested cut-off" in (tmp_path / "l.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    "extra, message",
+    [
+        (["--fixed", "alpha"], "name=number"),
+        (["--model", "probbit"], "must be one of"),
+        (["--plot", "table.csv"], "would be overwritten"),
+        (["--plot", "fit.doc"], "must end in"),
+        (["--plot", "nowhere/fit.png"], "does not exist"),
+        (["--coords", "x,yy"], "yy"),
+    ],
+)
+def test_bad_input_is_one_message_and_exit_code_two(run, extra, message):
+    code, out, err = run(*FIT, *extra)
+    assert (code, out) == (2, "")
+    assert err.startswith("error: ") and message in err
+
+
+def test_an_unconverged_fit_exits_with_three(run):
+    code, _, err = run(*FIT, "--max-steps", "1")
+    assert code == 3 and err.startswith("warning: ")
+
+
+def test_progress_shows_on_a_terminal(run):
+    reader, terminal = pty.openpty()
+    environment = os.environ | {"TERM": "xterm"}
+    command = [sys.executable, "-m", "spatbin_jax", *FIT]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal, env=environment) as process:
+        shown = b""
+        while b"Compiling" not in shown and process.poll() is None:
+            shown += os.read(reader, 4096)
+        process.kill()
+    os.close(reader)
+    os.close(terminal)
+    assert b"Compiling" in shown

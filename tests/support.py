@@ -1,0 +1,39 @@
+"""Data and plain references that several tests share."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+XY = ("x", "y")
+
+
+def survey(n=150, seed=0, spread=0.15):
+    """Sites on a square of side 10, with responses from a latent Gaussian field."""
+    rng = np.random.default_rng(seed)
+    coords = rng.uniform(0, 10, (n, 2))
+    field = np.linalg.cholesky(0.7 * np.exp(-cdist(coords, coords) / (10 * spread)) + 0.3 * np.eye(n))
+    table = pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "a": rng.normal(size=n)})
+    table["year"] = rng.integers(2000, 2020, n)
+    table["z"] = (0.6 * table.a - 0.2 + field @ rng.normal(size=n) > 0).astype(int)
+    return table
+
+
+def design(table):
+    return np.column_stack([np.ones(len(table)), table.a])
+
+
+def central_difference(function, at, step=1e-5):
+    at = np.asarray(at, dtype=float)
+    rows = [
+        (function(at + step * along) - function(at - step * along)) / (2 * step) for along in np.eye(len(at))
+    ]
+    return np.array(rows)
+
+
+def assert_same_fit(one, other, rtol=1e-5, unit=1.0, lengths=()):
+    """`lengths` are the spatial parameters that scale with the coordinates' `unit`."""
+    np.testing.assert_allclose(other.loglik, one.loglik, rtol=1e-7)
+    np.testing.assert_allclose(other.params, one.params, rtol=rtol, atol=rtol)
+    np.testing.assert_allclose(other.bse, one.bse, rtol=100 * rtol)
+    scale = np.where(one.spatial.index.isin(lengths), unit, 1)[:, None]
+    np.testing.assert_allclose(other.spatial / scale, one.spatial, rtol=100 * rtol, atol=rtol)
