@@ -23,8 +23,11 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def warm_time(function: Callable[[], Any], repeats: int = 5) -> float:
-    return float(np.median([timed(function)[0] for _ in range(repeats)]))
+def warm_times(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:
+    """Median seconds, with the functions taking turns so that they meet the same conditions."""
+    return np.median(
+        [[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0
+    ).tolist()
 
 
 def peak_gigabytes() -> float:
@@ -41,10 +44,16 @@ def in_fresh_process(*arguments: Any) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1]) | {"process": seconds}
 
 
+def _keep_to_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[multiprocessing.current_process()._identity[0] % len(cores)]})
+
+
 def replicate(function: Callable[[Any], Any], cases: Iterable[Any], workers: int) -> list[Any]:
     """Map over single-threaded processes, which is the quickest way through many small fits."""
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "JAX_NUM_CPU_DEVICES": "1"}
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
+    with multiprocessing.get_context("spawn").Pool(workers, _keep_to_one_core) as pool:
         return pool.map(function, cases, chunksize=1)
 
 

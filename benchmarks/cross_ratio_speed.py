@@ -1,4 +1,4 @@
-"""The cross-ratio model on a million sites and ten million pairs, beside vectorised NumPy; and the frogs, cold."""
+"""The cross-ratio model on ten million pairs, beside vectorised NumPy; and the frogs from a cold start."""
 
 import json
 import os
@@ -7,7 +7,7 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
-from common import in_fresh_process, peak_gigabytes, timed, warm_time
+from common import in_fresh_process, peak_gigabytes, timed, warm_times
 from scipy import ndimage
 
 import spatbin_jax as sb
@@ -52,12 +52,11 @@ def kernel() -> dict[str, float]:
     both = jax.jit(jax.value_and_grad(likelihoods.cross_ratio))
     first, (value, _) = timed(lambda: jax.block_until_ready(both(params, data)))
     np.testing.assert_allclose(value, numpy_value(params["beta"], 1.0, y, X, pairs), rtol=1e-10)
-    return {
-        "pairs": len(pairs.first),
-        "first": first,
-        "ours": warm_time(lambda: jax.block_until_ready(both(params, data))),
-        "numpy": warm_time(lambda: numpy_value(params["beta"], 1.0, y, X, pairs)),
-    }
+    ours, numpy = warm_times(
+        lambda: jax.block_until_ready(both(params, data)),
+        lambda: numpy_value(params["beta"], 1.0, y, X, pairs),
+    )
+    return {"pairs": len(pairs.first), "first": first, "ours": ours, "numpy": numpy}
 
 
 def whole_fit() -> dict[str, float]:

@@ -4,8 +4,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Trials
+from spatbin_jax.cli.options import Coords, Data, Decimal, Encoding, Json, LonLat, Plot, Sheet, Trials
 from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
+from spatbin_jax.data import read_table
 from spatbin_jax.explore.lorelogram import lorelogram as find_lorelogram
 
 Response = Annotated[str, Argument(help="The yes/no column.")]
@@ -19,6 +20,9 @@ def lorelogram(
     trials: Trials = None,
     bins: Annotated[int, Option(help="The number of distance bins.")] = 10,
     max_distance: Annotated[float | None, Option(help="Where the last bin ends.")] = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
     plot: Plot = None,
     json: Json = False,
 ) -> None:
@@ -27,8 +31,9 @@ def lorelogram(
     Example: spatbin lorelogram frogs.csv pres.abs --coords easting,northing --plot lorelogram.png
     """
     check_destination(plot, data, FIGURES)
+    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
     result = find_lorelogram(
-        response, data, coords=coords, lonlat=lonlat, trials=trials, bins=bins, max_distance=max_distance
+        response, table, coords=coords, lonlat=lonlat, trials=trials, bins=bins, max_distance=max_distance
     )
     if json:
         print_json({"alpha": result.alpha, "cutoff": result.cutoff, "bins": result.table.to_dict("records")})

@@ -6,8 +6,22 @@ import typer
 from typer import Argument, Option
 
 from spatbin_jax import api
-from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Seed, Trials, build_model, named_numbers
+from spatbin_jax.cli.options import (
+    Coords,
+    Data,
+    Decimal,
+    Encoding,
+    Json,
+    LonLat,
+    Plot,
+    Seed,
+    Sheet,
+    Trials,
+    build_model,
+    named_numbers,
+)
 from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
+from spatbin_jax.data import read_table
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.models import MODELS
 from spatbin_jax.results.fit import Fit
@@ -44,6 +58,9 @@ def fit(
     replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
     max_steps: Annotated[int, Option(help="The most steps that the optimiser may take.")] = MAX_STEPS,
     seed: Seed = 0,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
     plot: Plot = None,
     json: Json = False,
 ) -> None:
@@ -52,12 +69,13 @@ def fit(
     Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing
     """
     check_destination(plot, data, FIGURES)
+    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
     chosen = build_model(
         model, max_distance=max_distance, neighbors=neighbors, decay=decay, min_distance=min_distance
     )
     result = api.fit(
         formula,
-        data,
+        table,
         coords=coords,
         model=chosen,
         method=method,

@@ -20,6 +20,9 @@ Trials = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
+Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text encoding, if it is ambiguous.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Seed = Annotated[int, typer.Option(help="For whatever is simulated.")]
 

@@ -128,7 +128,7 @@ def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: 
     flat = naive.undetermined
     covariance[flat, flat] = np.maximum(covariance[flat, flat], naive.covariance[flat, flat])
     centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
-    # The errors rest on an estimate of the dependence. Satterthwaite's rule turns its spread into freedom lost.
+    # The errors rest on estimated dependence. Satterthwaite's rule turns its spread into degrees of freedom.
     spread = np.var([np.log(problem.inflation(space.values(one))) for one in estimates])
     df = max(1 / (spread / 2 + 1 / count), _LEAST_DF)
     return replace(found, covariance=covariance, centre=centre, df=df)

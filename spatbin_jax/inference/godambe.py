@@ -44,7 +44,7 @@ def godambe(
 
     - "simulation": `simulate(key)` draws one `data` from the fitted model, in JAX.
     - "hac", "subsampling": `loglik` returns a vector of contributions, and `coords` (contributions,
-      dimensions) places them. `bandwidth` is the kernel's reach or the window's width; by default it is chosen.
+      dimensions) places them. `bandwidth`, if given, is the kernel's reach or the window's width.
 
     Works under `jit` and `vmap`, with `coords` and the options held fixed.
     """

@@ -104,7 +104,7 @@ def maximise(
 
 def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_steps: int) -> str | None:
     if distance >= tolerance and steps >= max_steps:
-        return f"The optimiser had not converged after {steps} steps. Raise `max_steps`, or use the default optimiser."
+        return f"No convergence after {steps} steps. Raise `max_steps`, or use the default optimiser."
     # When no step can gain, a hundredth of a standard error is as near as rounding lets us get.
     if distance >= max(tolerance, 1e-4):
         return (

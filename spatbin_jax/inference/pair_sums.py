@@ -17,7 +17,7 @@ from spatbin_jax.inference.devices import AXIS, all_devices, bucket
 _CHUNK = 4096
 _SHARD_FROM = 200_000
 
-# term(shared, first_values, second_values, first_labels, second_labels, features) gives one number a pair.
+# term(shared, first_values, second_values, features) gives one number a pair.
 Term = Callable[..., Array]
 
 
@@ -26,8 +26,7 @@ Term = Callable[..., Array]
 class PairChunks:
     """Pairs as (chunks, size) arrays. Padding repeats the last pair, with weight zero."""
 
-    first: Array
-    second: Array
+    ends: Array  # (chunks, 2 × size): first sites, then second sites, since one gather costs less than two
     weight: Array
     features: Any
     mesh: Mesh | None = field(metadata={"static": True})
@@ -45,32 +44,39 @@ def chunk_pairs(
     # Large problems are not padded to buckets: there the padding would cost more than compiling does.
     chunks = (bucket(chunks) if chunks < 256 else chunks) * devices
 
-    def lay_out(values: Any, dtype: Any, padding: Any = None) -> Array:
+    def lay_out(values: Any, dtype: Any, padding: Any = None) -> np.ndarray:
         padded = np.empty(chunks * size, dtype=dtype)
         padded[:count] = values
         padded[count:] = padded[count - 1] if padding is None else padding
-        table = padded.reshape(chunks, size)
+        return padded.reshape(chunks, size)
+
+    def place(table: np.ndarray) -> Array:
         if mesh is None:
-            return jnp.asarray(table)
+            return jax.device_put(table)
         return jax.make_array_from_callback(
             table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__
         )
 
     return PairChunks(
-        lay_out(first, np.int32),
-        lay_out(second, np.int32),
-        lay_out(True, bool, 0) if weight is None else lay_out(weight, dtype, 0),
-        jax.tree.map(lambda values: lay_out(values, dtype), features),
+        place(np.hstack([lay_out(first, np.int32), lay_out(second, np.int32)])),
+        place(lay_out(True, bool, 0) if weight is None else lay_out(weight, dtype, 0)),
+        jax.tree.map(
+            lambda values: place(lay_out(values, dtype if values.dtype.kind == "f" else values.dtype)),
+            features,
+        ),
         mesh,
     )
 
 
-def _take(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def at_ends(values: Array, pairs: PairChunks) -> list[Array]:
+    """The values at the pairs' first sites, and at their second."""
+    return jnp.split(
+        values.at[pairs.ends].get(mode="promise_in_bounds", wrap_negative_indices=False), 2, axis=-1
+    )
 
 
-def _add(total: Array, chunk: PairChunks, to_first: Array, to_second: Array) -> Array:
-    for index, values in ((chunk.first, to_first), (chunk.second, to_second)):
+def _add(total: Array, chunk: PairChunks, *to_ends: Array) -> Array:
+    for index, values in zip(jnp.split(chunk.ends, 2), to_ends, strict=True):
         total = total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     return total
 
@@ -90,49 +96,46 @@ def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChun
     )(zero, inputs, pairs)
 
 
-def _terms(term: Term, chunk: PairChunks, labels: Array, shared: Any, first: Array, second: Array) -> Array:
-    at = _take(labels, chunk.first), _take(labels, chunk.second)
-    return chunk.weight * term(shared, first, second, *at, chunk.features)
+def _terms(term: Term, chunk: PairChunks, shared: Any, first: Array, second: Array) -> Array:
+    return chunk.weight * term(shared, first, second, chunk.features)
 
 
-def _ends(values: Array, chunk: PairChunks) -> tuple[Array, Array]:
-    return _take(values, chunk.first), _take(values, chunk.second)
+def _plain_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
+    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array) -> Array:
+        return total + _terms(term, chunk, shared, *at_ends(values, chunk)).sum()
 
-
-def _plain_sum(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
-    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Array:
-        return total + _terms(term, chunk, labels, shared, *_ends(values, chunk)).sum()
-
-    return _fold(add_chunk, jnp.zeros((), values.dtype), (shared, values, labels), pairs)
+    return _fold(add_chunk, jnp.zeros((), values.dtype), (shared, values), pairs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def pair_sum(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
+def pair_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
     """The weighted sum of `term` over pairs.
 
-    `shared` is a pytree of parameters; `values` (float) and `labels` (integer) have a row a site.
+    `shared` is a pytree of parameters; `values` has a number a site.
     The gradient is taken chunk by chunk in the same pass, so its memory does not grow with the pairs.
     """
-    return _plain_sum(term, shared, values, labels, pairs)
+    return _plain_sum(term, shared, values, pairs)
 
 
 def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    shared, values, labels, pairs = primals
-    if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[3])):
+    shared, values, pairs = primals
+    if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[2])):
         dense = jax.tree.map(
             lambda leaf: np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf,
             tangents,
         )
         return jax.jvp(partial(_plain_sum, term), primals, dense)
 
-    def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Any:
-        value, (by_shared, *by_ends) = jax.value_and_grad(
-            lambda *inputs: _terms(term, chunk, labels, *inputs).sum(), argnums=(0, 1, 2)
-        )(shared, *_ends(values, chunk))
-        return total[0] + value, jax.tree.map(jnp.add, total[1], by_shared), _add(total[2], chunk, *by_ends)
+    def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array) -> Any:
+        terms, pull_back = jax.vjp(partial(_terms, term, chunk), shared, *at_ends(values, chunk))
+        by_shared, *by_ends = pull_back(jnp.ones_like(terms))
+        return total[0] + terms, jax.tree.map(jnp.add, total[1], by_shared), _add(total[2], chunk, *by_ends)
 
-    zero = jnp.zeros((), values.dtype), jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
-    value, *gradient = _fold(add_chunk, zero, (shared, values, labels), pairs)
+    # The terms pile up elementwise and are summed at the end: a sum in every chunk is slower.
+    pile = jnp.zeros(pairs.weight.shape[1], values.dtype)
+    zero = pile, jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
+    pile, *gradient = _fold(add_chunk, zero, (shared, values), pairs)
+    value = pile.sum()
     change = jnp.zeros_like(value)
     for slope, tangent in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True):
         if not isinstance(tangent, SymbolicZero):
@@ -143,11 +146,11 @@ def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array
 pair_sum.defjvp(_pair_sum_jvp, symbolic_zeros=True)
 
 
-def pair_sums_by_site(term: Term, shared: Any, values: Array, labels: Array, pairs: PairChunks) -> Array:
+def pair_sums_by_site(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
     """`pair_sum`, with each pair's term split equally between its two sites."""
 
-    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array, labels: Array) -> Array:
-        half = _terms(term, chunk, labels, shared, *_ends(values, chunk)) / 2
+    def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array) -> Array:
+        half = _terms(term, chunk, shared, *at_ends(values, chunk)) / 2
         return _add(total, chunk, half, half)
 
-    return _fold(add_chunk, jnp.zeros(len(values), values.dtype), (shared, values, labels), pairs)
+    return _fold(add_chunk, jnp.zeros(len(values), values.dtype), (shared, values), pairs)

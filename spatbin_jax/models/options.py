@@ -26,7 +26,7 @@ LEVEL = Domain("between 0 and 1", lambda value: 0 < value < 1)
 def whole(least: int) -> Domain:
     return Domain(
         f"a whole number, {least} or more",
-        lambda value: isinstance(value, numbers.Integral) and value >= least,
+        lambda value: value >= least and isinstance(value, numbers.Integral),
     )
 
 

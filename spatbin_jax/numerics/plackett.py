@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from spatbin_jax.numerics.elementary import log
 
 # Below this log cross-ratio, rounding in the gap between equal margins is harmless.
 _TIES_MATTER = 20.0
@@ -18,7 +20,7 @@ def pack_margin(logit: Array) -> Array:
     return jnp.where(negative, small, -small)
 
 
-def _unpack_margin(packed: Array) -> tuple[Array, Array]:
+def unpack_margin(packed: Array) -> tuple[Array, Array]:
     high = jnp.signbit(packed)
     return jnp.where(high, 1 + packed, packed), jnp.where(high, -packed, 1 - packed)
 
@@ -31,7 +33,27 @@ class _Cell(NamedTuple):
 
 
 def _cell(first: Array, second: Array, log_ratio: Array, tied: Array) -> _Cell:
-    (a, not_a), (b, not_b) = _unpack_margin(first), _unpack_margin(second)
+    """The cell and its derivatives. Most batches are far from any extreme, and take half the arithmetic."""
+    # The plain formulas lose up to a factor exp(2 bound) of their precision.
+    bound = -0.17 * float(np.log(jnp.finfo(first.dtype).eps))
+    margin = jnp.minimum(jnp.abs(first), jnp.abs(second))
+    moderate = jnp.all((jnp.abs(log_ratio) < bound) & (margin > np.exp(-bound).item()))
+    return lax.cond(moderate, _plain_cell, _careful_cell, first, second, log_ratio, tied)
+
+
+def _plain_cell(first: Array, second: Array, log_ratio: Array, tied: Array) -> _Cell:
+    a, b, ratio = unpack_margin(first)[0], unpack_margin(second)[0], jnp.exp(log_ratio)
+    room = 1 - a - b
+    linear = room + ratio * (a + b)
+    root = jnp.sqrt(linear**2 - 4 * ratio * (ratio - 1) * a * b)
+    cell = 2 * ratio * a * b / (linear + root)
+    scale = 1 / (root * cell)
+    by_first, by_second = (cell + ratio * (b - cell)) * scale, (cell + ratio * (a - cell)) * scale
+    return _Cell(log(cell), by_first, by_second, (room + cell) * cell * scale)
+
+
+def _careful_cell(first: Array, second: Array, log_ratio: Array, tied: Array) -> _Cell:
+    (a, not_a), (b, not_b) = unpack_margin(first), unpack_margin(second)
     positive = log_ratio >= 0
     size = jnp.where(positive, log_ratio, -log_ratio)
     tied = tied & (size > _TIES_MATTER)
@@ -63,7 +85,7 @@ def _cell(first: Array, second: Array, log_ratio: Array, tied: Array) -> _Cell:
         return top / (root * cell * jnp.where(rising, root + tilt, 1))
 
     slope = (room + down * cell) / root
-    value = jnp.log(cell) - jnp.where(beyond & ~positive, slope * (size - limit), 0)
+    value = log(cell) - jnp.where(beyond & ~positive, slope * (size - limit), 0)
     return _Cell(value, by_margin(room + gap, b * not_b), by_margin(room - gap, a * not_a), slope)
 
 

@@ -8,7 +8,7 @@ BLUE, RED, GREY = "#0072B2", "#D55E00", "#B4B4B4"
 
 
 def panels(count: int, width: float = 5.4) -> tuple[Any, list[Any]]:
-    """A figure of panels side by side. It joins pyplot, for `plt.show()`, only if the user has loaded that."""
+    """Panels side by side. The figure joins pyplot, for `plt.show()`, only if that is loaded."""
     options: dict[str, Any] = {"figsize": (width * count, 4.4), "layout": "constrained"}
     if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
         from matplotlib import pyplot

@@ -88,7 +88,7 @@ def test_chunked_weighted_sum_against_numpy(n, cutoff, devices):
     y, X, pairs = table.z.to_numpy(), design(table), find_pairs(table[["x", "y"]], max_distance=cutoff)
     weights = np.random.default_rng(0).uniform(size=len(pairs.first))
     data = cross_ratio_data(y, X, pairs, decay="exponential", weights=weights)
-    assert len(data.pairs.first.devices()) == devices
+    assert len(data.pairs.ends.devices()) == devices
 
     def ours(theta, function=cross_ratio):
         return function({"beta": theta[:2], "alpha": theta[2], "range": theta[3]}, data)
@@ -116,7 +116,9 @@ def test_gradient_in_the_distances():
     )
     by_params, by_data = jax.grad(cross_ratio, argnums=(0, 1), allow_int=True)(params, data)
     # The likelihood depends on alpha / distance alone.
-    assert np.sum(by_data.pairs.features * data.pairs.features) == pytest.approx(-0.7 * by_params["alpha"])
+    assert np.sum(by_data.pairs.features["distance"] * data.pairs.features["distance"]) == pytest.approx(
+        -0.7 * by_params["alpha"]
+    )
 
 
 def test_float32_stays_float32():

@@ -1,4 +1,4 @@
-"""The Gaussian copula whose pair tables are those of the cross-ratio model, which has no joint law of its own."""
+"""The Gaussian copula with the pair tables of the cross-ratio model, which has no joint law of its own."""
 
 from dataclasses import dataclass
 

@@ -13,9 +13,10 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
-from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, pair_sums_by_site
+from spatbin_jax.inference.pair_sums import PairChunks, at_ends, chunk_pairs, pair_sum, pair_sums_by_site
 from spatbin_jax.models.arrays import check_pairs, regression_arrays
-from spatbin_jax.numerics.plackett import log_cell, pack_margin
+from spatbin_jax.numerics.elementary import log
+from spatbin_jax.numerics.plackett import log_cell, pack_margin, unpack_margin
 
 DECAYS = ("inverse", "exponential")
 
@@ -26,14 +27,19 @@ class CrossRatioData:
     y: Array  # (sites,)
     X: Array  # (sites, terms)
     offset: Array  # (sites,)
-    pattern: Array  # (sites,), equal where the rows of X and the offset are
     degree: Array  # (sites,), the weight of all pairs that hold the site
     pairs: PairChunks
     decay: str = field(metadata={"static": True})
 
     def with_response(self, y: Any) -> "CrossRatioData":
         """The same sites and pairs, with other responses."""
-        return replace(self, y=y.astype(self.y.dtype))
+        features = self.pairs.features | {"sign": _signs(y, self.pairs)}
+        return replace(self, y=y.astype(self.y.dtype), pairs=replace(self.pairs, features=features))
+
+
+@jax.jit
+def _signs(y: Array, pairs: PairChunks) -> Array:
+    return jnp.where(jnp.equal(*at_ends(y, pairs)), jnp.int8(1), jnp.int8(-1))
 
 
 def cross_ratio_data(
@@ -53,13 +59,19 @@ def cross_ratio_data(
             "with pairs._replace(distance=np.maximum(pairs.distance, floor)), or use decay='exponential'."
         )
     rows = pd.util.hash_pandas_object(pd.DataFrame(X, copy=False).assign(offset=offset), index=False)
+    pattern, agrees = pd.factorize(rows)[0].astype(np.int32), y.astype(bool)
+    sign = 2 * (agrees[first] == agrees[second]).view(np.int8) - 1
+    features = {
+        "distance": distance.astype(float, copy=False),
+        "sign": sign,
+        "twins": pattern[first] == pattern[second],
+    }
     return CrossRatioData(
         jnp.asarray(y.astype(np.int32)),
         jnp.asarray(X),
         jnp.asarray(offset),
-        jnp.asarray(pd.factorize(rows)[0].astype(np.int32)),
         jnp.asarray(degree.astype(X.dtype)),
-        chunk_pairs(first, second, weights, distance, X.dtype),
+        chunk_pairs(first, second, weights, features, X.dtype),
         decay,
     )
 
@@ -70,15 +82,10 @@ def log_cross_ratio(params: Mapping[str, Any], distance: Any, decay: str, xp: An
     return params["alpha"] * xp.exp(distance * (-1 / params["range"]))
 
 
-def _observed_cell(
-    decay: str, params: dict[str, Array], a: Array, b: Array, label_a: Array, label_b: Array, distance: Array
-) -> Array:
-    # A label is the site's pattern, with its response in the lowest bit.
-    differences = label_a ^ label_b
-    log_ratio = log_cross_ratio(params, distance, decay)
-    disagree = (differences & 1) == 1
-    tied = (differences < 2) & (log_ratio > 0)
-    return log_cell(a, b, jnp.where(disagree, -log_ratio, log_ratio), tied)
+def _observed_cell(decay: str, params: dict[str, Array], a: Array, b: Array, pair: dict[str, Array]) -> Array:
+    log_ratio = log_cross_ratio(params, pair["distance"], decay)
+    # Twins share their design row and offset, and so their probability.
+    return log_cell(a, b, pair["sign"] * log_ratio, pair["twins"] & (params["alpha"] > 0))
 
 
 _TERMS = {decay: partial(_observed_cell, decay) for decay in DECAYS}
@@ -90,9 +97,9 @@ def _parts(params: Mapping[str, Any], data: CrossRatioData) -> tuple[tuple[Any, 
     observed = jnp.where(data.y == 1, predictor, -predictor)
     names = ("alpha",) if data.decay == "inverse" else ("alpha", "range")
     shared = {name: jnp.asarray(params[name], predictor.dtype) for name in names}
-    labels = 2 * data.pattern + data.y
-    arguments = _TERMS[data.decay], shared, pack_margin(observed), labels, data.pairs
-    return arguments, data.degree * jax.nn.log_sigmoid(observed)
+    margin = pack_margin(observed)
+    arguments = _TERMS[data.decay], shared, margin, data.pairs
+    return arguments, data.degree * log(unpack_margin(margin)[0])
 
 
 @jax.jit
