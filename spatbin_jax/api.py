@@ -118,6 +118,8 @@ def simulate(
     design, rows = prepare(
         terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False
     )
+    if not rows.kept.all():
+        raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
     values = {"beta": _coefficients(params, design.terms), **spatial}
     with computing():
         return model.simulate(values, {}, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))

@@ -1,5 +1,7 @@
 """Data and plain references that several tests share."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
@@ -37,3 +39,12 @@ def assert_same_fit(one, other, rtol=1e-5, unit=1.0, lengths=()):
     np.testing.assert_allclose(other.bse, one.bse, rtol=100 * rtol)
     scale = np.where(one.spatial.index.isin(lengths), unit, 1)[:, None]
     np.testing.assert_allclose(other.spatial / scale, one.spatial, rtol=100 * rtol, atol=rtol)
+
+
+def tensorflow_probability():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from tensorflow_probability.substrates import jax as tfp
+
+        assert tfp.math and tfp.mcmc  # they load on first use
+    return tfp

@@ -1,5 +1,6 @@
 """Pairs of near sites, from a k-d tree."""
 
+import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +105,23 @@ class PairFinder:
         return Pairs(first, second, np.sqrt(squared, out=squared))
 
 
+def between_rows(pairs: Pairs, which: np.ndarray) -> Pairs:
+    """From pairs of locations, every pair of their rows, and of rows at one location. `which` locates the rows."""
+    counts = np.bincount(which)
+    rows, starts = np.argsort(which, kind="stable").astype(np.int32), np.cumsum(counts) - counts
+    shared = np.flatnonzero(counts > 1)
+    first, second = np.r_[shared, pairs.first], np.r_[shared, pairs.second]
+    sizes = counts[first] * counts[second]
+    _refuse_past_limit(sizes.sum(), "Lower neighbors, or use a model with a latent field.")
+    pair = np.repeat(np.arange(len(sizes)), sizes)
+    one, other = np.divmod(np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair], counts[second][pair])
+    once = (pair >= len(shared)) | (one < other)
+    distance = np.r_[np.zeros(len(shared)), pairs.distance][pair]
+    return Pairs(
+        rows[starts[first][pair] + one][once], rows[starts[second][pair] + other][once], distance[once]
+    )
+
+
 def _refuse_past_limit(pairs: float, remedy: str) -> None:
     if pairs > MAX_PAIRS:
         raise InputError(f"That makes about {pairs:,.0f} pairs, and the limit is {MAX_PAIRS:,}. {remedy}")
@@ -113,7 +131,14 @@ def find_pairs(
     coords: np.ndarray, *, max_distance: float | None = None, neighbors: int | None = None
 ) -> Pairs:
     """Pairs of sites by cut-off, by nearest neighbours, or by both. `coords` is (sites, dimensions)."""
-    finder = PairFinder(np.asarray(coords, dtype=float))
+    coords = np.asarray(coords, dtype=float)
+    if coords.ndim != 2 or len(coords) < 2 or not np.all(np.isfinite(coords)):
+        raise InputError("coords must be a finite (sites, dimensions) array, with two sites or more.")
+    if max_distance is not None and not max_distance > 0:
+        raise InputError(f"max_distance must be a positive distance, not {max_distance!r}.")
+    if neighbors is not None and not (isinstance(neighbors, numbers.Integral) and int(neighbors) > 0):
+        raise InputError(f"neighbors must be a whole number, 1 or more, not {neighbors!r}.")
+    finder = PairFinder(coords)
     if neighbors is not None:
         return finder.nearest(neighbors, np.inf if max_distance is None else max_distance)
     if max_distance is None:

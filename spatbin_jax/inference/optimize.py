@@ -129,10 +129,12 @@ def refit(
 ) -> Refit:
     """The maximum for data like those that gave `information`, well within its sampling error."""
     box = Box(*bounds)
-    angle = box.angle(start)
+    # From a limit, the gradient in the angle would be too faint to say whether to leave it.
+    angle = box.angle(start, inset=0.1)
     first = point = Point(angle, *objective(box.point(angle)))
+    score = first.gradient if np.array_equal(angle, box.angle(start)) else objective(start)[1]
     chart = _chart(box, point._replace(gradient=np.zeros_like(start)), information, _STEADY)[0]
     for point in islice(lbfgs_steps(objective, chart, first), 100):
         if _decrement(chart, point) < 0.03:
             break
-    return Refit(box.point(point.angle), first.gradient, _decrement(chart, point) < 0.1)
+    return Refit(box.point(point.angle), score, _decrement(chart, point) < 0.1)

@@ -9,9 +9,14 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import clusters, diameter
+from spatbin_jax.geometry.distances import TIE, clusters, diameter
 
 _CLUSTERS = 1024
+
+# Widths are quantiles of the distances between sites, which a stray site or a second region does not stretch.
+_PAIR_SHARES = (0.01, 0.025, 0.06, 0.13, 0.26, 0.45, 0.7)
+_WINDOW_SHARE = 0.08
+_LEAST_DF = 5
 
 
 class Variability(NamedTuple):
@@ -66,20 +71,23 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
     """Spatial HAC with Wendland's kernel, which is positive definite in up to three dimensions.
 
     With no bandwidth, widen it until no variance in `bread @ J @ bread` grows by more than a tenth
-    when it is widened by half again, and take that wider one, but no less variance than the narrowest gives.
+    at the next width, and take that wider one, but no less variance than the narrowest gives.
     """
     xp = scores.__array_namespace__()
     pooled = _pool(scores, coords)
     distance = cdist(pooled.centres, pooled.centres)
-    widths = np.array([bandwidth]) if bandwidth else 0.6 * diameter(coords) / 1.5 ** np.arange(5.0, -1, -1)
-    estimates = []
+    widths = np.array([bandwidth]) if bandwidth else np.quantile(distance[distance > 0], _PAIR_SHARES)
+    estimates: list[tuple[Any, float]] = []
     for width in widths:
         near = np.minimum(distance / width, 1)
-        estimates.append(_weighted(pooled, np.square(np.square(1 - near)) * (4 * near + 1)))
+        estimate = _weighted(pooled, np.square(np.square(1 - near)) * (4 * near + 1))
+        if estimates and estimate[1] < _LEAST_DF:
+            break
+        estimates.append(estimate)
     matrices, dfs = xp.stack([matrix for matrix, _ in estimates]), xp.asarray([df for _, df in estimates])
     variances = xp.einsum("ij,bjk,ik->bi", bread, matrices, bread)
     settled = xp.all(variances[1:] <= 1.1 * variances[:-1], axis=1)
-    chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(widths) - 1)
+    chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(estimates) - 1)
     return Variability(_at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
 
 
@@ -97,7 +105,8 @@ def _at_least(wide: Any, narrow: Any) -> Any:
 def subsampling(scores: Any, coords: np.ndarray, window: float | None = None) -> Variability:
     """The spread of the scores' sums over overlapping round windows, `window` across."""
     pooled = _pool(scores, coords)
-    window = window or diameter(coords) / 4
-    inside = (cdist(pooled.centres, pooled.centres) <= window / 2).astype(float)
+    distance = cdist(pooled.centres, pooled.centres)
+    window = window or 2 * float(np.quantile(distance[distance > 0], _WINDOW_SHARE))
+    inside = (distance <= window / 2 * (1 + TIE)).astype(float)
     kernel = (inside.T * (pooled.share / (inside @ pooled.share))) @ inside
     return Variability(*_weighted(pooled, kernel), window)

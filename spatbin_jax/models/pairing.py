@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatbin_jax.errors import DataWarning, InputError, warn
-from spatbin_jax.geometry.distances import Scales, scales
-from spatbin_jax.geometry.pairs import PairFinder, Pairs
+from spatbin_jax.geometry.distances import Scales, locations, scales
+from spatbin_jax.geometry.pairs import PairFinder, Pairs, between_rows
 from spatbin_jax.inference import progress
 from spatbin_jax.models.base import Sites
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
@@ -42,22 +42,29 @@ def _automatic_cutoff(sites: Sites, finder: PairFinder) -> tuple[float, str]:
     n = len(sites)
     suggested = log_cross_ratios(sites.y, bin_pairs(finder)).cutoff
     shortest, longest = finder.reach(_FEWEST * n), finder.reach(max(_FEWEST * n, min(_MOST * n, _TOTAL)))
+    first = locations(sites.coords)[0]
+    if len(first) < n:
+        # Many trials at a few close locations could use up the budget and leave the rest unlinked.
+        linking = PairFinder(sites.coords[first]).reach(2 * len(first))
+        shortest, longest = max(shortest, linking), max(longest, linking)
     if suggested > longest:
         return longest, f"the budget of pairs; the lorelogram suggests {suggested:.4g}"
     if suggested < shortest:
-        return shortest, f"enough for {_FEWEST} pairs a site; the lorelogram suggests {suggested:.4g}"
+        return shortest, f"the least that gives enough pairs; the lorelogram suggests {suggested:.4g}"
     return suggested, "from the lorelogram"
 
 
 def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None) -> Pairing:
     progress.report("Finding pairs")
-    finder = PairFinder(sites.coords)
     if neighbors is not None:
-        pairs = finder.nearest(neighbors, max_distance or np.inf)
-        rule = f"each site with its {neighbors} nearest" + (
+        first, which = locations(sites.coords)
+        pairs = PairFinder(sites.coords[first]).nearest(neighbors, max_distance or np.inf)
+        pairs = pairs if len(first) == len(sites) else between_rows(pairs, which)
+        rule = f"each location with its {neighbors} nearest" + (
             f" within {max_distance:.4g}" if max_distance else ""
         )
     else:
+        finder = PairFinder(sites.coords)
         max_distance, reason = (
             (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder)
         )

@@ -70,3 +70,9 @@ def test_chords_of_the_globe():
     np.testing.assert_allclose(
         distances.map_coordinates(points), [[179.5, 0], [180.5, 0], [170, 60]], atol=1e-9
     )
+
+
+@pytest.mark.parametrize("options", [{"neighbors": 0}, {"neighbors": 3.0}, {"max_distance": -1}, {}])
+def test_bad_rules(options):
+    with pytest.raises(InputError, match=r"neighbors|max_distance"):
+        find_pairs(np.eye(2), **options)

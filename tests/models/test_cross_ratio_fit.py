@@ -85,10 +85,13 @@ def test_repeated_sites_are_floored_and_counted():
     table = pd.concat([TABLE, TABLE[:5].assign(z=1 - TABLE.z[:5]), TABLE[5:9].assign(x=TABLE.x[5:9] + 1e-8)])
     found = fit(table, std_errors="hac")
     distance = cdist(TABLE[["x", "y"]], TABLE[["x", "y"]])
+    floor = np.median(np.sort(distance)[:, 1]) / 2
+    between = cdist(table[["x", "y"]], table[["x", "y"]])
+    close = np.sum((between > 1e-6) & (between < floor)) // 2
     assert found.converged
-    assert found.details["floored_pairs"] == 9
-    assert found.details["min_distance"] == pytest.approx(distance[distance > 0].min(), rel=1e-5)
-    assert "apart: 9." in " ".join(found.summary().notes)
+    assert found.details["floored_pairs"] == 9 + close
+    assert found.details["min_distance"] == pytest.approx(floor)
+    assert f"apart: {9 + close}." in " ".join(found.summary().notes)
 
 
 def test_trials_equal_their_expansion():
@@ -151,3 +154,25 @@ def test_real_data(real, name, formula, coords):
     assert found.converged and found.spatial.lower["alpha"] > 0
     assert np.all(np.abs(found.params - plain.params) < 2 * found.bse)
     assert found.bse["Intercept"] > plain.bse["Intercept"]
+
+
+@pytest.mark.parametrize("method", ["hac", "subsampling"])
+@pytest.mark.parametrize("layout", ["plain", "stray", "two regions"])
+def test_one_map_errors_are_the_logits_for_independent_data(method, layout):
+    table = survey(400).assign(z=np.random.default_rng(1).integers(0, 2, 400))
+    table["x"] += 1000 * {"plain": 0, "stray": table.index == 0, "two regions": table.index % 2}[layout]
+    found = fit(table, model=sb.CrossRatio(neighbors=150), fixed={"alpha": 0}, std_errors=method)
+    np.testing.assert_allclose(found.bse, 0.1, rtol=0.5)
+
+
+def test_neighbours_are_locations_however_many_the_trials():
+    table = TABLE[:30].assign(n=5, z=1 + 3 * TABLE.z)
+    found = fit(table, model=sb.CrossRatio(neighbors=3), trials="n", std_errors="naive")
+    linked = len(sb.likelihoods.find_pairs(table[["x", "y"]], neighbors=3).first)
+    assert found.details["pairs"] == 25 * linked + 10 * 30
+
+
+def test_events_that_never_meet_do_not_pass_as_converged():
+    corners = [(TABLE.x * i + TABLE.y * j).argmax() for i in (-1, 1) for j in (-1, 1)]
+    with pytest.warns(sb.ConvergenceWarning, match="No pair holds two yeses"):
+        assert not fit(TABLE.assign(z=TABLE.index.isin(corners)), std_errors="naive").converged

@@ -137,3 +137,9 @@ def test_simulate_takes_coefficients_by_name_and_names_what_is_missing():
         draw([1], {"alpha": 0.1})
     with pytest.raises(sb.InputError, match="value for alpha"):
         draw(named, {})
+
+
+def test_simulate_refuses_gaps_rather_than_shift_the_rows():
+    gappy = TABLE.assign(a=TABLE.a.mask(TABLE.index == 3))
+    with pytest.warns(sb.DataWarning), pytest.raises(sb.InputError, match="cannot be simulated"):
+        sb.simulate("~ a", gappy, coords=XY, model=sb.CrossRatio(), params=[0, 1], spatial={"alpha": 0.1})

@@ -88,7 +88,8 @@ def _observed_cell(decay: str, params: dict[str, Array], a: Array, b: Array, pai
     return log_cell(a, b, pair["sign"] * log_ratio, pair["twins"] & (params["alpha"] > 0))
 
 
-_TERMS = {decay: partial(_observed_cell, decay) for decay in DECAYS}
+def _association(decay: str, params: dict[str, Array], a: Array, b: Array, pair: dict[str, Array]) -> Array:
+    return _observed_cell(decay, params, a, b, pair) - log(unpack_margin(a)[0] * unpack_margin(b)[0])
 
 
 def _parts(params: Mapping[str, Any], data: CrossRatioData) -> tuple[tuple[Any, ...], Array]:
@@ -98,8 +99,7 @@ def _parts(params: Mapping[str, Any], data: CrossRatioData) -> tuple[tuple[Any, 
     names = ("alpha",) if data.decay == "inverse" else ("alpha", "range")
     shared = {name: jnp.asarray(params[name], predictor.dtype) for name in names}
     margin = pack_margin(observed)
-    arguments = _TERMS[data.decay], shared, margin, data.pairs
-    return arguments, data.degree * log(unpack_margin(margin)[0])
+    return (shared, margin, data.pairs), data.degree * log(unpack_margin(margin)[0])
 
 
 @jax.jit
@@ -109,11 +109,11 @@ def cross_ratio(params: Mapping[str, Any], data: CrossRatioData) -> Array:
     `params` has `beta` (terms,) and `alpha`, and with exponential decay `range`.
     """
     arguments, margins = _parts(params, data)
-    return 2 * pair_sum(*arguments) - margins.sum()
+    return 2 * pair_sum(partial(_observed_cell, data.decay), *arguments) - margins.sum()
 
 
 @jax.jit
 def cross_ratio_by_site(params: Mapping[str, Any], data: CrossRatioData) -> Array:
-    """`cross_ratio` as one contribution a site, for standard errors by HAC or subsampling."""
+    """`cross_ratio` by site, each with the terms log P(yᵢ | yⱼ) of its own response: for HAC and subsampling."""
     arguments, margins = _parts(params, data)
-    return 2 * pair_sums_by_site(*arguments) - margins
+    return 2 * pair_sums_by_site(partial(_association, data.decay), *arguments) + margins

@@ -1,7 +1,7 @@
 """`CrossRatio`: estimation, simulation and prediction."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile
+from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
@@ -39,7 +40,7 @@ class CrossRatio:
 
     Pairs are those within `max_distance`, or each site's nearest `neighbors`, or those that meet both
     rules. With neither, a cut-off is chosen from the lorelogram. Under inverse decay, shorter distances
-    than `min_distance` count as that; by default it is the shortest distance between separate sites.
+    than `min_distance` count as that; by default half the spacing, and only if sites repeat.
     """
 
     max_distance: float | None = None
@@ -69,7 +70,7 @@ class CrossRatio:
         pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
         floor = 0.0
         if self.decay == "inverse":
-            floor = self.min_distance or _shortest(pairs.distance, scales)
+            floor = self.min_distance or _floor(pairs.distance, scales)
             floored = int(np.count_nonzero(pairs.distance < floor))
             np.maximum(pairs.distance, floor, out=pairs.distance)
             details |= {"min_distance": floor, "floored_pairs": floored}
@@ -77,6 +78,7 @@ class CrossRatio:
                 notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
         space = Space(sites.X.shape[1], self._parameters(pairs.distance, scales)).holding(settings.fixed)
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
+        unbounded = None if "alpha" in settings.fixed else _missing_cell(sites.y, pairs)
         del pairs
         rng, repairs = np.random.default_rng(settings.seed), [0.0]
 
@@ -94,6 +96,7 @@ class CrossRatio:
 
         problem = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
         optimum = settings.maximise(problem.objective(), space, space.start(independence_logit(sites)))
+        optimum = replace(optimum, problem=unbounded or optimum.problem)
         method = settings.std_errors
         if method == "auto":
             method = "bootstrap" if len(sites) <= _QUICK_SITES and details["pairs"] <= _QUICK_PAIRS else "hac"
@@ -126,8 +129,7 @@ class CrossRatio:
         single = sites.one_trial_each()
         floor = details.get("min_distance") or self.min_distance or 0.0
         if self.decay == "inverse" and not floor:
-            distinct = np.unique(sites.coords, axis=0)
-            floor = _shortest(KDTree(distinct).query(distinct, k=2)[0][:, 1], site_scales(sites))
+            floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], site_scales(sites))
         return sites.sum_trials(
             self._copula(params, floor, single).draw(rng.standard_normal((count, len(single))))
         )
@@ -139,7 +141,8 @@ class CrossRatio:
 
     def _parameters(self, distance: np.ndarray, scales: Scales) -> tuple[Parameter, ...]:
         if self.decay == "inverse":
-            return (Parameter("alpha", 0.0),)
+            limit = 50 * float(distance.max())
+            return (Parameter("alpha", 0.0, -limit, limit),)
         # A range far below the spacing trades off against alpha without limit.
         shortest, start = scales.spacing / 2, max(float(distance.mean()), scales.spacing)
         return Parameter("alpha", 1.0, -50.0, 50.0), Parameter(
@@ -165,9 +168,20 @@ class CrossRatio:
         return float(params["range"] * np.log(max(multiple, 1)))
 
 
-def _shortest(distance: np.ndarray, scales: Scales) -> float:
-    """The shortest distance between separate sites. Those within a thousandth of the spacing are one site."""
-    return float(np.min(distance, where=distance > scales.spacing / 1000, initial=scales.spacing))
+def _floor(distance: np.ndarray, scales: Scales) -> float:
+    """Half the spacing if any site repeats, or as good as repeats; otherwise too short to touch any pair."""
+    shortest = float(distance.min())
+    return scales.spacing / 2 if shortest < scales.spacing / 1000 else min(shortest, scales.spacing / 2)
+
+
+def _missing_cell(y: np.ndarray, pairs: Pairs) -> str | None:
+    """With a cell of the pooled table empty, alpha runs off to infinity."""
+    ones = y.astype(np.int8)
+    counts = np.bincount(ones[pairs.first] + ones[pairs.second], minlength=3)
+    if counts.all():
+        return None
+    kind = ("two noes", "a yes and a no", "two yeses")[np.argmin(counts)]
+    return f"No pair holds {kind}, so alpha has no finite estimate. Raise max_distance, or hold alpha with `fixed`."
 
 
 def _describe_reach(reach: float, alpha: float) -> str:
