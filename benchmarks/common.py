@@ -25,9 +25,7 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
 
 def warm_times(*functions: Callable[[], Any], repeats: int = 9) -> list[float]:
     """Median seconds, with the functions taking turns so that they meet the same conditions."""
-    return np.median(
-        [[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0
-    ).tolist()
+    return np.median([[timed(function)[0] for function in functions] for _ in range(repeats)], axis=0).tolist()
 
 
 def peak_gigabytes() -> float:
@@ -59,13 +57,28 @@ def replicate(function: Callable[[Any], Any], cases: Iterable[Any], workers: int
 
 def against_truth(fit: Any, truth: dict[str, float]) -> pd.DataFrame:
     """A row a parameter: its estimate, and whether its 95% interval covers."""
-    table = pd.concat([fit.conf_int().assign(estimate=fit.params, std_error=fit.bse), fit.spatial]).loc[
-        list(truth)
-    ]
+    table = pd.concat([fit.conf_int().assign(estimate=fit.params, std_error=fit.bse), fit.spatial]).loc[list(truth)]
     table["truth"] = pd.Series(truth)
     covered = (table.lower <= table.truth) & (table.truth <= table.upper)
     return table.assign(covered=covered, converged=fit.converged).rename_axis("parameter").reset_index()
 
 
-def show(title: str, table: pd.DataFrame) -> None:
-    print(f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.3f}')}", flush=True)
+def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
+    print(f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.{digits}f}')}", flush=True)
+
+
+def recovery(results: list[pd.DataFrame]) -> pd.DataFrame:
+    """Summarise many tables from `against_truth`."""
+    return (
+        pd.concat(results)
+        .groupby("parameter", sort=False)
+        .agg(
+            truth=("truth", "first"),
+            mean=("estimate", "mean"),
+            median=("estimate", "median"),
+            sd=("estimate", "std"),
+            median_error=("std_error", "median"),
+            coverage=("covered", "mean"),
+            converged=("converged", "mean"),
+        )
+    )

@@ -51,11 +51,7 @@ def main() -> None:
             task = functools.partial(one_set, side, decay, options.sets)
             results = pd.concat(replicate(task, range(options.sets), options.workers))
             columns = ["truth", "estimate", "covered", "hac", "naive", "converged"]
-            means = (
-                results.groupby("parameter", sort=False)[columns]
-                .mean()
-                .rename(columns={"covered": "default"})
-            )
+            means = results.groupby("parameter", sort=False)[columns].mean().rename(columns={"covered": "default"})
             show(f"{side * side} sites, {decay} decay, {options.sets} data sets", means)
 
 

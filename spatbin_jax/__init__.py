@@ -2,13 +2,14 @@
 
 from importlib.metadata import version
 
-from spatbin_jax import likelihoods, plots
+from spatbin_jax import likelihoods, mvn, plots
 from spatbin_jax.api import fit, simulate
 from spatbin_jax.data import read_table
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
+from spatbin_jax.explore.correlations import binary_correlations
 from spatbin_jax.explore.lorelogram import lorelogram
 from spatbin_jax.inference.godambe import godambe
-from spatbin_jax.models import CrossRatio
+from spatbin_jax.models import CrossRatio, SpatialProbit
 from spatbin_jax.results.fit import Fit
 
 __version__ = version("spatbin-jax")
@@ -19,10 +20,13 @@ __all__ = [
     "DataWarning",
     "Fit",
     "InputError",
+    "SpatialProbit",
+    "binary_correlations",
     "fit",
     "godambe",
     "likelihoods",
     "lorelogram",
+    "mvn",
     "plots",
     "read_table",
     "simulate",

@@ -1,6 +1,7 @@
 """`fit` and `simulate`: from a table to a model and back."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.progress import report, showing
-from spatbin_jax.models import MODELS, CrossRatio
+from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.base import Model, Settings
 from spatbin_jax.models.options import check_choice, check_values, whole
 from spatbin_jax.results.fit import Fit
 from spatbin_jax.results.sites import arrange, as_sites
 
-_DEFAULT_MODEL = CrossRatio()
+_DEFAULT_MODEL = SpatialProbit()
 
 
 def _check_model(model: Any) -> None:
@@ -40,6 +41,7 @@ def fit(
     progress: bool | None = None,
     std_errors: str = "auto",
     replicates: int | None = None,
+    points: int | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
 ) -> Fit:
@@ -59,6 +61,7 @@ def fit(
         progress: show progress on standard error; by default, if that is a terminal.
         std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive".
         replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
+        points: for "genz", a fixed number of quasi-random points; by default as many as are needed.
         optimizer: an optax optimiser to use in place of L-BFGS.
         max_steps: the most steps that the optimiser may take.
     """
@@ -69,9 +72,11 @@ def fit(
     whole(1).check("max_steps", max_steps)
     if replicates is not None:
         whole(20).check("replicates", replicates)
+    if points is not None:
+        whole(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
-    settings = Settings(method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps)
+    settings = Settings(method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps, points)
     with showing(progress), computing():
         report("Reading the data")
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
@@ -86,7 +91,7 @@ def fit(
         estimate = model.estimate(arrangement.sites, settings)
     if estimate.optimum.problem:
         warn(estimate.optimum.problem, ConvergenceWarning)
-    return Fit(model, design, arrangement, estimate, index, dropped)
+    return Fit(model, design, arrangement, estimate, replace(settings, optimizer=None), index, dropped)
 
 
 def simulate(
@@ -115,9 +120,7 @@ def simulate(
     whole(1).check("n", n)
     whole(0).check("seed", seed)
     terms = "~" + formula.split("~", 1)[-1]
-    design, rows = prepare(
-        terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False
-    )
+    design, rows = prepare(terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False)
     if not rows.kept.all():
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
     values = {"beta": _coefficients(params, design.terms), **spatial}
@@ -130,7 +133,5 @@ def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:
         params = [params[term] for term in terms] if set(params.keys()) == set(terms) else np.nan
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):
-        raise InputError(
-            f"`params` needs one finite coefficient for each of: {', '.join(terms) or 'no terms'}."
-        )
+        raise InputError(f"`params` needs one finite coefficient for each of: {', '.join(terms) or 'no terms'}.")
     return beta

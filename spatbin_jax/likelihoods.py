@@ -7,6 +7,11 @@
 from spatbin_jax.geometry.distances import positions, spatial_order
 from spatbin_jax.geometry.pairs import Pairs, find_pairs
 from spatbin_jax.models.cross_ratio.likelihood import cross_ratio, cross_ratio_by_site, cross_ratio_data
+from spatbin_jax.models.latent.data import latent_data
+from spatbin_jax.models.probit.ep import probit_ep
+from spatbin_jax.models.probit.genz import probit_genz, probit_genz_data
+from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
+from spatbin_jax.numerics.matern import matern
 
 __all__ = [
     "Pairs",
@@ -14,6 +19,14 @@ __all__ = [
     "cross_ratio_by_site",
     "cross_ratio_data",
     "find_pairs",
+    "latent_data",
+    "matern",
     "positions",
+    "probit_ep",
+    "probit_genz",
+    "probit_genz_data",
+    "probit_pairwise",
+    "probit_pairwise_by_site",
+    "probit_pairwise_data",
     "spatial_order",
 ]

@@ -26,9 +26,7 @@ def design(table):
 
 def central_difference(function, at, step=1e-5):
     at = np.asarray(at, dtype=float)
-    rows = [
-        (function(at + step * along) - function(at - step * along)) / (2 * step) for along in np.eye(len(at))
-    ]
+    rows = [(function(at + step * along) - function(at - step * along)) / (2 * step) for along in np.eye(len(at))]
     return np.array(rows)
 
 

@@ -19,6 +19,7 @@ from spatbin_jax.cli.options import (
     Trials,
     build_model,
     named_numbers,
+    number_or_word,
 )
 from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
 from spatbin_jax.data import read_table
@@ -42,20 +43,22 @@ def fit(
     lonlat: LonLat = False,
     trials: Trials = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
-    model: Annotated[str, Option(metavar="NAME", help=", ".join(MODELS))] = "cross-ratio",
+    model: Annotated[str, Option(metavar="NAME", help=", ".join(MODELS))] = "probit",
     method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
     max_distance: Annotated[float | None, Option(help="Use the pairs within this distance.")] = None,
     neighbors: Annotated[int | None, Option(help="Pair each site with this many nearest.")] = None,
     decay: Annotated[str | None, Option(metavar="NAME", help="cross-ratio: inverse or exponential.")] = None,
     min_distance: Annotated[float | None, Option(help="cross-ratio: a floor under distances.")] = None,
+    smoothness: Annotated[str | None, Option(metavar="VALUE", help="Matérn: a number, estimate or profile.")] = None,
+    nugget: Annotated[bool | None, Option(help="probit: estimate an independent share of the variance.")] = None,
+    anisotropy: Annotated[bool | None, Option("--anisotropy", help="Let dependence differ by direction.")] = None,
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[
         str,
-        Option(
-            metavar="NAME", help="For composite likelihoods: bootstrap, simulation, hac, subsampling, naive."
-        ),
+        Option(metavar="NAME", help="For composite likelihoods: bootstrap, simulation, hac, subsampling, naive."),
     ] = "auto",
     replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
+    points: Annotated[int | None, Option(help="genz: a fixed number of quasi-random points.")] = None,
     max_steps: Annotated[int, Option(help="The most steps that the optimiser may take.")] = MAX_STEPS,
     seed: Seed = 0,
     sheet: Sheet = None,
@@ -71,7 +74,14 @@ def fit(
     check_destination(plot, data, FIGURES)
     table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
     chosen = build_model(
-        model, max_distance=max_distance, neighbors=neighbors, decay=decay, min_distance=min_distance
+        model,
+        max_distance=max_distance,
+        neighbors=neighbors,
+        decay=decay,
+        min_distance=min_distance,
+        smoothness=number_or_word(smoothness),
+        nugget=nugget,
+        anisotropy=anisotropy,
     )
     result = api.fit(
         formula,
@@ -86,6 +96,7 @@ def fit(
         seed=seed,
         std_errors=std_errors,
         replicates=replicates,
+        points=points,
         max_steps=max_steps,
     )
     if json:

@@ -13,12 +13,8 @@ from spatbin_jax.models.options import check_choice
 
 Data = Annotated[Path, typer.Argument(help="A CSV, TSV, Excel or Parquet file, or a layer of points.")]
 Coords = Annotated[str | None, typer.Option(metavar="X,Y", help="The two coordinate columns.")]
-LonLat = Annotated[
-    bool, typer.Option("--lonlat", help="Coordinates are longitude,latitude; distances are in km.")
-]
-Trials = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")
-]
+LonLat = Annotated[bool, typer.Option("--lonlat", help="Coordinates are longitude,latitude; distances are in km.")]
+Trials = Annotated[str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")]
@@ -35,9 +31,7 @@ def build_model(name: str, **options: Any) -> Model:
         owners = [other for other, kind in MODELS.items() if option in _option_names(kind)]
         if name not in owners:
             flag = "--" + option.replace("_", "-")
-            raise InputError(
-                f"{flag} is not an option of --model {name}; it goes with {' or '.join(owners)}."
-            )
+            raise InputError(f"{flag} is not an option of --model {name}; it goes with {' or '.join(owners)}.")
     return MODELS[name](**given)
 
 
@@ -55,3 +49,10 @@ def named_numbers(flag: str, texts: list[str] | None) -> dict[str, float]:
         except ValueError:
             raise InputError(f"{flag} takes name=number, such as range=0.7, not {item!r}.") from None
     return values
+
+
+def number_or_word(text: str | None) -> float | str | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -16,14 +16,10 @@ YES_NO = {
     **dict.fromkeys(("no", "n", "false", "f", "absent", "absence", "negative"), 0.0),
 }
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | dict.fromkeys(
-    map(ord, "\xa0\u202f"), " "
-)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | dict.fromkeys(map(ord, "\xa0\u202f"), " ")
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
 _WRITTEN = {
-    mark: re.compile(
-        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
+    mark: re.compile(rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?")
     for mark, group in ((".", ","), (",", "."))
 }
 _DECORATED = re.compile(r"[<>≤≥=~$€£(]*\s*[-+−]?[.,]?\d[\d.,'’ ]*[%°*)€]?")

@@ -93,9 +93,7 @@ def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
     try:
         return distinct(column)
     except (TypeError, NotImplementedError):
-        raise InputError(
-            f"Column {name!r} holds lists or other objects. Give one value in each cell."
-        ) from None
+        raise InputError(f"Column {name!r} holds lists or other objects. Give one value in each cell.") from None
 
 
 def _warn_of_codes(values: np.ndarray, name: str, index: pd.Index) -> None:

@@ -89,9 +89,7 @@ def _find_separator(lines: list[str]) -> str:
 
     best = max(_SEPARATORS, key=agreement)
     spaced = agreement(" ")
-    return (
-        " " if agreement(best) < spaced / 4 and spaced > sum(map(bool, map(str.strip, lines))) / 2 else best
-    )
+    return " " if agreement(best) < spaced / 4 and spaced > sum(map(bool, map(str.strip, lines))) / 2 else best
 
 
 def _find_decimal(sample: list[list[str]], separator: str, name: str) -> str | None:

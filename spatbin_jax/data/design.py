@@ -73,9 +73,7 @@ class Design:
         """The design that gave `state`. The formula is checked as a user's would be."""
         fields = copy.deepcopy(check_state(state))
         parse(fields["formula"], fields["memory"]["columns"])
-        return cls(
-            **{**fields, "terms": tuple(fields["terms"]), "coords": coordinate_names(fields["coords"])}
-        )
+        return cls(**{**fields, "terms": tuple(fields["terms"]), "coords": coordinate_names(fields["coords"])})
 
 
 def prepare(
@@ -111,9 +109,7 @@ def prepare(
 
 def _column_name(name: Any, option: str) -> str | None:
     if name is not None and not isinstance(name, str):
-        raise InputError(
-            f"`{option}` must be the name of a column. Add the values to the data, and name them."
-        )
+        raise InputError(f"`{option}` must be the name of a column. Add the values to the data, and name them.")
     return None if name is None else label(name)
 
 
@@ -137,26 +133,20 @@ def _build(
     kept = _complete_rows(used, index)
 
     values = variables if kept.all() else {alias: column[kept] for alias, column in variables.items()}
-    builder = Builder(
-        formula, Interpreter(values, design.memory["transforms"]), design.memory["levels"], index, kept
-    )
+    builder = Builder(formula, Interpreter(values, design.memory["transforms"]), design.memory["levels"], index, kept)
     counts = None
     if response and formula.response is not None:
         given = builder.numbers(formula.response)
         counts = successes(given, trials[kept], str(design.response), design.trials, index, kept)
         if (empty := kept & (trials == 0)).any():
-            raise InputError(
-                f"The trials, {design.trials!r}, are 0 in {which_rows(index, empty)}. Remove those rows."
-            )
+            raise InputError(f"The trials, {design.trials!r}, are 0 in {which_rows(index, empty)}. Remove those rows.")
     X, terms = builder.matrix()
     offset = sum(map(builder.numbers, formula.offsets), offset[kept])
     rows = Rows(counts, trials[kept], X, offset, np.column_stack([x[kept], y[kept]]), kept, index)
     return rows, terms, builder.groups
 
 
-def _variables(
-    memory: Memory, formula: Formula, table: Columns, response: bool, first: bool
-) -> dict[str, Column]:
+def _variables(memory: Memory, formula: Formula, table: Columns, response: bool, first: bool) -> dict[str, Column]:
     """The formula's columns by alias. In later tables each must be of the kind that it was in the first."""
     sources = [
         *formula.factors,
@@ -166,9 +156,7 @@ def _variables(
     variables: dict[str, Column] = {}
     for alias, name in formula.aliases(*sources).items():
         if alias == formula.response:
-            variables[alias] = table.numbers(
-                name, "the formula", yes_no=True, remedy=_RESPONSE_REMEDY.format(name)
-            )
+            variables[alias] = table.numbers(name, "the formula", yes_no=True, remedy=_RESPONSE_REMEDY.format(name))
         elif name in memory["text"] or only_as_factor(alias, sources):
             variables[alias] = table.levels(name)
         elif first:
@@ -197,9 +185,7 @@ def _complete_rows(used: Mapping[str, Column], index: pd.Index) -> np.ndarray:
     dropped = np.logical_or.reduce(list(gaps.values()))
     counts = ", ".join(f"{gap.sum():,} in {name!r}" for name, gap in gaps.items())
     if dropped.all():
-        raise InputError(
-            f"Every row has a missing value ({counts}). Fill the gaps, or do without that column."
-        )
+        raise InputError(f"Every row has a missing value ({counts}). Fill the gaps, or do without that column.")
     warn(
         f"Dropped {dropped.sum():,} of {plural(len(index), 'row')} for missing values ({counts}): "
         f"{which_rows(index, dropped)}.",

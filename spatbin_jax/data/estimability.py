@@ -32,9 +32,7 @@ def check_estimable(
         )
     for name, factor in groups.items():
         if len(factor.categories) == 1:
-            raise InputError(
-                f"{name!r} has one level, {factor.categories[0]!r}, in the rows used. Remove it."
-            )
+            raise InputError(f"{name!r} has one level, {factor.categories[0]!r}, in the rows used. Remove it.")
         if y is not None:
             _check_levels(name, factor, y, trials)
     if X.shape[1] == 0:
@@ -86,9 +84,7 @@ def _check_triangle(R: np.ndarray, terms: Sequence[str], limit: float) -> None:
     )
 
 
-def _check_overlap(
-    X: np.ndarray, R: np.ndarray, yes: np.ndarray, no: np.ndarray, terms: Sequence[str]
-) -> None:
+def _check_overlap(X: np.ndarray, R: np.ndarray, yes: np.ndarray, no: np.ndarray, terms: Sequence[str]) -> None:
     direction = separating_direction(X, R, yes, no)
     if direction is None:
         return

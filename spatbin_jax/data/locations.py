@@ -36,9 +36,7 @@ def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray
     """The points' x and y in `crs`, with NaN where there is no point."""
     geometry = _geometry(frame)
     if geometry is None:
-        raise InputError(
-            "The fit took its coordinates from points. Give the new data as a layer of points too."
-        )
+        raise InputError("The fit took its coordinates from points. Give the new data as a layer of points too.")
     present = ~(geometry.isna() | geometry.is_empty).to_numpy()
     # GIS programs often export each point as a collection of one.
     single = geometry.geom_type.isin(["Point", "MultiPoint"]) & (geometry.count_geometries() == 1)

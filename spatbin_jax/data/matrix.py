@@ -59,10 +59,7 @@ class Builder:
                 f"formula may have {MAX_TERMS:,} columns in all. Remove the term or merge its levels."
             )
         terms = [
-            Term(
-                [Factor(source, eval_method="lookup") for source in term]
-                or [Factor("1", eval_method="literal")]
-            )
+            Term([Factor(source, eval_method="lookup") for source in term] or [Factor("1", eval_method="literal")])
             for term in self.formula.terms
         ]
         spec = formulaic.ModelSpec(formula=formulaic.Formula(terms), na_action="ignore", output="numpy")
@@ -112,15 +109,11 @@ class Builder:
         coded = value if isinstance(value, Coded) else Coded(value)
         factor, name = self._factor(source, coded), self.formula.readable(source)
         if coded.reference is not None and coded.reference not in factor.categories:
-            raise InputError(
-                f"{name} has no level {coded.reference!r}. Use one of {listing(factor.categories)}."
-            )
+            raise InputError(f"{name} has no level {coded.reference!r}. Use one of {listing(factor.categories)}.")
         if (source,) in self.formula.terms:
             self.groups[name] = factor
         options = {} if coded.reference is None else {"base": coded.reference}
-        return C(pd.Series(factor), getattr(ContrastsRegistry, coded.contrast)(**options)), len(
-            factor.categories
-        )
+        return C(pd.Series(factor), getattr(ContrastsRegistry, coded.contrast)(**options)), len(factor.categories)
 
     def _factor(self, source: str, coded: Coded) -> pd.Categorical:
         """The values, as codes into the levels of the fit."""

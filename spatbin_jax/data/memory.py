@@ -38,9 +38,7 @@ def check_state(state: Any) -> dict[str, Any]:
     """The fields of a saved design, if each is of the right type."""
     for key, shape in _STATE.items():
         if not isinstance(state, dict) or key not in state or not _fits(state[key], shape):
-            raise InputError(
-                f"The saved design is damaged: {key!r} is missing or wrong. Fit and save it again."
-            )
+            raise InputError(f"The saved design is damaged: {key!r} is missing or wrong. Fit and save it again.")
     return {key: state[key] for key in _STATE}
 
 

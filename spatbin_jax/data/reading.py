@@ -55,9 +55,7 @@ def read_table(
         raise
     except Exception as error:
         # Each library has its own exceptions for a damaged file.
-        raise InputError(
-            f"{file.name} cannot be read ({error}). Check that it opens, or save it again."
-        ) from error
+        raise InputError(f"{file.name} cannot be read ({error}). Check that it opens, or save it again.") from error
 
 
 def _local(path: str | os.PathLike[str]) -> Path:
@@ -82,9 +80,7 @@ def _choose(names: list[str], wanted: str | int | None, file: Path, noun: str) -
     raise InputError(f"{file.name} has {problem}. Set `sheet` to one of {listing(names, 20)}.")
 
 
-def _read_workbook(
-    file: Path, sheet: str | int | None, decimal: str | None, header_row: int | None
-) -> pd.DataFrame:
+def _read_workbook(file: Path, sheet: str | int | None, decimal: str | None, header_row: int | None) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
     with file.open("rb") as stream:

@@ -57,9 +57,7 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
         raise InputError(f"The formula is longer than {_MAX_LENGTH:,} characters. Shorten it.")
     sides, columns = _substitute(unicodedata.normalize("NFC", formula), available)
     if len(sides) != 2 or not sides[1]:
-        raise InputError(
-            f"The formula {formula!r} needs one ~ with terms after it, as in 'y ~ x' or 'y ~ 1'."
-        )
+        raise InputError(f"The formula {formula!r} needs one ~ with terms after it, as in 'y ~ x' or 'y ~ 1'.")
     try:
         response = ast.unparse(ast.parse(sides[0], mode="eval")) if sides[0] else None
         terms, offsets = _terms(sides[1])
@@ -73,9 +71,7 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
         reason = _readable(str(getattr(error, "msg", error)).partition("\n")[0], columns).rstrip(".")
         if "|" in formula:
             reason = "random effects such as (1 | group) are not supported"
-        raise InputError(
-            f"The formula {formula!r} cannot be read: {reason}. Write it as 'y ~ x + z'."
-        ) from None
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}. Write it as 'y ~ x + z'.") from None
     if response is not None and isinstance(ast.parse(response, mode="eval").body, ast.BinOp):
         raise InputError("The formula must have one response. Put arithmetic on columns inside I(...).")
     if (response,) in terms:
@@ -84,9 +80,7 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
 
 
 def _readable(source: str, columns: Sequence[str]) -> str:
-    return _ALIAS.sub(
-        lambda match: columns[int(match[1])] if int(match[1]) < len(columns) else match[0], source
-    )
+    return _ALIAS.sub(lambda match: columns[int(match[1])] if int(match[1]) < len(columns) else match[0], source)
 
 
 def _terms(source: str) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:

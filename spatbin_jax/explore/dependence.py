@@ -35,9 +35,7 @@ def fitted_dependence(fit: Fit, count: int = 99, seed: int = 0) -> Dependence:
     sites, estimate = _window(fit.arrangement.sites), fit.estimate
     single = sites.one_trial_each()
     with computing():
-        draws = fit.model.simulate(
-            estimate.params, estimate.details, single, count, np.random.default_rng(seed)
-        )
+        draws = fit.model.simulate(estimate.params, estimate.details, single, count, np.random.default_rng(seed))
     binned = bin_pairs(PairFinder(single.coords), bins=12)
     simulated = np.array([log_cross_ratios(y, binned).log_cross_ratio for y in draws])
     return Dependence(log_cross_ratios(single.y, binned), simulated, len(sites))

@@ -11,7 +11,7 @@ from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.models.options import DISTANCE, LEVEL, whole
 from spatbin_jax.models.pairing import site_scales
-from spatbin_jax.results.fit import draw
+from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.sites import arrange
 from spatbin_jax.results.summary import number
 
@@ -65,9 +65,7 @@ def lorelogram(
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)
     if not isinstance(response, str):
-        raise InputError(
-            "Name the response's column first and give the data second: lorelogram('y', data, ...)."
-        )
+        raise InputError("Name the response's column first and give the data second: lorelogram('y', data, ...).")
     design, rows = prepare(response_formula(response), data, coords=coords, lonlat=lonlat, trials=trials)
     sites = arrange(rows, design.lonlat).sites.one_trial_each()
     site_scales(sites)

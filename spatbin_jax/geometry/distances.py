@@ -33,6 +33,17 @@ def map_coordinates(coords: np.ndarray) -> np.ndarray:
     return np.degrees(np.column_stack([longitude, np.arctan2(coords[:, 2], np.hypot(*coords[:, :2].T))]))
 
 
+def local_axes(coords: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """Positions from the region's centre. On the globe, the axes point east, north and up there."""
+    centre = region.mean(axis=0)
+    if coords.shape[1] != 3:
+        return coords - centre
+    longitude, latitude = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    up = np.array([np.cos(latitude) * east[1], -np.cos(latitude) * east[0], np.sin(latitude)])
+    return (coords - centre) @ np.column_stack([east, np.cross(up, east), up])
+
+
 def _extents(coords: np.ndarray) -> np.ndarray:
     # Column by column is ten times faster than NumPy's reduction down a narrow array.
     return np.array([np.ptp(axis) for axis in coords.T])

@@ -117,9 +117,7 @@ def between_rows(pairs: Pairs, which: np.ndarray) -> Pairs:
     one, other = np.divmod(np.arange(len(pair)) - (np.cumsum(sizes) - sizes)[pair], counts[second][pair])
     once = (pair >= len(shared)) | (one < other)
     distance = np.r_[np.zeros(len(shared)), pairs.distance][pair]
-    return Pairs(
-        rows[starts[first][pair] + one][once], rows[starts[second][pair] + other][once], distance[once]
-    )
+    return Pairs(rows[starts[first][pair] + one][once], rows[starts[second][pair] + other][once], distance[once])
 
 
 def _refuse_past_limit(pairs: float, remedy: str) -> None:
@@ -127,9 +125,7 @@ def _refuse_past_limit(pairs: float, remedy: str) -> None:
         raise InputError(f"That makes about {pairs:,.0f} pairs, and the limit is {MAX_PAIRS:,}. {remedy}")
 
 
-def find_pairs(
-    coords: np.ndarray, *, max_distance: float | None = None, neighbors: int | None = None
-) -> Pairs:
+def find_pairs(coords: np.ndarray, *, max_distance: float | None = None, neighbors: int | None = None) -> Pairs:
     """Pairs of sites by cut-off, by nearest neighbours, or by both. `coords` is (sites, dimensions)."""
     coords = np.asarray(coords, dtype=float)
     if coords.ndim != 2 or len(coords) < 2 or not np.all(np.isfinite(coords)):

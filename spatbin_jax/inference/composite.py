@@ -32,9 +32,7 @@ class Composite:
     data: Any
     coords: np.ndarray
     simulate: Callable[[dict[str, Any], int], Iterable[Any]]  # (params, count) gives that many `data`
-    inflation: Callable[
-        [dict[str, Any]], float
-    ]  # roughly, the factor by which dependence raises a mean's variance
+    inflation: Callable[[dict[str, Any]], float]  # roughly, the factor by which dependence raises a mean's variance
 
     def objective(self, data: Any = None) -> Objective:
         return Objective(self.space.flatten(self.loglik), self.data if data is None else data)
@@ -45,14 +43,10 @@ def _site_scores(by_site: Callable[..., Array], theta: Array, data: Any) -> Arra
     return jacobian_rows(lambda at: by_site(at, data), theta)
 
 
-def composite_uncertainty(
-    problem: Composite, optimum: Optimum, method: str, replicates: int | None
-) -> Uncertainty:
+def composite_uncertainty(problem: Composite, optimum: Optimum, method: str, replicates: int | None) -> Uncertainty:
     if method not in METHODS:
         raise InputError(f"std_errors must be 'auto' or one of {', '.join(METHODS)}, not {method!r}.")
-    naive = from_curvature(
-        optimum, problem.space, "inverse Hessian, which is far too small for this objective"
-    )
+    naive = from_curvature(optimum, problem.space, "inverse Hessian, which is far too small for this objective")
     naive = replace(naive, method=method, effective_parameters=np.nan)
     if method == "naive" or not np.all(np.isfinite(naive.covariance)) or not problem.space.free.any():
         return replace(naive, method="naive")
@@ -81,9 +75,7 @@ def _covariance(rows: Any) -> np.ndarray:
     return np.atleast_2d(np.cov(np.array(rows).T))
 
 
-def _sandwich(
-    naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str
-) -> Uncertainty:
+def _sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str) -> Uncertainty:
     bread, flat = naive.covariance, naive.undetermined
     variability = np.where(np.outer(space.free, space.free), variability, 0)
     covariance = bread @ variability @ bread
@@ -92,9 +84,7 @@ def _sandwich(
     return replace(naive, covariance=covariance, description=description, df=df, effective_parameters=penalty)
 
 
-def _refits(
-    problem: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str
-) -> tuple[Any, Any]:
+def _refits(problem: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str) -> tuple[Any, Any]:
     """Estimates, and scores at `theta`, for data simulated at `theta`."""
     found = []
     for data in problem.simulate(problem.space.values(theta), count):

@@ -39,3 +39,11 @@ def bucket(size: int) -> int:
     """The padded size: four sizes to an octave, so that similar problems share compiled code."""
     step = 1 << max(0, size.bit_length() - 3)
     return -(-size // step) * step
+
+
+def memory_bytes() -> float:
+    """The memory of the first device, or for a CPU the machine's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is None and hasattr(os, "sysconf"):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return float(limit or 16e9)

@@ -56,13 +56,9 @@ def godambe(
 
     sensitivity = -jacobian_rows(lambda at: jax.grad(total)(at, data), theta)
     sensitivity = (sensitivity + sensitivity.T) / 2
-    bread = jax.scipy.linalg.cho_solve(
-        (jnp.linalg.cholesky(sensitivity), True), jnp.eye(len(theta), dtype=theta.dtype)
-    )
+    bread = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(sensitivity), True), jnp.eye(len(theta), dtype=theta.dtype))
     if not isinstance(bread, jax.core.Tracer) and not np.all(np.isfinite(bread)):
-        raise InputError(
-            "The Hessian is not negative definite, so `params` is not a maximum. Maximise first."
-        )
+        raise InputError("The Hessian is not negative definite, so `params` is not a maximum. Maximise first.")
 
     if method == "simulation":
         if simulate is None or replicates <= len(theta):
@@ -80,11 +76,7 @@ def godambe(
             raise InputError(f"bandwidth must be positive, not {bandwidth}.")
         scores = jacobian_rows(lambda at: loglik(unravel(at), data), theta).T
         coords = np.asarray(coords, dtype=float).reshape(len(coords), -1)
-        found = (
-            hac(scores, coords, bread, bandwidth)
-            if method == "hac"
-            else subsampling(scores, coords, bandwidth)
-        )
+        found = hac(scores, coords, bread, bandwidth) if method == "hac" else subsampling(scores, coords, bandwidth)
     else:
         raise InputError(f"method must be 'simulation', 'hac' or 'subsampling', not {method!r}.")
 

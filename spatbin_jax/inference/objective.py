@@ -9,22 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.compiling import quick_jit
+
 
 def _total(loglik: Callable[..., Any], theta: Array, data: Any, warm: Any) -> tuple[Array, Any]:
     value, warm = (loglik(theta, data), None) if warm is None else loglik(theta, data, warm)
     return jnp.sum(value), warm
 
 
-@partial(jax.jit, static_argnums=0)
 def _value_and_gradient(loglik: Callable[..., Any], theta: Array, data: Any, warm: Any) -> Any:
     return jax.value_and_grad(partial(_total, loglik), has_aux=True)(theta, data, warm)
 
 
 def jacobian_rows(function: Callable[[Array], Array], theta: Array) -> Array:
     """The derivative along each coordinate in turn, which needs the memory of one derivative only."""
-    return lax.map(
-        lambda along: jax.jvp(function, (theta,), (along,))[1], jnp.eye(len(theta), dtype=theta.dtype)
-    )
+    return lax.map(lambda along: jax.jvp(function, (theta,), (along,))[1], jnp.eye(len(theta), dtype=theta.dtype))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -38,11 +38,13 @@ class Objective:
     The warm start is whatever an inner solver should begin from; each call hands its own to the next.
     """
 
+    _compiled = staticmethod(jax.jit(_value_and_gradient, static_argnums=0))
+
     def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any = None) -> None:
         self.loglik, self.data, self.warm = loglik, data, warm
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, warm), gradient = _value_and_gradient(self.loglik, theta, self.data, self.warm)
+        (value, warm), gradient = self._compiled(self.loglik, theta, self.data, self.warm)
         value, gradient = float(value), np.asarray(gradient)
         if np.isfinite(value):
             self.warm = warm
@@ -56,3 +58,27 @@ class Objective:
         """Minus the Hessian, by autodiff. Only the block of `free` coordinates is meaningful."""
         hessian = np.asarray(_hessian(self.loglik, theta, self.data))
         return -(hessian + hessian.T) / 2
+
+
+class DifferencedObjective(Objective):
+    """Takes the Hessian from differences of exact gradients, where compiling it would cost more than the fit."""
+
+    _compiled = staticmethod(quick_jit(_value_and_gradient, static_argnums=0))  # type: ignore[arg-type]
+
+    def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any, bounds: tuple[np.ndarray, np.ndarray]) -> None:
+        super().__init__(loglik, data, warm)
+        self.bounds = bounds
+
+    def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+        lower, upper = self.bounds
+        # Coefficients and logarithms change on a scale of one; other parameters, on that of their limits.
+        steps = np.where(np.isfinite(lower), 1e-4 * (upper - lower), 1e-3)
+        steps = np.where(theta + steps > upper, -steps, steps)
+        warm, rows = self.warm, np.zeros((len(theta), len(theta)))
+        for index in np.flatnonzero(free):
+            progress.report(f"Curvature: {index + 1} of {len(theta)}")
+            moved = theta.copy()
+            moved[index] += steps[index]
+            rows[index] = (gradient - self(moved)[1]) / steps[index]
+            self.warm = warm
+        return (rows + rows.T) / 2

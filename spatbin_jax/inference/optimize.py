@@ -31,9 +31,7 @@ class Optimum:
 
 def _chart(box: Box, point: Point, information: np.ndarray, added: float) -> tuple[Chart, bool]:
     """Coordinates that whiten the curvature's magnitude, and whether it is that of a maximum."""
-    curvature = box.information(point.angle, point.gradient, information) + np.diag(
-        added * box.bounded[box.free]
-    )
+    curvature = box.information(point.angle, point.gradient, information) + np.diag(added * box.bounded[box.free])
     scale = np.sqrt(np.abs(np.diag(curvature)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
@@ -77,9 +75,7 @@ def maximise(
             information = objective.information(theta, point.gradient, box.free)
         assert information is not None
         if not np.all(np.isfinite(information[np.ix_(box.free, box.free)])):
-            problem: str | None = (
-                "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
-            )
+            problem: str | None = "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
             break
         strict, peaked = _chart(box, point, information, _SLIGHT)
         distance = _decrement(strict, point)
@@ -112,9 +108,7 @@ def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_s
             "or drop terms that nearly separate the responses."
         )
     if not peaked:
-        return (
-            "The likelihood has no single peak here. Hold a spatial parameter with `fixed`, or drop a term."
-        )
+        return "The likelihood has no single peak here. Hold a spatial parameter with `fixed`, or drop a term."
     return None
 
 

@@ -53,9 +53,7 @@ def chunk_pairs(
     def place(table: np.ndarray) -> Array:
         if mesh is None:
             return jax.device_put(table)
-        return jax.make_array_from_callback(
-            table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__
-        )
+        return jax.make_array_from_callback(table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__)
 
     return PairChunks(
         place(np.hstack([lay_out(first, np.int32), lay_out(second, np.int32)])),
@@ -70,9 +68,7 @@ def chunk_pairs(
 
 def at_ends(values: Array, pairs: PairChunks) -> list[Array]:
     """The values at the pairs' first sites, and at their second."""
-    return jnp.split(
-        values.at[pairs.ends].get(mode="promise_in_bounds", wrap_negative_indices=False), 2, axis=-1
-    )
+    return jnp.split(values.at[pairs.ends].get(mode="promise_in_bounds", wrap_negative_indices=False), 2, axis=-1)
 
 
 def _add(total: Array, chunk: PairChunks, *to_ends: Array) -> Array:
@@ -91,9 +87,9 @@ def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChun
     if pairs.mesh is None:
         return local(zero, inputs, pairs)
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    return jax.shard_map(
-        local, mesh=pairs.mesh, in_specs=(whole, whole, split), out_specs=whole, check_vma=False
-    )(zero, inputs, pairs)
+    return jax.shard_map(local, mesh=pairs.mesh, in_specs=(whole, whole, split), out_specs=whole, check_vma=False)(
+        zero, inputs, pairs
+    )
 
 
 def _terms(term: Term, chunk: PairChunks, shared: Any, first: Array, second: Array) -> Array:
@@ -117,14 +113,28 @@ def pair_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array
     return _plain_sum(term, shared, values, pairs)
 
 
+def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide a scan from linearisation, which would strip it of the custom rules that second derivatives need."""
+    sealed = jax.custom_jvp(function)
+    sealed.defjvp(partial(_plain_jvp, function), symbolic_zeros=True)
+    return sealed
+
+
+def _plain_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` along the tangents that are not known to be zero."""
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = {place: change for place, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function(*jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
+
+
 def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
     shared, values, pairs = primals
     if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[2])):
-        dense = jax.tree.map(
-            lambda leaf: np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf,
-            tangents,
-        )
-        return jax.jvp(partial(_plain_sum, term), primals, dense)
+        return _plain_jvp(partial(_plain_sum, term), primals, tangents)
 
     def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array) -> Any:
         terms, pull_back = jax.vjp(partial(_terms, term, chunk), shared, *at_ends(values, chunk))
@@ -134,7 +144,7 @@ def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array
     # The terms pile up elementwise and are summed at the end: a sum in every chunk is slower.
     pile = jnp.zeros(pairs.weight.shape[1], values.dtype)
     zero = pile, jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
-    pile, *gradient = _fold(add_chunk, zero, (shared, values), pairs)
+    pile, *gradient = _sealed(partial(_fold, add_chunk))(zero, (shared, values), pairs)
     value = pile.sum()
     change = jnp.zeros_like(value)
     for slope, tangent in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True):

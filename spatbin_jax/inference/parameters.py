@@ -45,9 +45,7 @@ class Space:
 
     def holding(self, fixed: Mapping[str, float]) -> "Space":
         """The same space with some parameters fixed."""
-        held = {
-            name: dict.fromkeys(("start", "lower", "upper"), float(value)) for name, value in fixed.items()
-        }
+        held = {name: dict.fromkeys(("start", "lower", "upper"), float(value)) for name, value in fixed.items()}
         unknown = set(held) - {parameter.name for parameter in self.spatial}
         if unknown:
             names = ", ".join(parameter.name for parameter in self.spatial)

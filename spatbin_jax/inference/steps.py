@@ -99,9 +99,7 @@ def optax_steps(optimizer: Any, objective: Objective, chart: Chart, point: Point
     x = np.zeros(chart.axes.shape[1])
     state = optimizer.init(jnp.asarray(x))
     while True:
-        moved, state = update(
-            x, state, np.float64(-point.value), -chart.uphill(point), objective.traceable()[1]
-        )
+        moved, state = update(x, state, np.float64(-point.value), -chart.uphill(point), objective.traceable()[1])
         x = np.asarray(moved)
         point = chart.evaluate(objective, x)
         if not np.isfinite(point.value):

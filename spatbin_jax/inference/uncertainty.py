@@ -1,6 +1,7 @@
 """The covariance of an estimate, including where a parameter lies on a limit or the data leave it flat."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Uncertainty:
     description: str
     df: float = np.inf
     effective_parameters: float = np.nan
+    intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # found otherwise, in natural units
 
 
 def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.ndarray]:
@@ -59,6 +61,4 @@ def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.
 
 def from_curvature(optimum: Optimum, space: Space, description: str = "inverse Hessian") -> Uncertainty:
     covariance, undetermined = inverse_information(optimum, space)
-    return Uncertainty(
-        covariance, optimum.theta, undetermined, "hessian", description, np.inf, space.free.sum()
-    )
+    return Uncertainty(covariance, optimum.theta, undetermined, "hessian", description, np.inf, space.free.sum())

@@ -34,9 +34,7 @@ class _Pooled(NamedTuple):
 def _pool(scores: Any, coords: np.ndarray) -> _Pooled:
     """Sum the centred scores within compact clusters, which caps the cost whatever the number of sites."""
     if len(coords) != len(scores):
-        raise InputError(
-            f"There are {len(scores)} contributions but {len(coords)} rows of coords; give one each."
-        )
+        raise InputError(f"There are {len(scores)} contributions but {len(coords)} rows of coords; give one each.")
     if diameter(coords) == 0:
         raise InputError("All sites are at one location, so their scores say nothing about dependence.")
     labels = clusters(coords, _CLUSTERS)
@@ -46,12 +44,7 @@ def _pool(scores: Any, coords: np.ndarray) -> _Pooled:
     if isinstance(scores, np.ndarray):
         pooled = np.column_stack([np.bincount(labels, column) for column in scores.T])
     else:
-        pooled = (
-            scores.__array_namespace__()
-            .zeros((len(sizes), scores.shape[1]), scores.dtype)
-            .at[labels]
-            .add(scores)
-        )
+        pooled = scores.__array_namespace__().zeros((len(sizes), scores.shape[1]), scores.dtype).at[labels].add(scores)
     return _Pooled(pooled, sizes / len(coords), centres)
 
 

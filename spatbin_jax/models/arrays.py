@@ -9,9 +9,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
 
 
-def regression_arrays(
-    y: Any, X: Any, offset: Any, trials: Any = 1
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def regression_arrays(y: Any, X: Any, offset: Any, trials: Any = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(y, X, offset) in X's floating type, as far as JAX's precision allows."""
     X = np.asarray(X)
     X = X.astype(jax.dtypes.canonicalize_dtype(X.dtype if X.dtype == np.float32 else float), copy=False)
@@ -35,11 +33,7 @@ def check_pairs(pairs: Pairs, weights: Any, sites: int) -> tuple[Pairs, np.ndarr
         raise InputError("There are no pairs. Raise max_distance, or use neighbors.")
     if not first.shape == second.shape == distance.shape:
         raise InputError("The pairs' first sites, second sites and distances must have one length.")
-    if (
-        min(first.min(), second.min()) < 0
-        or max(first.max(), second.max()) >= sites
-        or np.any(first == second)
-    ):
+    if min(first.min(), second.min()) < 0 or max(first.max(), second.max()) >= sites or np.any(first == second):
         raise InputError(f"Each pair must name two different sites, from 0 to {sites - 1}.")
     if not np.all(distance >= 0):
         raise InputError("The pairs' distances must be zero or more.")
@@ -49,3 +43,10 @@ def check_pairs(pairs: Pairs, weights: Any, sites: int) -> tuple[Pairs, np.ndarr
             raise InputError("weights must hold one finite, non-negative number for each pair.")
     degree = np.bincount(first, weights, sites) + np.bincount(second, weights, sites)
     return Pairs(first, second, distance), weights, degree
+
+
+def check_coords(coords: Any, sites: int) -> np.ndarray:
+    coords = np.asarray(coords, dtype=float)
+    if coords.shape not in ((sites, 2), (sites, 3)) or not np.all(np.isfinite(coords)):
+        raise InputError(f"coords must be finite, and ({sites}, 2) or from `positions`, but is {coords.shape}.")
+    return coords

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import MAX_STEPS, Optimum, maximise
 from spatbin_jax.inference.parameters import Space
@@ -59,11 +60,28 @@ class Settings:
     replicates: int | None = None
     optimizer: Any = None
     max_steps: int = MAX_STEPS
+    points: int | None = None
+    # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
+    near: np.ndarray | None = None
 
     def maximise(self, objective: Objective, space: Space, start: np.ndarray, **options: Any) -> Optimum:
-        return maximise(
-            objective, start, space.bounds, optimizer=self.optimizer, max_steps=self.max_steps, **options
-        )
+        if self.near is not None:
+            options["tolerance"] = 1e-3
+        options |= {"optimizer": self.optimizer, "max_steps": self.max_steps}
+        return maximise(objective, np.clip(start, *space.bounds), space.bounds, **options)
+
+    def start(self, default: np.ndarray) -> np.ndarray:
+        return default if self.near is None else self.near
+
+    def errors(self, default: str) -> str:
+        """How to find the standard errors of a composite likelihood."""
+        if self.near is not None:
+            return "naive"
+        return default if self.std_errors == "auto" else self.std_errors
+
+    def require_hessian(self, method: str) -> None:
+        if self.std_errors not in ("auto", "hessian"):
+            raise InputError(f"Method {method!r} takes its standard errors from the Hessian. Leave std_errors out.")
 
 
 @dataclass(frozen=True)
@@ -111,6 +129,4 @@ class Model(Protocol):
     ) -> np.ndarray:
         """(count, rows) successes. `details` are a fit's, or empty where there is no fit."""
 
-    def predict(
-        self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
-    ) -> Prediction: ...
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction: ...

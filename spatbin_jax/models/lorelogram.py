@@ -52,9 +52,7 @@ def bin_pairs(finder: PairFinder, bins: int = 10, max_distance: float | None = N
     max_distance = min(max_distance, diameter(finder.coords))
     first, second, distance = finder.sample(max_distance, _MOST_PAIRS)
     if not len(distance) or max_distance == 0:
-        raise InputError(
-            f"No two separate sites lie within {max_distance:g} of each other. Raise max_distance."
-        )
+        raise InputError(f"No two separate sites lie within {max_distance:g} of each other. Raise max_distance.")
     which = np.minimum((distance * ((1 - TIE) * bins / max_distance)).astype(int), bins - 1)
     return BinnedPairs(Pairs(first, second, distance), which, np.linspace(0, max_distance, bins + 1))
 
@@ -66,8 +64,7 @@ def log_cross_ratios(y: np.ndarray, binned: BinnedPairs, level: float = 0.95) ->
     pairs = np.bincount(which, minlength=bins)
     used = pairs > 0
     both, ones, total = (
-        np.bincount(which, values, bins)[used]
-        for values in (y[first] * y[second], y[first] + y[second], distance)
+        np.bincount(which, values, bins)[used] for values in (y[first] * y[second], y[first] + y[second], distance)
     )
     pairs = pairs[used]
 
@@ -80,7 +77,6 @@ def log_cross_ratios(y: np.ndarray, binned: BinnedPairs, level: float = 0.95) ->
     spread = special.ndtri((1 + level) / 2) * np.sqrt(pairs) * share * (1 - share)
     expected = pairs * (share**2 - share * (1 - share) / len(y))
     lower, upper = (
-        log_ratio(np.clip(expected + side, np.maximum(ones - pairs, 0), ones / 2))
-        for side in (-spread, spread)
+        log_ratio(np.clip(expected + side, np.maximum(ones - pairs, 0), ones / 2)) for side in (-spread, spread)
     )
     return Bins(edges[:-1][used], edges[1:][used], total / pairs, pairs, log_ratio(both), lower, upper)

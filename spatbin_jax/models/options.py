@@ -43,3 +43,8 @@ def check_values(argument: str, values: Mapping[str, Any], domains: Mapping[str,
                 f"`{argument}` names {name!r}, but this model's spatial parameters are {', '.join(domains)}."
             )
         domains[name].check(name, value)
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be True or False, not {value!r}. To hold a parameter at a value, use `fixed`.")

@@ -8,12 +8,14 @@ from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.geometry.distances import Scales, locations, scales
 from spatbin_jax.geometry.pairs import PairFinder, Pairs, between_rows
 from spatbin_jax.inference import progress
-from spatbin_jax.models.base import Sites
+from spatbin_jax.models.base import Settings, Sites
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.models.options import DISTANCE, whole
 
 # An automatic cut-off gives between these many pairs a site, and past the total only the fewer.
 _FEWEST, _MOST, _TOTAL = 6, 20, 10_000_000
+
+_QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
 
 
 class Pairing(NamedTuple):
@@ -32,9 +34,7 @@ def check_pair_options(max_distance: float | None, neighbors: int | None) -> Non
 def site_scales(sites: Sites) -> Scales:
     found = scales(sites.coords)
     if found.diameter == 0:
-        raise InputError(
-            "All rows are at one location, so there is no spatial dependence to fit. Check `coords`."
-        )
+        raise InputError("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
     return found
 
 
@@ -60,14 +60,10 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
         first, which = locations(sites.coords)
         pairs = PairFinder(sites.coords[first]).nearest(neighbors, max_distance or np.inf)
         pairs = pairs if len(first) == len(sites) else between_rows(pairs, which)
-        rule = f"each location with its {neighbors} nearest" + (
-            f" within {max_distance:.4g}" if max_distance else ""
-        )
+        rule = f"each location with its {neighbors} nearest" + (f" within {max_distance:.4g}" if max_distance else "")
     else:
         finder = PairFinder(sites.coords)
-        max_distance, reason = (
-            (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder)
-        )
+        max_distance, reason = (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder)
         pairs = finder.within(max_distance)
         rule = f"all within a cut-off of {max_distance:.4g} ({reason})"
     if not len(pairs.first):
@@ -77,15 +73,22 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
     alone = int(np.sum(~paired))
     notes = [f"{len(pairs.first):,} pairs: {rule}."]
     if alone:
-        notes.append(
-            f"Sites in no pair, which add nothing to the fit: {alone:,}. Use `neighbors` to include them."
-        )
+        notes.append(f"Sites in no pair, which add nothing to the fit: {alone:,}. Use `neighbors` to include them.")
         if alone > len(sites) / 10:
             warn(notes[-1], DataWarning)
         gram = (sites.X.T * paired) @ sites.X / paired.sum()
         if sites.X.shape[1] and np.linalg.eigvalsh(gram)[0] < 1e-10:
-            raise InputError(
-                "A term rests only on sites that are in no pair. Raise max_distance, or use neighbors."
-            )
+            raise InputError("A term rests only on sites that are in no pair. Raise max_distance, or use neighbors.")
     details = {"pairs": len(pairs.first), "max_distance": max_distance, "unpaired_sites": alone}
     return Pairing(pairs, notes, details)
+
+
+def default_errors(sites: int, pairs: int, settings: Settings, notes: list[str]) -> str:
+    """The way to find standard errors: by simulation wherever that is quick."""
+    quick = sites <= _QUICK_SITES and pairs <= _QUICK_PAIRS
+    if not quick and settings.std_errors == "auto":
+        notes.append(
+            "There are too many sites or pairs to simulate quickly. HAC errors are too small "
+            "where dependence reaches across much of the region."
+        )
+    return settings.errors("bootstrap" if quick else "hac")

@@ -1,6 +1,7 @@
 """The regression part that the models share: starting values and intervals for the mean."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -8,29 +9,57 @@ from scipy import special
 from spatbin_jax.models.base import Estimate, Prediction, Sites
 
 
-def independence_logit(sites: Sites) -> np.ndarray:
-    """Coefficients of the ordinary logistic regression, by Newton's method with step halving."""
+def _logit_terms(signed: np.ndarray) -> tuple[np.ndarray, ...]:
+    miss = special.expit(-signed)
+    return -np.logaddexp(0, -signed), miss, miss * (1 - miss)
 
-    def deviance(predictor: np.ndarray) -> float:
-        return float(sites.trials @ np.logaddexp(0, predictor) - sites.y @ predictor)
 
+def _probit_terms(signed: np.ndarray) -> tuple[np.ndarray, ...]:
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-signed / np.sqrt(2))
+    return special.log_ndtr(signed), hazard, hazard * (signed + hazard)
+
+
+class Outcomes(NamedTuple):
+    """Each row's successes and its failures, as separate entries, leaving out those with a count of zero."""
+
+    row: np.ndarray
+    sign: np.ndarray
+    times: np.ndarray
+    constant: float  # the logarithm of the binomial coefficients
+
+
+def outcomes(y: np.ndarray, trials: np.ndarray) -> Outcomes:
+    counts = np.column_stack([trials - y, y])
+    row, side = np.nonzero(counts)
+    constant = np.sum(special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1))
+    return Outcomes(row, 2.0 * side - 1, counts[row, side], float(constant))
+
+
+class Independence(NamedTuple):
+    beta: np.ndarray
+    loglik: float
+
+
+def independence_fit(sites: Sites, link: str = "logit") -> Independence:
+    """The ordinary logit or probit regression, by Newton's method with step halving."""
+    terms = {"logit": _logit_terms, "probit": _probit_terms}[link]
+    row, sign, times, constant = outcomes(sites.y, sites.trials)
+    X, offset = sites.X[row] * sign[:, None], sites.offset[row] * sign
     # Starting where the coefficients cancel the offset keeps a large one from saturating every probability.
-    beta = -np.linalg.solve(sites.X.T @ sites.X, sites.X.T @ sites.offset)
-    predictor = sites.predictor(beta)
-    current = deviance(predictor)
+    beta = -np.linalg.solve(X.T @ X, X.T @ offset)
+    logs, slopes, curvatures = terms(X @ beta + offset)
     for _ in range(30):
-        mean = special.expit(predictor)
-        score = sites.X.T @ (sites.y - sites.trials * mean)
-        weight = sites.trials * np.maximum(mean * (1 - mean), 1e-10)
-        step = np.linalg.solve((sites.X.T * weight) @ sites.X, score)
+        score, current = X.T @ (times * slopes), times @ logs
+        step = np.linalg.solve((X.T * (times * np.maximum(curvatures, 1e-10))) @ X, score)
         if score @ step < 1e-6:
             break
-        while (trial := deviance(predictor := sites.predictor(beta + step))) > current and np.any(
-            beta + step != beta
-        ):
+        for _ in range(60):
+            logs, slopes, curvatures = terms(X @ (beta + step) + offset)
+            if times @ logs >= current:
+                break
             step /= 2
-        beta, current = beta + step, trial
-    return beta
+        beta = beta + step
+    return Independence(beta, float(times @ logs) + constant)
 
 
 def critical_value(level: float, df: float) -> float:

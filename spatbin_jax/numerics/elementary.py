@@ -13,7 +13,9 @@ def _log_by_series(x: Array) -> Array:
     # Split x into 2^k m with m within a factor √2 of one; then log m = 2 artanh((m - 1) / (m + 1)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     biased = lax.shift_right_logical(bits - _SQRT_HALF_BITS + (1023 << 52), jnp.int64(52))
-    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    # Scaling x, not rewriting its bits, keeps the derivative right where JAX drops the custom rule: it does
+    # so for second derivatives through a scan.
+    mantissa = x * lax.bitcast_convert_type((2047 - biased) << 52, jnp.float64) / 2
     # AVX2 cannot convert 64-bit integers, so the exponent is read as the low bits of a float.
     exponent = lax.bitcast_convert_type(biased | _TWO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     s = (mantissa - 1) / (mantissa + 1)
@@ -35,7 +37,7 @@ def polynomial(coefficients: list[float], x: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    """`jnp.log`, to two units in the last place."""
+    """`jnp.log`, to two units in the last place, for x up to 1e308."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
     return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log)

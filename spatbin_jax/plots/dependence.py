@@ -7,7 +7,7 @@ import numpy as np
 from spatbin_jax.explore.dependence import Dependence
 from spatbin_jax.explore.lorelogram import Lorelogram
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
-from spatbin_jax.results.fit import draw
+from spatbin_jax.results.drawing import draw
 
 
 def _finish(axes: Any, lonlat: bool, title: str) -> None:
@@ -23,9 +23,7 @@ def _lorelogram(result: Lorelogram) -> Any:
     table = result.table
     axes.plot(table.distance, table.log_cross_ratio, "o", color="black", label="observed", zorder=3)
     envelope = f"{result.level:.0%} envelope under independence"
-    axes.fill_between(
-        table.distance, table.lower, table.upper, color=GREY, alpha=0.5, linewidth=0, label=envelope
-    )
+    axes.fill_between(table.distance, table.lower, table.upper, color=GREY, alpha=0.5, linewidth=0, label=envelope)
     distance = np.linspace((table.start.iloc[0] + table.end.iloc[0]) / 2, table.end.iloc[-1], 200)
     axes.plot(distance, result.alpha / distance, color=BLUE, label=f"{result.alpha:.4g} / distance")
     axes.axvline(result.cutoff, color=RED, linestyle="--", label=f"suggested cut-off, {result.cutoff:.4g}")
@@ -39,6 +37,4 @@ def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool, rows: int
     axes.plot(distance, found.observed.log_cross_ratio, "o", color="black", label="observed", zorder=3)
     axes.plot(distance, middle, color=BLUE, label="simulated from the fit: median")
     axes.fill_between(distance, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="and central 95%")
-    _finish(
-        axes, lonlat, "Dependence" + (f", in a window of {found.sites:,} sites" if found.sites < rows else "")
-    )
+    _finish(axes, lonlat, "Dependence" + (f", in a window of {found.sites:,} sites" if found.sites < rows else ""))

@@ -6,7 +6,8 @@ from spatbin_jax.explore.dependence import fitted_dependence
 from spatbin_jax.plots.dependence import draw_fitted_dependence
 from spatbin_jax.plots.maps import draw_responses
 from spatbin_jax.plots.style import panels
-from spatbin_jax.results.fit import Fit, draw
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.fit import Fit
 
 
 @draw.register

@@ -1,7 +1,6 @@
 """The result of every model."""
 
 from dataclasses import dataclass
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,14 @@ from scipy import special
 
 from spatbin_jax.data import Design
 from spatbin_jax.inference.devices import computing
-from spatbin_jax.models.base import Estimate, Model
+from spatbin_jax.inference.progress import showing
+from spatbin_jax.models.base import Estimate, Model, Settings
 from spatbin_jax.models.options import LEVEL, whole
 from spatbin_jax.models.regression import critical_value
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.profile import Profile, profile
 from spatbin_jax.results.sites import Arrangement, as_sites
 from spatbin_jax.results.summary import Summary, summarise
-
-
-@singledispatch
-def draw(result: Any, **options: Any) -> Any:
-    """The figure of a result. `plots` registers each kind, so that results need not import it."""
-    raise TypeError(f"There is no plot of a {type(result).__name__}.")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,6 +27,7 @@ class Fit:
     design: Design
     arrangement: Arrangement
     estimate: Estimate
+    settings: Settings
     index: pd.Index  # of the rows that were used
     dropped: int  # the number that were not
 
@@ -48,9 +45,7 @@ class Fit:
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being zero."""
         ratio, df = -np.abs(self.params / self.bse), self.estimate.uncertainty.df
-        return self._by_term(
-            2 * (special.ndtr(ratio) if np.isinf(df) else special.stdtr(df, ratio)), "p_value"
-        )
+        return self._by_term(2 * (special.ndtr(ratio) if np.isinf(df) else special.stdtr(df, ratio)), "p_value")
 
     def cov_params(self) -> pd.DataFrame:
         basis, terms = self.arrangement.basis, list(self.design.terms)
@@ -74,15 +69,16 @@ class Fit:
             value, error = values[one.name], np.sqrt(uncertainty.covariance[index, index])
             ends = uncertainty.centre[index] + critical * error * np.array([-1, 1])
             ends = one.natural(np.clip(ends, one.working(one.lower), one.working(one.upper)))
+            if one.name in uncertainty.intervals:
+                ends = uncertainty.intervals[one.name]
+                error = (one.working(ends[1]) - one.working(ends[0])) / (2 * critical)
             rows[one.name] = (
                 value,
                 error * (value if one.log else 1),
                 min(ends[0], value),
                 max(ends[1], value),
             )
-        return pd.DataFrame.from_dict(
-            rows, orient="index", columns=["estimate", "std_error", "lower", "upper"]
-        )
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error", "lower", "upper"])
 
     @property
     def loglik(self) -> float:
@@ -119,9 +115,7 @@ class Fit:
     def summary(self) -> Summary:
         """A table for the terminal or a notebook."""
         coefficients = pd.concat([self.params, self.bse, self.conf_int(), self.pvalues], axis=1)
-        rows = f"{self.nobs:,}" + (
-            f" ({self.dropped:,} more dropped for missing values)" if self.dropped else ""
-        )
+        rows = f"{self.nobs:,}" + (f" ({self.dropped:,} more dropped for missing values)" if self.dropped else "")
         facts = {"Formula": self.design.formula, "Rows": rows}
         if self.design.lonlat:
             facts["Distances"] = "km"
@@ -150,6 +144,12 @@ class Fit:
         with computing():
             draws = self.model.simulate(estimate.params, estimate.details, self.arrangement.sites, n, rng)
         return self.arrangement.in_row_order(draws)
+
+    def profile(self, name: str, values: Any = None, level: float = 0.95) -> Profile:
+        """The profile likelihood of a spatial parameter, at given values or outwards until it has fallen enough."""
+        LEVEL.check("level", level)
+        with showing(None), computing():
+            return profile(self.model, self.arrangement.sites, self.estimate, self.settings, name, values, level)
 
     def plot(self) -> Any:
         """A matplotlib figure: the data on a map, and fitted against empirical dependence."""

@@ -57,16 +57,12 @@ class Summary:
         indent = max(map(len, self.facts)) + 2
         lines = [self.title, "=" * len(self.title)]
         for name, text in self.facts.items():
-            lines += textwrap.wrap(
-                text, _WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
-            )
+            lines += textwrap.wrap(text, _WIDTH, initial_indent=name.ljust(indent), subsequent_indent=" " * indent)
         blocks = self._blocks()
         first = max((len(row[0]) for block in blocks for row in block), default=0)
         others = max((len(cell) for block in blocks for row in block for cell in row[1:]), default=0) + 2
         for block in blocks:
-            head, *body = (
-                row[0].ljust(first) + "".join(cell.rjust(others) for cell in row[1:]) for row in block
-            )
+            head, *body = (row[0].ljust(first) + "".join(cell.rjust(others) for cell in row[1:]) for row in block)
             lines += ["", head, "-" * len(head), *(line.rstrip() for line in body)]
         lines.append("")
         for note in self.notes:
@@ -77,15 +73,11 @@ class Summary:
 
     def _repr_html_(self) -> str:
         def line(cells: list[str], tag: str, align: str = "right") -> str:
-            rest = "".join(
-                f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:]
-            )
+            rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
             return f'<tr><th style="text-align:left">{html.escape(cells[0])}</th>{rest}</tr>'
 
         tables = ["".join(line(list(fact), "td", "left") for fact in self.facts.items())]
-        tables += [
-            line(head, "th") + "".join(line(row, "td") for row in body) for head, *body in self._blocks()
-        ]
+        tables += [line(head, "th") + "".join(line(row, "td") for row in body) for head, *body in self._blocks()]
         notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
         body = "".join(f"<table>{table}</table>" for table in tables)
         return f"<div><h3>{html.escape(self.title)}</h3>{body}<ul>{notes}</ul></div>"

@@ -92,9 +92,7 @@ def test_levels_keep_a_categorical_order_and_lose_unused_ones(sites):
 
 
 def test_spellings_of_yes_and_no_are_two_levels(sites):
-    table = sites.assign(
-        net=np.tile(["yes", "no", "yes", "no", "YES ", "N"], 20), gene=["Aa", "aa", "AA"] * 40
-    )
+    table = sites.assign(net=np.tile(["yes", "no", "yes", "no", "YES ", "N"], 20), gene=["Aa", "aa", "AA"] * 40)
     design, rows = build("pos ~ net + gene", table)
     assert design.terms == ("Intercept", "net[T.yes]", "gene[T.Aa]", "gene[T.aa]")
     assert rows.X[:, 1].tolist() == [1, 0] * 60

@@ -43,9 +43,7 @@ def test_a_gap_drops_its_row(sites, column, gap):
 def test_nullable_and_arrow_columns(sites):
     expected = prepare("pos ~ age + soil + year", sites, coords="x,y")[1]
     for backend in ("numpy_nullable", "pyarrow"):
-        _, rows = prepare(
-            "pos ~ age + soil + year", sites.convert_dtypes(dtype_backend=backend), coords="x,y"
-        )
+        _, rows = prepare("pos ~ age + soil + year", sites.convert_dtypes(dtype_backend=backend), coords="x,y")
         np.testing.assert_array_equal(rows.X, expected.X)
 
 

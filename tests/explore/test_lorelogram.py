@@ -27,9 +27,7 @@ def test_bins_and_slope_against_plain_counting():
 def test_envelope_holds_under_independence(prevalence):
     binned, rng = bin_pairs(PairFinder(TABLE[["x", "y"]].to_numpy())), np.random.default_rng(0)
     maps = [log_cross_ratios(rng.binomial(1, prevalence, len(TABLE)), binned) for _ in range(300)]
-    inside = np.mean(
-        [(one.lower <= one.log_cross_ratio) & (one.log_cross_ratio <= one.upper) for one in maps]
-    )
+    inside = np.mean([(one.lower <= one.log_cross_ratio) & (one.log_cross_ratio <= one.upper) for one in maps])
     assert 0.93 < inside < 0.975
 
 

@@ -67,9 +67,7 @@ def test_chords_of_the_globe():
     places = np.array([[179.5, 0], [-179.5, 0], [170, 60]])
     points = distances.positions(places, lonlat=True)
     assert np.linalg.norm(points[0] - points[1]) == pytest.approx(111.194, abs=2e-3)
-    np.testing.assert_allclose(
-        distances.map_coordinates(points), [[179.5, 0], [180.5, 0], [170, 60]], atol=1e-9
-    )
+    np.testing.assert_allclose(distances.map_coordinates(points), [[179.5, 0], [180.5, 0], [170, 60]], atol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"neighbors": 0}, {"neighbors": 3.0}, {"max_distance": -1}, {}])

@@ -54,9 +54,7 @@ def test_a_flat_parameter_is_undetermined_and_spoils_no_other():
 
 
 def test_failures_are_named():
-    assert (
-        "max_steps" in maximise(Objective(banana, np.ones(2)), np.array([-1.2, 1]), FREE, max_steps=2).problem
-    )
+    assert "max_steps" in maximise(Objective(banana, np.ones(2)), np.array([-1.2, 1]), FREE, max_steps=2).problem
     assert "no single peak" in maximise(Objective(bowl, np.diag([1.0, -1])), np.ones(2), FREE).problem
     with pytest.raises(InputError, match="starting values"):
         maximise(Objective(lambda theta, _: jnp.log(theta).sum(), None), -np.ones(2), FREE)

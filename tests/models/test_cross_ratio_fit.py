@@ -32,9 +32,7 @@ def printed_likelihood(theta, decay):
 @pytest.mark.parametrize("decay, start", [("inverse", [0, 0.5, 0.2]), ("exponential", [0, 0.5, 1, 1])])
 def test_agrees_with_scipy_on_the_papers_formulas(decay, start):
     options = {"xatol": 1e-8, "fatol": 1e-11, "maxfev": 5000, "maxiter": 5000}
-    wanted = optimize.minimize(
-        lambda at: -printed_likelihood(at, decay), start, method="Nelder-Mead", options=options
-    )
+    wanted = optimize.minimize(lambda at: -printed_likelihood(at, decay), start, method="Nelder-Mead", options=options)
     found = fit(model=sb.CrossRatio(max_distance=2.5, decay=decay), std_errors="naive")
     assert found.converged
     np.testing.assert_allclose(np.r_[found.params, found.spatial.estimate], wanted.x, atol=1e-5)
@@ -43,9 +41,7 @@ def test_agrees_with_scipy_on_the_papers_formulas(decay, start):
 
 def test_independence_with_equal_weights_is_logistic_regression():
     table = TABLE.assign(shift=np.linspace(-1, 1, len(TABLE)))
-    found = fit(
-        table, model=sb.CrossRatio(max_distance=np.inf), fixed={"alpha": 0}, offset="shift", replicates=400
-    )
+    found = fit(table, model=sb.CrossRatio(max_distance=np.inf), fixed={"alpha": 0}, offset="shift", replicates=400)
     wanted = sm.GLM(table.z, design(table), sm.families.Binomial(), offset=table["shift"]).fit(tol=1e-12)
     np.testing.assert_allclose(found.params, wanted.params, atol=1e-6)
     np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.15)
@@ -58,15 +54,11 @@ def test_units_origin_and_row_order_do_not_matter(decay):
     base = fit(TABLE, "z ~ a + I(year - 2010)", model, replicates=20)
     moved = TABLE.assign(x=TABLE.x * 1000 + 5e6, y=TABLE.y * 1000 + 5e6).sample(frac=1, random_state=0)
     lengths = ["alpha"] if decay == "inverse" else ["range"]
-    assert_same_fit(
-        base, fit(moved, "z ~ a + I(year - 2010)", model, replicates=20), unit=1000, lengths=lengths
-    )
+    assert_same_fit(base, fit(moved, "z ~ a + I(year - 2010)", model, replicates=20), unit=1000, lengths=lengths)
     raw = fit(TABLE, "z ~ a + year", model, replicates=20)
     np.testing.assert_allclose(raw.params.iloc[1:], base.params.iloc[1:], rtol=1e-5)
     np.testing.assert_allclose(raw.bse.iloc[1:], base.bse.iloc[1:], rtol=1e-3)
-    pd.testing.assert_frame_equal(
-        raw.predict(TABLE, marginal=True), base.predict(TABLE, marginal=True), rtol=1e-3
-    )
+    pd.testing.assert_frame_equal(raw.predict(TABLE, marginal=True), base.predict(TABLE, marginal=True), rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -108,20 +100,14 @@ def test_trials_equal_their_expansion():
 
 def test_distance_of_independence():
     inverse = fit(std_errors="naive")
-    assert np.exp(
-        inverse.spatial.estimate["alpha"] / inverse.details["independence_distance"]
-    ) == pytest.approx(1.05)
-    fixed = fit(
-        model=sb.CrossRatio(2.5, decay="exponential"), fixed={"alpha": 2, "range": 1.5}, std_errors="naive"
-    )
+    assert np.exp(inverse.spatial.estimate["alpha"] / inverse.details["independence_distance"]) == pytest.approx(1.05)
+    fixed = fit(model=sb.CrossRatio(2.5, decay="exponential"), fixed={"alpha": 2, "range": 1.5}, std_errors="naive")
     assert np.exp(2 * np.exp(-fixed.details["independence_distance"] / 1.5)) == pytest.approx(1.05)
 
 
 @pytest.mark.parametrize("decay", DECAYS)
 def test_independent_data_give_finite_intervals_that_hold_zero(decay):
-    found = fit(
-        TABLE.assign(z=np.random.default_rng(0).integers(0, 2, len(TABLE))), model=sb.CrossRatio(decay=decay)
-    )
+    found = fit(TABLE.assign(z=np.random.default_rng(0).integers(0, 2, len(TABLE))), model=sb.CrossRatio(decay=decay))
     assert np.all(np.isfinite(found.spatial)) and np.all(np.isfinite(found.conf_int()))
     assert found.spatial.lower["alpha"] < 0 < found.spatial.upper["alpha"]
 

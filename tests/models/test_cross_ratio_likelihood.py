@@ -21,9 +21,7 @@ def exact_pair(y, first, second, log_ratio):
     a, b, ratio = 1 / (1 + mpmath.exp(-first)), 1 / (1 + mpmath.exp(-second)), mpmath.exp(log_ratio)
     linear = 1 + (a + b) * (ratio - 1)
     both = (
-        a * b
-        if ratio == 1
-        else (linear - mpmath.sqrt(linear**2 - 4 * ratio * (ratio - 1) * a * b)) / (2 * (ratio - 1))
+        a * b if ratio == 1 else (linear - mpmath.sqrt(linear**2 - 4 * ratio * (ratio - 1) * a * b)) / (2 * (ratio - 1))
     )
     cell = [[1 - a - b + both, b - both], [a - both, both]][y[0]][y[1]]
     return mpmath.log(cell**2 / ((a if y[0] else 1 - a) * (b if y[1] else 1 - b)))
@@ -97,9 +95,7 @@ def test_chunked_weighted_sum_against_numpy(n, cutoff, devices):
         return plain(theta[:2], theta[2] * np.exp(-pairs.distance / theta[3]), y, X, pairs, weights)
 
     theta = np.array([-0.3, 0.8, 1.5, 2.0])
-    np.testing.assert_allclose(
-        jax.vmap(ours)(jnp.stack([theta, theta / 2])), [reference(theta), reference(theta / 2)]
-    )
+    np.testing.assert_allclose(jax.vmap(ours)(jnp.stack([theta, theta / 2])), [reference(theta), reference(theta / 2)])
     np.testing.assert_allclose(ours(theta, cross_ratio_by_site).sum(), reference(theta))
     np.testing.assert_allclose(jax.grad(ours)(theta), central_difference(reference, theta), rtol=1e-6)
     np.testing.assert_allclose(
@@ -155,12 +151,8 @@ def test_copula_reproduces_the_cross_ratio():
     a, b = rng.uniform(0.01, 0.99, (2, 80))
     log_ratio = np.r_[rng.uniform(-0.3, 0.3, 40), rng.uniform(-3, 6, 40)]
     for a_i, b_i, wanted, rho in zip(a, b, log_ratio, latent_correlation(a, b, log_ratio), strict=True):
-        both = stats.multivariate_normal.cdf(
-            special.ndtri([a_i, b_i]), cov=[[1, rho], [rho, 1]], abseps=1e-12
-        )
-        assert np.log(both * (1 - a_i - b_i + both) / ((a_i - both) * (b_i - both))) == pytest.approx(
-            wanted, abs=2e-3
-        )
+        both = stats.multivariate_normal.cdf(special.ndtri([a_i, b_i]), cov=[[1, rho], [rho, 1]], abseps=1e-12)
+        assert np.log(both * (1 - a_i - b_i + both) / ((a_i - both) * (b_i - both))) == pytest.approx(wanted, abs=2e-3)
 
 
 def test_an_impossible_copula_is_repaired_and_says_so():

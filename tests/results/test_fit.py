@@ -13,9 +13,7 @@ TABLE = survey()
 
 
 def fit(table=TABLE, formula="z ~ a", **options):
-    return sb.fit(
-        formula, table, **{"coords": XY, "model": sb.CrossRatio(neighbors=8), "std_errors": "hac"} | options
-    )
+    return sb.fit(formula, table, **{"coords": XY, "model": sb.CrossRatio(neighbors=8), "std_errors": "hac"} | options)
 
 
 @pytest.fixture(scope="module")
@@ -119,9 +117,7 @@ def test_bad_options(options, message):
         fit(**options)
 
 
-@pytest.mark.parametrize(
-    "options", [{"max_distance": 0}, {"neighbors": 1.5}, {"decay": "cubic"}, {"min_distance": -1}]
-)
+@pytest.mark.parametrize("options", [{"max_distance": 0}, {"neighbors": 1.5}, {"decay": "cubic"}, {"min_distance": -1}])
 def test_bad_model_options(options):
     with pytest.raises(sb.InputError, match=next(iter(options))):
         sb.CrossRatio(**options)

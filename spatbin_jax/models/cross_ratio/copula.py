@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+from spatbin_jax.numerics.tetrachoric import angle_density, threshold_covariance
 
 
 def _covariance(a: np.ndarray, b: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
@@ -19,21 +19,17 @@ def _covariance(a: np.ndarray, b: np.ndarray, log_ratio: np.ndarray) -> np.ndarr
 def _solve(h: np.ndarray, k: np.ndarray, covariance: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Newton's method, kept inside a bracket, on Plackett's integral over the angle arcsin(correlation)."""
 
-    def density(angle: np.ndarray, h: np.ndarray, k: np.ndarray) -> np.ndarray:
-        return np.exp((h * k * np.sin(angle) - (h * h + k * k) / 2) / np.cos(angle) ** 2) / (2 * np.pi)
-
     angle = np.arcsin(np.clip(guess, -0.95, 0.95))
     low, high = np.full_like(angle, -1.5707), np.full_like(angle, 1.5707)
     active = np.arange(len(angle))
     for _ in range(40):
         at, h_at, k_at = angle[active], h[active], k[active]
-        inside = density(at[:, None] * (1 + _NODES) / 2, h_at[:, None], k_at[:, None])
-        error = at / 2 * (inside @ _WEIGHTS) - covariance[active]
+        error = threshold_covariance(h_at, k_at, at) - covariance[active]
         low[active], high[active] = (
             np.where(error < 0, at, low[active]),
             np.where(error > 0, at, high[active]),
         )
-        step = at - error / np.maximum(density(at, h_at, k_at), 1e-300)
+        step = at - error / np.maximum(angle_density(h_at, k_at, at), 1e-300)
         bracketed = (step >= low[active]) & (step <= high[active])
         angle[active] = np.where(bracketed, step, (low[active] + high[active]) / 2)
         active = active[np.abs(angle[active] - at) > 1e-4]
@@ -62,6 +58,14 @@ def margins(predictor: np.ndarray) -> np.ndarray:
     return special.expit(np.clip(predictor, -30, 30))
 
 
+def made_definite(correlation: np.ndarray, least: float = 1e-6) -> np.ndarray:
+    """Raise the eigenvalues of (..., n, n) lower triangles to `least`, and restore the unit diagonal."""
+    values, vectors = np.linalg.eigh(correlation)
+    repaired = (vectors * np.maximum(values, least)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    scale = np.sqrt(np.diagonal(repaired, axis1=-2, axis2=-1))
+    return repaired / (scale[..., None] * scale[..., None, :])
+
+
 @dataclass(frozen=True)
 class Copula:
     thresholds: np.ndarray
@@ -85,9 +89,6 @@ def matching_copula(predictor: np.ndarray, log_ratio: np.ndarray) -> Copula:
     try:
         return Copula(special.ndtri(margin), linalg.cholesky(correlation, lower=True), 0.0)
     except linalg.LinAlgError:
-        values, vectors = linalg.eigh(correlation, driver="evd")
-    repaired = (vectors * np.maximum(values, 1e-6)) @ vectors.T
-    scale = np.sqrt(np.diag(repaired))
-    repaired /= np.outer(scale, scale)
+        repaired = made_definite(correlation)
     repair = float(np.abs(np.tril(repaired - correlation)).max())
     return Copula(special.ndtri(margin), linalg.cholesky(repaired, lower=True), repair)

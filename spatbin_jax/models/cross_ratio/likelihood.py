@@ -1,7 +1,7 @@
 """The conditional pairwise log-likelihood of the cross-ratio model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,9 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
-from spatbin_jax.inference.pair_sums import PairChunks, at_ends, chunk_pairs, pair_sum, pair_sums_by_site
+from spatbin_jax.inference.pair_sums import chunk_pairs, pair_sum, pair_sums_by_site
 from spatbin_jax.models.arrays import check_pairs, regression_arrays
+from spatbin_jax.models.paired import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.elementary import log
 from spatbin_jax.numerics.plackett import log_cell, pack_margin, unpack_margin
 
@@ -23,23 +24,8 @@ DECAYS = ("inverse", "exponential")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CrossRatioData:
-    y: Array  # (sites,)
-    X: Array  # (sites, terms)
-    offset: Array  # (sites,)
-    degree: Array  # (sites,), the weight of all pairs that hold the site
-    pairs: PairChunks
+class CrossRatioData(PairedData):
     decay: str = field(metadata={"static": True})
-
-    def with_response(self, y: Any) -> "CrossRatioData":
-        """The same sites and pairs, with other responses."""
-        features = self.pairs.features | {"sign": _signs(y, self.pairs)}
-        return replace(self, y=y.astype(self.y.dtype), pairs=replace(self.pairs, features=features))
-
-
-@jax.jit
-def _signs(y: Array, pairs: PairChunks) -> Array:
-    return jnp.where(jnp.equal(*at_ends(y, pairs)), jnp.int8(1), jnp.int8(-1))
 
 
 def cross_ratio_data(
@@ -59,21 +45,14 @@ def cross_ratio_data(
             "with pairs._replace(distance=np.maximum(pairs.distance, floor)), or use decay='exponential'."
         )
     rows = pd.util.hash_pandas_object(pd.DataFrame(X, copy=False).assign(offset=offset), index=False)
-    pattern, agrees = pd.factorize(rows)[0].astype(np.int32), y.astype(bool)
-    sign = 2 * (agrees[first] == agrees[second]).view(np.int8) - 1
+    pattern, sign = pd.factorize(rows)[0].astype(np.int32), agreement(y, first, second)
     features = {
         "distance": distance.astype(float, copy=False),
         "sign": sign,
         "twins": pattern[first] == pattern[second],
     }
-    return CrossRatioData(
-        jnp.asarray(y.astype(np.int32)),
-        jnp.asarray(X),
-        jnp.asarray(offset),
-        jnp.asarray(degree.astype(X.dtype)),
-        chunk_pairs(first, second, weights, features, X.dtype),
-        decay,
-    )
+    chunks = chunk_pairs(first, second, weights, features, X.dtype)
+    return CrossRatioData(*site_arrays(y, X, offset, degree), chunks, decay)
 
 
 def log_cross_ratio(params: Mapping[str, Any], distance: Any, decay: str, xp: Any = jnp) -> Any:
@@ -94,10 +73,9 @@ def _association(decay: str, params: dict[str, Array], a: Array, b: Array, pair:
 
 def _parts(params: Mapping[str, Any], data: CrossRatioData) -> tuple[tuple[Any, ...], Array]:
     """The arguments of the sum over pairs, and each site's weighted log-probability."""
-    predictor = data.X @ params["beta"] + data.offset
-    observed = jnp.where(data.y == 1, predictor, -predictor)
+    observed = data.signed_predictor(params["beta"])
     names = ("alpha",) if data.decay == "inverse" else ("alpha", "range")
-    shared = {name: jnp.asarray(params[name], predictor.dtype) for name in names}
+    shared = {name: jnp.asarray(params[name], observed.dtype) for name in names}
     margin = pack_margin(observed)
     return (shared, margin, data.pairs), data.degree * log(unpack_margin(margin)[0])
 

@@ -23,15 +23,13 @@ from spatbin_jax.models.cross_ratio.likelihood import (
     cross_ratio_data,
     log_cross_ratio,
 )
+from spatbin_jax.models.cross_ratio.prediction import given_neighbours
 from spatbin_jax.models.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, site_scales
-from spatbin_jax.models.regression import independence_logit, marginal_prediction
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
+from spatbin_jax.models.regression import independence_fit, marginal_prediction
 
 MAX_SIMULATED = 10_000
-
-# Standard errors are simulated by default up to these many sites and pairs.
-_QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
 
 
 @dataclass(frozen=True)
@@ -95,16 +93,11 @@ class CrossRatio:
             return 1 + max(float(neighbours @ np.tanh(log_ratio / 4)), 0)
 
         problem = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
-        optimum = settings.maximise(problem.objective(), space, space.start(independence_logit(sites)))
+        optimum = settings.maximise(
+            problem.objective(), space, settings.start(space.start(independence_fit(sites).beta))
+        )
         optimum = replace(optimum, problem=unbounded or optimum.problem)
-        method = settings.std_errors
-        if method == "auto":
-            method = "bootstrap" if len(sites) <= _QUICK_SITES and details["pairs"] <= _QUICK_PAIRS else "hac"
-            if method == "hac":
-                notes.append(
-                    "There are too many sites or pairs to simulate quickly. HAC errors are too small "
-                    "where dependence reaches across much of the region."
-                )
+        method = default_errors(len(sites), details["pairs"], settings, notes)
         uncertainty = composite_uncertainty(problem, optimum, method, settings.replicates)
 
         reach = self._reach(space.values(optimum.theta), floor)
@@ -130,14 +123,18 @@ class CrossRatio:
         floor = details.get("min_distance") or self.min_distance or 0.0
         if self.decay == "inverse" and not floor:
             floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], site_scales(sites))
-        return sites.sum_trials(
-            self._copula(params, floor, single).draw(rng.standard_normal((count, len(single))))
-        )
+        return sites.sum_trials(self._copula(params, floor, single).draw(rng.standard_normal((count, len(single)))))
 
-    def predict(
-        self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
-    ) -> Prediction:
-        return marginal_prediction(estimate, new, level, special.expit)
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        unconditional = marginal_prediction(estimate, new, level, special.expit)
+        if marginal:
+            return unconditional
+        params, floor = estimate.params, estimate.details.get("min_distance", 0.0)
+
+        def log_ratio(distance: np.ndarray) -> np.ndarray:
+            return log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
+
+        return given_neighbours(unconditional, new.coords, sites.one_trial_each(), params["beta"], log_ratio)
 
     def _parameters(self, distance: np.ndarray, scales: Scales) -> tuple[Parameter, ...]:
         if self.decay == "inverse":
@@ -145,9 +142,7 @@ class CrossRatio:
             return (Parameter("alpha", 0.0, -limit, limit),)
         # A range far below the spacing trades off against alpha without limit.
         shortest, start = scales.spacing / 2, max(float(distance.mean()), scales.spacing)
-        return Parameter("alpha", 1.0, -50.0, 50.0), Parameter(
-            "range", start, shortest, scales.diameter, log=True
-        )
+        return Parameter("alpha", 1.0, -50.0, 50.0), Parameter("range", start, shortest, scales.diameter, log=True)
 
     def _copula(self, params: Mapping[str, Any], floor: float, sites: Sites) -> Copula:
         if len(sites) > MAX_SIMULATED:
@@ -156,9 +151,7 @@ class CrossRatio:
                 f"trials, and here are {len(sites):,}. For standard errors use std_errors='hac'."
             )
         distance = np.maximum(cdist(sites.coords, sites.coords), floor)
-        return matching_copula(
-            sites.predictor(params["beta"]), log_cross_ratio(params, distance, self.decay, np)
-        )
+        return matching_copula(sites.predictor(params["beta"]), log_cross_ratio(params, distance, self.decay, np))
 
     def _reach(self, params: Mapping[str, Any], floor: float) -> float:
         """The distance beyond which the cross-ratio is negligible."""

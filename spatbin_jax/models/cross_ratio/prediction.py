@@ -1,0 +1,57 @@
+"""Prediction given the nearest responses, under the copula that matches the pair tables."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+from scipy.spatial import KDTree
+
+from spatbin_jax.errors import ConvergenceWarning, warn
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.compiling import quick_jit
+from spatbin_jax.models.base import Prediction, Sites
+from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
+from spatbin_jax.models.latent.data import Observed
+from spatbin_jax.models.probit.ep import solve_sites
+
+_NEIGHBOURS, _BATCH = 32, 256
+
+
+@quick_jit
+@jax.vmap
+def _last_given_others(correlation: Array, sign: Array, threshold: Array) -> tuple[Array, Array, Array]:
+    others, towards = correlation[:-1, :-1], correlation[-1, :-1]
+    observed = Observed(jnp.arange(len(sign)), sign, jnp.ones_like(sign), threshold)
+    _, found, residual = solve_sites(others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))))
+    return towards @ found.weights, 1 - jnp.sum((found.whitener @ towards) ** 2), residual
+
+
+def given_neighbours(
+    marginal: Prediction, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
+) -> Prediction:
+    """Condition a marginal prediction, and its interval, on the responses nearest to each of `coords`."""
+    # Rows at one location are sorted by response, so ties among them must not go by order.
+    sites = sites[np.random.default_rng(0).permutation(len(sites))]
+    tree, known, count = KDTree(sites.coords), margins(sites.predictor(beta)), min(_NEIGHBOURS, len(sites))
+    unknown = margins(special.logit(marginal.probability))
+    one, other = np.tril_indices(count + 1, -1)
+    found = np.empty((3, len(coords)))
+    for start in range(0, len(coords), _BATCH):
+        progress.report(f"Predicting: {start:,} of {len(coords):,}")
+        batch = np.minimum(np.arange(start, start + _BATCH), len(coords) - 1)
+        near = tree.query(coords[batch], k=count)[1]
+        places = np.concatenate([sites.coords[near], coords[batch, None]], axis=1)
+        margin = np.column_stack([known[near], unknown[batch]])
+        distance = np.linalg.norm(places[:, one] - places[:, other], axis=2)
+        correlation = np.tile(np.eye(count + 1), (_BATCH, 1, 1))
+        correlation[:, one, other] = latent_correlation(margin[:, one], margin[:, other], log_ratio(distance))
+        # A nearly singular repair would make the neighbours seem to fix the response.
+        correlation = made_definite(correlation, 0.05)
+        found[:, batch] = _last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
+    mean, variance, residual = found
+    if unsettled := int(np.sum(~(residual < 1e-3))):
+        warn(f"Conditioning did not settle at {unsettled} sites. Use marginal=True for them.", ConvergenceWarning)
+    return Prediction(*(special.ndtr((special.ndtri(value) + mean) / np.sqrt(variance)) for value in marginal))

@@ -1,0 +1,1 @@
+"""What the models with a latent Matérn field share."""

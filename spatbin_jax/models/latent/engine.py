@@ -1,0 +1,35 @@
+"""What a link function brings to a latent field: its approximation of the field given the responses."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from spatbin_jax.models.latent.data import LatentData, Observed
+from spatbin_jax.numerics.posterior import Posterior
+
+Params = Mapping[str, Any]
+
+
+class Conditioned(NamedTuple):
+    posterior: Posterior
+    precision: Array  # what one count of each entry adds
+    settled: Array
+
+
+@dataclass(frozen=True)
+class Engine:
+    variance: Callable[[Params], Any]  # of the field
+    cold: Callable[[LatentData], np.ndarray]  # a warm start that knows nothing
+    evidence: Callable[[Params, Array, Observed, Array], tuple[Array, Array]]  # from K: log-likelihood, warm start
+    condition: Callable[[Params, Array, Observed, Array], Conditioned]
+    # P(yes) for a latent predictor that is normal with this mean and variance, in NumPy.
+    probability: Callable[[Params, np.ndarray, Any], np.ndarray]
+
+    def __call__(self, params: Params, data: LatentData, warm: Array) -> tuple[Array, Array]:
+        """The dense log-likelihood, and the next warm start."""
+        covariance = self.variance(params) * data.correlation(params)
+        value, warm = self.evidence(params, covariance, data.observed(params), warm)
+        return value + data.constant, warm

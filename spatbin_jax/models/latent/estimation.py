@@ -1,0 +1,81 @@
+"""Fitting a latent field by its dense likelihood."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.inference.devices import memory_bytes
+from spatbin_jax.inference.objective import DifferencedObjective
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.models.base import Estimate, Settings
+from spatbin_jax.models.latent.data import LatentData
+from spatbin_jax.models.latent.engine import Engine
+from spatbin_jax.models.latent.field import Field, aimed
+
+_PROFILED = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
+
+# The upper 5% point of twice the log-likelihood ratio, for two parameters of which one is on its limit.
+_CLEAR_DEPENDENCE = 5.14
+
+
+def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) -> None:
+    needed, available = 8 * matrices * size**2, memory_bytes()
+    if needed > available:
+        raise InputError(
+            f"Method {method!r} at this size ({size:,}) needs about {needed / 1e9:,.0f} GB, and the machine has "
+            f"{available / 1e9:,.0f}. Use method={alternative!r}."
+        )
+
+
+def maximise_dense(
+    engine: Engine, data: LatentData, space: Space, beta: np.ndarray, settings: Settings, **options: Any
+) -> tuple[Space, Optimum, DifferencedObjective]:
+    objective = DifferencedObjective(space.flatten(engine), jax.device_put(data), engine.cold(data), space.bounds)
+    space, start = aimed(space, settings.start(space.start(beta)), lambda theta: objective(theta)[0])
+    objective.bounds = space.bounds
+    return space, settings.maximise(objective, space, start, **options), objective
+
+
+def describe_field(field: Field, params: Mapping[str, Any], gain: float | None) -> tuple[list[str], dict[str, Any]]:
+    """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
+    reach = field.practical_range(params)
+    along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
+    notes = [f"The practical range, where the field's correlation falls to 0.05, is {reach:.4g}{along}."]
+    if gain is not None and 2 * gain < _CLEAR_DEPENDENCE:
+        notes.insert(
+            0,
+            f"No clear spatial dependence: the log-likelihood is only {max(gain, 0):.2f} above that of ordinary "
+            "regression, so the spatial parameters mean little.",
+        )
+    return notes, {"practical_range": reach} | ({} if gain is None else {"gain_over_independence": gain})
+
+
+def profile_smoothness(estimate: Callable[[Settings], Estimate], settings: Settings) -> Estimate:
+    """Fit at each smoothness on a grid, and keep the best. Its standard errors take the smoothness as known."""
+
+    def held(smoothness: float, near: np.ndarray | None) -> Estimate:
+        return estimate(replace(settings, fixed={**settings.fixed, "smoothness": smoothness}, near=near))
+
+    fits = [held(_PROFILED[0], None)]
+    for smoothness in _PROFILED[1:]:
+        fits.append(held(smoothness, fits[-1].optimum.theta))
+    values = np.array([fit.optimum.value for fit in fits])
+    best = held(_PROFILED[np.argmax(values)], None)
+    ends = np.exp(profile_interval(np.log(_PROFILED), values, 0.95))
+    note = (
+        f"The smoothness is the best of {len(_PROFILED)} values from {_PROFILED[0]:g} to {_PROFILED[-1]:g}, with a "
+        "profile interval. The other standard errors take it as known."
+    )
+    counted = best.uncertainty.effective_parameters + 1
+    return replace(
+        best,
+        uncertainty=replace(best.uncertainty, intervals={"smoothness": tuple(ends)}, effective_parameters=counted),
+        notes=(*best.notes, note),
+        details={**best.details, "smoothness_grid": np.array(_PROFILED), "smoothness_profile": values},
+    )

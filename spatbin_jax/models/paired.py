@@ -1,0 +1,48 @@
+"""The data that the pairwise likelihoods have in common."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spatbin_jax.inference.pair_sums import PairChunks, at_ends
+
+
+def agreement(y: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The feature "sign": 1 for a pair whose responses agree, and -1 otherwise."""
+    yes = y.astype(bool)
+    return 2 * (yes[first] == yes[second]).view(np.int8) - 1
+
+
+def site_arrays(
+    y: np.ndarray, X: np.ndarray, offset: np.ndarray, degree: np.ndarray
+) -> tuple[Array, Array, Array, Array]:
+    """The first fields of `PairedData`, on the device."""
+    return jax.device_put((y.astype(np.int32), X, offset, degree.astype(X.dtype)))
+
+
+@jax.jit
+def _agreement(y: Array, pairs: PairChunks) -> Array:
+    return jnp.where(jnp.equal(*at_ends(y, pairs)), jnp.int8(1), jnp.int8(-1))
+
+
+@dataclass(frozen=True)
+class PairedData:
+    y: Array  # (sites,)
+    X: Array  # (sites, terms)
+    offset: Array  # (sites,)
+    degree: Array  # (sites,), the weight of all pairs that hold the site
+    pairs: PairChunks
+
+    def signed_predictor(self, beta: Any) -> Array:
+        """The linear predictor, negated where the response is no."""
+        predictor = self.X @ beta + self.offset
+        return jnp.where(self.y == 1, predictor, -predictor)
+
+    def with_response(self, y: Any) -> Self:
+        """The same sites and pairs, with other responses."""
+        features = self.pairs.features | {"sign": _agreement(y, self.pairs)}
+        return replace(self, y=y.astype(self.y.dtype), pairs=replace(self.pairs, features=features))

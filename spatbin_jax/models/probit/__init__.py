@@ -1,0 +1,1 @@
+"""A thresholded Matérn field: the multivariate probit."""

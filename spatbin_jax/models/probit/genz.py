@@ -1,0 +1,148 @@
+"""The probit likelihood by the guided Genz sampler."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.compiling import quick_jit
+from spatbin_jax.inference.objective import DifferencedObjective
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.uncertainty import inverse_information
+from spatbin_jax.models.base import Settings, Sites
+from spatbin_jax.models.latent.data import LatentData, by_location, checked_sites
+from spatbin_jax.models.latent.engine import Params
+from spatbin_jax.models.options import whole
+from spatbin_jax.models.probit.ep import nugget_of
+from spatbin_jax.models.regression import outcomes
+from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide
+
+_BATCH, _PROBES, _MOST_BATCHES = 1024, 10, 64
+
+# Monte Carlo error no longer matters when it is below this share of every standard error.
+NEGLIGIBLE = 0.02
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GenzData:
+    trials: LatentData  # one entry a trial
+    key: Array
+    guide: Guide | None
+    points: int = field(metadata={"static": True})
+
+    def guided_at(self, params: Params) -> "GenzData":
+        """With order and guide held as at `params`, the log-likelihood is a smooth function, fit for optimising."""
+        return replace(self, guide=jax.jit(_guide)(params, self.trials))
+
+
+def genz_data(sites: Sites, smoothness: float | None, key: Array, points: int) -> GenzData:
+    constant = np.asarray(outcomes(sites.y, sites.trials).constant, sites.X.dtype)
+    trials = replace(by_location(sites.one_trial_each(), smoothness), constant=constant)
+    return GenzData(jax.device_put(trials), key, None, points)
+
+
+def probit_genz_data(
+    y: Any,
+    X: Any,
+    coords: Any,
+    *,
+    key: Array,
+    points: int = 2048,
+    trials: Any = None,
+    offset: Any = None,
+    smoothness: float = 0.5,
+) -> GenzData:
+    """The `data` of `probit_genz`. See its `guided_at` before optimising."""
+    whole(1).check("points", points)
+    return genz_data(checked_sites(y, X, coords, trials, offset, smoothness), float(smoothness), key, points)
+
+
+def _orthant(params: Params, data: LatentData) -> tuple[Array, Array]:
+    """The responses are the event Z ≤ upper, for Z of this covariance."""
+    spread = replace(data, coords=data.coords[data.which]).correlation(params)
+    shared = (1 - nugget_of(params)) * spread * jnp.outer(data.sign, data.sign)
+    return data.sign * data.observed(params).predictor, jnp.where(jnp.eye(len(shared), dtype=bool), 1, shared)
+
+
+def _guide(params: Params, data: LatentData) -> Guide:
+    upper, cov = _orthant(params, data)
+    return find_guide(None, upper, cov)
+
+
+_quick_guide = quick_jit(_guide)
+
+
+@jax.jit
+def probit_genz(params: Params, data: GenzData) -> Array:
+    """The spatial probit's log-likelihood, by quasi-Monte Carlo. `params` are as for `probit_ep`."""
+    order, sites = _guide(params, data.trials) if data.guide is None else data.guide
+    ordered = {name: getattr(data.trials, name)[order] for name in ("which", "sign", "X", "offset")}
+    sampler = build_sampler(None, *_orthant(params, replace(data.trials, **ordered)), sites)
+    return estimate(sampler, data.key, data.points)[0] + data.trials.constant
+
+
+class _Batches(DifferencedObjective):
+    """The mean over independent batches of points, so that more points need no more compiling or memory."""
+
+    def __init__(self, space: Space, data: GenzData, seed: int, count: int) -> None:
+        super().__init__(space.flatten(probit_genz), data, None, space.bounds)
+        self.seed, self.count = seed, count
+
+    def each(self, theta: np.ndarray, batches: range) -> tuple[np.ndarray, np.ndarray]:
+        found = []
+        for batch in batches:
+            self.data = replace(self.data, key=np.random.SeedSequence([self.seed, batch]).generate_state(2))
+            found.append(super().__call__(theta))
+        return np.array([value for value, _ in found]), np.array([gradient for _, gradient in found])
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = self.each(theta, range(self.count))
+        return float(special.logsumexp(values) - np.log(self.count)), special.softmax(values) @ gradients
+
+    def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+        # The curvature needs far less precision than the position of the maximum.
+        count, self.count = self.count, min(self.count, 2)
+        found = super().information(theta, gradient if count == self.count else self(theta)[1], free)
+        self.count = count
+        return found
+
+
+def _batch_errors(objective: _Batches, optimum: Optimum, space: Space) -> tuple[float, float]:
+    """One batch's error in the log-likelihood, and its largest in an estimate, over that standard error."""
+    progress.report("Measuring the Monte Carlo error")
+    values, gradients = objective.each(optimum.theta, range(_PROBES))
+    covariance, undetermined = inverse_information(optimum, space)
+    moving = space.free & ~undetermined & ~Box(*space.bounds).touching(optimum.theta)
+    shifts = gradients[:, moving] @ covariance[np.ix_(moving, moving)] / np.sqrt(np.diag(covariance)[moving])
+    return float(values.std(ddof=1)), float(shifts.std(axis=0, ddof=1).max(initial=0))
+
+
+def maximise_genz(
+    sites: Sites, smoothness: float | None, space: Space, start: Optimum, settings: Settings
+) -> tuple[Optimum, dict[str, Any]]:
+    """From the maximum by EP, climb the sampled likelihood, with more points until their error is negligible."""
+    data = genz_data(sites, smoothness, jnp.zeros(2, jnp.uint32), _BATCH)
+    data = replace(data, guide=_quick_guide(space.values(start.theta), data.trials))
+    objective = _Batches(space, data, settings.seed, -(-(settings.points or 2048) // _BATCH))
+    loglik_error, estimate_error = (np.nan, np.nan)
+    if settings.near is None:
+        loglik_error, estimate_error = _batch_errors(objective, start, space)
+        if settings.points is None and np.isfinite(estimate_error):
+            needed = max(estimate_error / NEGLIGIBLE, loglik_error / 0.03) ** 2
+            objective.count = int(np.clip(np.ceil(needed), objective.count, _MOST_BATCHES))
+    optimum = settings.maximise(objective, space, start.theta, information=start.information, tolerance=1e-5)
+    root = np.sqrt(objective.count)
+    details = {
+        "points": objective.count * _BATCH,
+        "loglik_error": loglik_error / root,
+        "estimate_error": estimate_error / root,
+    }
+    return replace(optimum, steps=start.steps + optimum.steps), details

@@ -1,0 +1,172 @@
+"""`SpatialProbit`: estimation, simulation and prediction."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import Scales, distance_profile, locations
+from spatbin_jax.geometry.pairs import PairFinder
+from spatbin_jax.inference.compiling import blas_threads_for
+from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.uncertainty import from_curvature
+from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.latent.data import by_location
+from spatbin_jax.models.latent.estimation import describe_field, maximise_dense, profile_smoothness, refuse_past_memory
+from spatbin_jax.models.latent.field import Field, aimed
+from spatbin_jax.models.latent.prediction import predict_latent
+from spatbin_jax.models.options import POSITIVE, Domain, check_flag
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
+from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
+from spatbin_jax.models.probit.ep import EP, nugget_of
+from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
+from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
+from spatbin_jax.models.regression import independence_fit
+
+_GENZ_TRIALS, _EP_LOCATIONS = 500, 1500
+_SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
+
+
+@dataclass(frozen=True)
+class SpatialProbit:
+    """A response is yes where its linear predictor, a Matérn field and independent noise sum to more than zero.
+
+    Field and noise have a variance of one together, of which `nugget` is the noise's share, so the
+    coefficients are marginal. `smoothness` is a number, "estimate" or "profile". `max_distance` and
+    `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`.
+    """
+
+    smoothness: float | str = 0.5
+    nugget: bool = True
+    anisotropy: bool = False
+    max_distance: float | None = None
+    neighbors: int | None = None
+
+    name: ClassVar[str] = "probit"
+    title: ClassVar[str] = "Spatial probit model"
+    methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "pairwise")
+
+    def __post_init__(self) -> None:
+        self._field.check()
+        check_flag("nugget", self.nugget)
+        check_pair_options(self.max_distance, self.neighbors)
+
+    @property
+    def _field(self) -> Field:
+        return Field(self.smoothness, self.anisotropy)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"range": POSITIVE} | ({"nugget": _SHARE} if self.nugget else {}) | self._field.domains
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate:
+        method, scales = self._method(sites, settings.method), site_scales(sites)
+        if self.smoothness == "profile" and "smoothness" not in settings.fixed:
+            if method == "pairwise":
+                raise InputError("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'.")
+            return profile_smoothness(lambda held: self.estimate(sites, held), settings)
+        if not self.nugget or settings.fixed.get("nugget") == 0:
+            _refuse_repeats(sites, scales)
+        scale, *shape = self._field.parameters(sites, scales)
+        # The least nugget keeps the covariance invertible however smooth the field and close the sites.
+        share = [Parameter("nugget", 0.4, 1e-6, 1.0)] if self.nugget else []
+        space = Space(sites.X.shape[1], (scale, *share, *shape)).holding(settings.fixed)
+        fit = self._by_pairs if method == "pairwise" else self._by_likelihood
+        with blas_threads_for(len(locations(sites.coords)[0])):
+            found = fit(sites, space, replace(settings, method=method))
+        if settings.near is not None:
+            return found
+        note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
+        return replace(found, notes=(*found.notes, note), details={**found.details, **details})
+
+    def simulate(
+        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        field = np.sqrt(EP.variance(params)) * self._field.draw(params, sites.coords, count, rng)
+        return rng.binomial(
+            sites.trials.astype(int), EP.probability(params, sites.predictor(params["beta"]) + field, 0)
+        )
+
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        return predict_latent(EP, self._field, estimate, sites, new, level, marginal)
+
+    def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
+        return implied_correlations(self._field, params, sites)
+
+    def _method(self, sites: Sites, asked: str) -> str:
+        if self.max_distance is not None or self.neighbors is not None:
+            if asked not in ("auto", "pairwise"):
+                raise InputError(f"max_distance and neighbors are for method='pairwise'; {asked!r} uses no pairs.")
+            return "pairwise"
+        if asked != "auto":
+            return asked
+        if sites.trials.sum() <= _GENZ_TRIALS:
+            return "genz"
+        return "ep" if len(locations(sites.coords)[0]) <= _EP_LOCATIONS else "pairwise"
+
+    def _by_likelihood(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
+        method, data = settings.method, by_location(sites, self._field.stated)
+        settings.require_hessian(method)
+        refuse_past_memory(method, len(data.coords), 12, "pairwise")
+        if method == "genz":
+            refuse_past_memory(method, int(sites.trials.sum()), 30, "ep")
+        plain = independence_fit(sites, "probit")
+        space, optimum, _ = maximise_dense(
+            EP, data, space, plain.beta, settings, tolerance=1e-3 if method == "genz" else 1e-8
+        )
+        kind = "log-likelihood, by expectation propagation"
+        sampling: dict[str, Any] = {}
+        if method == "genz":
+            optimum, sampling = maximise_genz(sites, self._field.stated, space, optimum, settings)
+            kind = f"log-likelihood; Monte Carlo error {sampling['loglik_error']:.2g} at {sampling['points']:,} points"
+        gain = None if settings.fixed.keys() & {"range", "nugget"} else optimum.value - plain.loglik
+        notes, details = describe_field(self._field, space.values(optimum.theta), gain)
+        if sampling.get("estimate_error", 0) > 2.5 * NEGLIGIBLE:
+            notes.append(
+                f"Monte Carlo error moves the estimates by about {sampling['estimate_error']:.2f} standard errors. "
+                "Raise `points`."
+            )
+        uncertainty = from_curvature(optimum, space)
+        return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details | sampling)
+
+    def _by_pairs(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
+        sites = sites.one_trial_each()
+        pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
+        data = probit_pairwise_data(
+            sites.y, sites.X, sites.coords, pairs, offset=sites.offset, smoothness=self._field.stated or 0.5
+        )
+        del pairs
+        rng, (distance, neighbours) = np.random.default_rng(settings.seed), distance_profile(sites.coords)
+
+        def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
+            return map(data.with_response, self.simulate(params, {}, sites, count, rng).astype(np.int32))
+
+        def inflation(params: dict[str, Any]) -> float:
+            # At even odds, the responses' correlation is (2/π) arcsin of the latent one.
+            round_field = {name: value for name, value in params.items() if name not in ("angle", "ratio")}
+            latent = (1 - nugget_of(params)) * self._field.correlation_at(round_field, distance[None])
+            return 1 + float(neighbours @ np.arcsin(latent)) * 2 / np.pi
+
+        problem = Composite(space, probit_pairwise, probit_pairwise_by_site, data, sites.coords, simulate, inflation)
+        objective, start = problem.objective(), settings.start(space.start(independence_fit(sites, "probit").beta))
+        space, start = aimed(space, start, lambda theta: objective(theta)[0])
+        optimum = settings.maximise(objective, space, start)
+        errors = default_errors(len(sites), details["pairs"], settings, notes)
+        uncertainty = composite_uncertainty(replace(problem, space=space), optimum, errors, settings.replicates)
+        params = space.values(optimum.theta)
+        described, figures = describe_field(self._field, params, None)
+        if inflation(params) < 1.2:
+            described.insert(0, "No clear spatial dependence: it raises the variance of a mean by less than a fifth.")
+        kind = "pairwise log-likelihood"
+        return Estimate("pairwise", kind, True, space, optimum, uncertainty, (*described, *notes), details | figures)
+
+
+def _refuse_repeats(sites: Sites, scales: Scales) -> None:
+    if sites.trials.max() > 1 or len(PairFinder(sites.coords).sample(scales.spacing * 1e-6, 1000).first):
+        raise InputError(
+            "Some sites are repeated, or have several trials. With no nugget they share one latent value, "
+            "and the covariance is singular. Use SpatialProbit(nugget=True), and do not fix the nugget at 0."
+        )

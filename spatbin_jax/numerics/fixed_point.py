@@ -1,0 +1,88 @@
+"""Fixed points by Anderson's acceleration, differentiated implicitly."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+
+_MEMORY = 6
+
+
+class Step(NamedTuple):
+    proposal: Array
+    scale: Array  # multiplies proposal - x, to give a residual free of units
+    extra: Any  # whatever else was computed at x
+
+
+class Solution(NamedTuple):
+    x: Array
+    extra: Any
+    residual: Array
+
+
+def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: int, damping: float) -> Solution:
+    """Iterate until no scaled residual passes `tolerance`, or `most` times. Not for differentiating."""
+
+    def advance(state: Any) -> Any:
+        count, x, points, changes, known, last_norm, _ = state
+        proposal, scale, extra = step(x)
+        change, scale = (proposal - x).ravel(), scale.ravel()
+        scaled = change * scale
+        norm = scaled @ scaled
+        # Far from the solution, and after a step that lost ground, the history misleads.
+        known = jnp.where((norm > last_norm) | (jnp.abs(scaled).max() > 2), 0, known)
+        used = (jnp.arange(_MEMORY) < known)[:, None]
+        moved, turned = jnp.where(used, x.ravel() - points, 0), jnp.where(used, change - changes, 0)
+        gram = (turned * scale) @ (turned * scale).T
+        ridge = 100 * jnp.finfo(x.dtype).eps * jnp.diag(gram) + (jnp.diag(gram) == 0)
+        mix = _solve_small(gram + jnp.diag(ridge), (turned * scale) @ scaled)
+        following = x + (damping * change - mix @ (moved + damping * turned)).reshape(x.shape)
+        points, changes = (
+            jnp.concatenate([new.ravel()[None], old[:-1]]) for new, old in ((x, points), (change, changes))
+        )
+        return (
+            count + 1,
+            following,
+            points,
+            changes,
+            known + 1,
+            norm,
+            Solution(x, extra, jnp.abs(scaled).max()),
+        )
+
+    history, far = jnp.zeros((_MEMORY, start.size), start.dtype), jnp.array(jnp.inf, start.dtype)
+    extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start).extra)
+    state = 0, start, history, history, jnp.zeros((), int), far, Solution(start, extra, far)
+    return lax.while_loop(lambda state: (state[-1].residual > tolerance) & (state[0] < most), advance, state)[-1]
+
+
+def _solve_small(matrix: Array, right: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(step: Callable[[Array, Any], Step], x: Array, extra: Any, inputs: Any) -> tuple[Array, Any]:
+    """Give a fixed point `x` of `step(x, inputs)`, and its `extra`, their derivatives in `inputs`."""
+    return x, extra
+
+
+@implicit.defjvp
+def _implicit_jvp(step: Callable[[Array, Any], Step], primals: Any, tangents: Any) -> Any:
+    inputs, change = primals[2], tangents[2]
+    x, extra = implicit(step, *primals)
+    push = jax.jvp(lambda inputs: step(x, inputs).proposal, (inputs,), (change,))[1]
+    slope = jax.linearize(lambda x: step(x, inputs).proposal, x)[1]
+    tolerance = float(jnp.finfo(x.dtype).eps) ** 0.6
+
+    def solve(operator: Callable[[Array], Array], right: Array) -> Array:
+        return gmres(operator, right, tol=tolerance, restart=30, maxiter=10, solve_method="incremental")[0]
+
+    moved = lax.custom_linear_solve(lambda v: v - slope(v), push, solve, solve)
+    return (x, extra), (
+        moved,
+        jax.jvp(lambda x, inputs: step(x, inputs).extra, (x, inputs), (moved, change))[1],
+    )

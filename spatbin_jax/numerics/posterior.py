@@ -1,0 +1,49 @@
+"""A centred normal of covariance K, times factors exp(νf - τf²/2). K need not be invertible."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_WHOLE = 256
+
+
+def triangular_inverse(lower: Array) -> Array:
+    """By halves, which skips the zeros that a solve against the identity would work through."""
+    n = len(lower)
+    if n <= _WHOLE:
+        return lax.linalg.triangular_solve(lower, jnp.eye(n, dtype=lower.dtype), left_side=True, lower=True)
+    half = n // 2
+    top, bottom = triangular_inverse(lower[:half, :half]), triangular_inverse(lower[half:, half:])
+    corner = -bottom @ (lower[half:, :half] @ top)
+    return jnp.block([[top, jnp.zeros((half, n - half), lower.dtype)], [corner, bottom]])
+
+
+def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
+    """√τ, and the Cholesky factor of B = I + √τ K √τ, whose eigenvalues are all at least one."""
+    root = jnp.sqrt(jnp.maximum(precision, float(jnp.finfo(precision.dtype).eps) ** 2))
+    balanced = root[:, None] * covariance * root + jnp.eye(len(root), dtype=root.dtype)
+    return root, lax.linalg.cholesky(balanced, symmetrize_input=False)
+
+
+class Posterior(NamedTuple):
+    mean: Array
+    variance: Array
+    weights: Array  # K⁻¹ mean
+    whitener: Array  # W, where WᵀW = (K + 1/τ)⁻¹
+    half_log_det: Array  # of B
+
+    def by_covariance(self) -> Array:
+        """The derivative in K of the logarithm of the product's integral."""
+        return (jnp.outer(self.weights, self.weights) - self.whitener.T @ self.whitener) / 2
+
+
+def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
+    root, factor = factorise(covariance, precision)
+    inverse, pivot = triangular_inverse(factor), jnp.diag(factor)
+    whitener = inverse * root
+    weights = shift - (whitener @ (covariance @ shift)) @ whitener
+    # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
+    explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
+    explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
+    return Posterior(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())

@@ -1,0 +1,27 @@
+"""The profile likelihood."""
+
+from typing import Any
+
+from scipy import special
+
+from spatbin_jax.plots.style import BLUE, RED, panels
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.profile import Profile
+
+
+@draw.register
+def _profile(result: Profile) -> Any:
+    figure, (axes,) = panels(1, width=6.4)
+    threshold = -special.chdtri(1, 1 - result.level) / 2
+    axes.plot(result.table.value, -result.table.fall, "o-", color=BLUE, markersize=4)
+    label = f"{result.level:.0%} interval, {result.lower:.3g} to {result.upper:.3g}"
+    axes.plot([result.lower, result.upper], [threshold, threshold], "|-", color=RED, markersize=10, label=label)
+    if result.log:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        narrow = result.table.value.max() < 30 * result.table.value.min()
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if narrow and f"{x:e}"[0] in "235" else "")
+    axes.set(xlabel=result.name, ylabel="log-likelihood, less its maximum")
+    axes.set_title("Profile likelihood", loc="left")
+    axes.legend(frameon=False, loc="lower center")
+    return figure

@@ -1,0 +1,89 @@
+"""The profile likelihood of a spatial parameter."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.inference.uncertainty import inverse_information
+from spatbin_jax.models.base import Estimate, Model, Settings, Sites
+from spatbin_jax.models.options import check_choice, check_values
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.summary import number
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """`table` has `value`, the maximised `loglik` there, and its `fall` from the top.
+
+    A composite likelihood's fall is scaled to match its Godambe variance.
+    """
+
+    name: str
+    table: pd.DataFrame
+    estimate: float
+    lower: float
+    upper: float
+    level: float
+    log: bool
+
+    def plot(self) -> Any:
+        return draw(self)
+
+    def __repr__(self) -> str:
+        ends = {"lower": self.lower == self.table.value.min(), "upper": self.upper == self.table.value.max()}
+        cut = "".join(f"; the {side} end is where the profile stops" for side, stops in ends.items() if stops)
+        interval = f"{self.level:.0%} profile interval {number(self.lower)} to {number(self.upper)}"
+        return f"{self.name}: {number(self.estimate)}, {interval}{cut}"
+
+
+def profile(
+    model: Model, sites: Sites, estimate: Estimate, settings: Settings, name: str, values: Any, level: float
+) -> Profile:
+    check_choice("The parameter to profile", name, list(model.domains))
+    space, uncertainty = estimate.space, estimate.uncertainty
+    index = space.index(name)
+    parameter, centre = space.spatial[index - space.coefficients], estimate.optimum.theta[index]
+    variance = uncertainty.covariance[index, index]
+    if parameter.fixed and (values is None or estimate.composite):
+        raise InputError(f"{name} was held fixed. Fit with it free, or for a full likelihood give `values`.")
+    scale = inverse_information(estimate.optimum, space)[0][index, index] / variance if estimate.composite else 1.0
+    heights = {centre: estimate.optimum.value}
+    unfinished: list[str] = []
+
+    def visit(point: float, near: np.ndarray) -> np.ndarray:
+        value = float(np.clip(parameter.natural(point), *limits))
+        held = replace(settings, method=estimate.method, fixed={**settings.fixed, name: value}, near=near)
+        found = model.estimate(sites, held).optimum
+        heights[point] = found.value
+        if found.problem:
+            unfinished.append(number(value))
+        return found.theta
+
+    limits = (parameter.lower, parameter.upper) if values is None else (-np.inf, np.inf)
+    for value in [] if values is None else np.ravel(values).tolist():
+        check_values("values", {name: value}, model.domains)
+        visit(parameter.working(value), estimate.optimum.theta)
+    enough = 1.3 * special.chdtri(1, 1 - level) / 2
+    for side, limit in zip((-1, 1), space.bounds, strict=True) if values is None else ():
+        width = space.bounds[1][index] - space.bounds[0][index]
+        point, near, step = centre, estimate.optimum.theta, min(0.6 * np.sqrt(variance), width / 12)
+        while side * (limit[index] - point) > 1e-3 * step and scale * (heights[centre] - heights[point]) < enough:
+            point += side * min(step, side * (limit[index] - point))
+            near, step = visit(point, near), 1.25 * step
+    if unfinished:
+        warn(
+            f"The profile did not converge at {name} = {', '.join(unfinished)}; it may be low there.",
+            ConvergenceWarning,
+        )
+
+    points, logliks = np.array(sorted(heights.items())).T
+    lower, upper = parameter.natural(profile_interval(points, scale * logliks, level))
+    table = pd.DataFrame(
+        {"value": parameter.natural(points), "loglik": logliks, "fall": scale * (logliks.max() - logliks)}
+    )
+    return Profile(name, table, estimate.params[name], float(lower), float(upper), level, parameter.log)
