@@ -8,19 +8,23 @@ from spatbin_jax.data import read_table
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
 from spatbin_jax.explore.correlations import binary_correlations
 from spatbin_jax.explore.lorelogram import lorelogram
+from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 from spatbin_jax.inference.godambe import godambe
-from spatbin_jax.models import CrossRatio, SpatialProbit
+from spatbin_jax.models import Autologistic, CrossRatio, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.fit import Fit
 
 __version__ = version("spatbin-jax")
 
 __all__ = [
+    "Autologistic",
     "ConvergenceWarning",
     "CrossRatio",
     "DataWarning",
     "Fit",
     "InputError",
+    "SpatialLogit",
     "SpatialProbit",
+    "TwoScale",
     "binary_correlations",
     "fit",
     "godambe",
@@ -30,4 +34,5 @@ __all__ = [
     "plots",
     "read_table",
     "simulate",
+    "spatial_odds_ratio",
 ]

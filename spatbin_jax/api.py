@@ -10,6 +10,7 @@ from spatbin_jax.data import prepare
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.optimize import MAX_STEPS
+from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.progress import report, showing
 from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.base import Model, Settings
@@ -39,6 +40,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    start: Mapping[str, float] | None = None,
     std_errors: str = "auto",
     replicates: int | None = None,
     points: int | None = None,
@@ -59,6 +61,7 @@ def fit(
         fixed: spatial parameters to hold at given values.
         seed: for whatever is simulated.
         progress: show progress on standard error; by default, if that is a terminal.
+        start: starting values for spatial parameters.
         std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive".
         replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
         points: for "genz", a fixed number of quasi-random points; by default as many as are needed.
@@ -68,6 +71,7 @@ def fit(
     _check_model(model)
     check_choice(f"For {type(model).__name__}, method", method, ("auto", *model.methods))
     check_values("fixed", fixed or {}, model.domains)
+    check_values("start", start or {}, model.domains)
     whole(0).check("seed", seed)
     whole(1).check("max_steps", max_steps)
     if replicates is not None:
@@ -76,7 +80,9 @@ def fit(
         whole(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
-    settings = Settings(method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps, points)
+    settings = Settings(
+        method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps, points, dict(start or {})
+    )
     with showing(progress), computing():
         report("Reading the data")
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
@@ -123,7 +129,7 @@ def simulate(
     design, rows = prepare(terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False)
     if not rows.kept.all():
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
-    values = {"beta": _coefficients(params, design.terms), **spatial}
+    values = as_params(_coefficients(params, design.terms), spatial)
     with computing():
         return model.simulate(values, {}, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
 

@@ -6,20 +6,28 @@
 
 from spatbin_jax.geometry.distances import positions, spatial_order
 from spatbin_jax.geometry.pairs import Pairs, find_pairs
+from spatbin_jax.models.autologistic.likelihood import autologistic, autologistic_by_site, autologistic_data
 from spatbin_jax.models.cross_ratio.likelihood import cross_ratio, cross_ratio_by_site, cross_ratio_data
 from spatbin_jax.models.latent.data import latent_data
+from spatbin_jax.models.logit.likelihood import logit_laplace
 from spatbin_jax.models.probit.ep import probit_ep
 from spatbin_jax.models.probit.genz import probit_genz, probit_genz_data
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
+from spatbin_jax.models.two_scale.grid import two_scale_grid, two_scale_grid_by_site
+from spatbin_jax.models.two_scale.model import two_scale_grid_data
 from spatbin_jax.numerics.matern import matern
 
 __all__ = [
     "Pairs",
+    "autologistic",
+    "autologistic_by_site",
+    "autologistic_data",
     "cross_ratio",
     "cross_ratio_by_site",
     "cross_ratio_data",
     "find_pairs",
     "latent_data",
+    "logit_laplace",
     "matern",
     "positions",
     "probit_ep",
@@ -29,4 +37,7 @@ __all__ = [
     "probit_pairwise_by_site",
     "probit_pairwise_data",
     "spatial_order",
+    "two_scale_grid",
+    "two_scale_grid_by_site",
+    "two_scale_grid_data",
 ]

@@ -46,3 +46,7 @@ def tensorflow_probability():
 
         assert tfp.math and tfp.mcmc  # they load on first use
     return tfp
+
+
+def lattice(columns, rows):
+    return pd.DataFrame(np.indices((columns, rows)).reshape(2, -1).T + 1, columns=["x", "y"])

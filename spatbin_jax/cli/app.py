@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 app.command("fit")(fit.fit)
 app.command("lorelogram")(explore.lorelogram)
+app.command("odds-ratio")(explore.odds_ratio)
 
 
 def _show_version(wanted: bool) -> None:

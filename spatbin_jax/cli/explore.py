@@ -8,6 +8,7 @@ from spatbin_jax.cli.options import Coords, Data, Decimal, Encoding, Json, LonLa
 from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
 from spatbin_jax.data import read_table
 from spatbin_jax.explore.lorelogram import lorelogram as find_lorelogram
+from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 
 Response = Annotated[str, Argument(help="The yes/no column.")]
 
@@ -37,6 +38,32 @@ def lorelogram(
     )
     if json:
         print_json({"alpha": result.alpha, "cutoff": result.cutoff, "bins": result.table.to_dict("records")})
+    else:
+        print(result)
+    write_figure(result, plot)
+
+
+def odds_ratio(
+    data: Data,
+    response: Response,
+    coords: Coords = None,
+    lonlat: LonLat = False,
+    max_lag: Annotated[int, Option(help="The longest lag, in cells.")] = 10,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    plot: Plot = None,
+    json: Json = False,
+) -> None:
+    """Odds ratios on a lattice by lag and direction, and suggested Grids for the two-scale model.
+
+    Example: spatbin odds-ratio field.csv disease --coords col,row --plot odds.png
+    """
+    check_destination(plot, data, FIGURES)
+    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
+    result = spatial_odds_ratio(response, table, coords=coords, lonlat=lonlat, max_lag=max_lag)
+    if json:
+        print_json({"lags": result.table.to_dict("records"), "suggestions": result.suggestions.to_dict("records")})
     else:
         print(result)
     write_figure(result, plot)

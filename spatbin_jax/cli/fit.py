@@ -20,6 +20,7 @@ from spatbin_jax.cli.options import (
     build_model,
     named_numbers,
     number_or_word,
+    numbers_or_word,
 )
 from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
 from spatbin_jax.data import read_table
@@ -46,12 +47,19 @@ def fit(
     model: Annotated[str, Option(metavar="NAME", help=", ".join(MODELS))] = "probit",
     method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
     max_distance: Annotated[float | None, Option(help="Use the pairs within this distance.")] = None,
-    neighbors: Annotated[int | None, Option(help="Pair each site with this many nearest.")] = None,
+    neighbors: Annotated[
+        int | None, Option(help="Pair each site with this many nearest; autologistic: 4 or 8.")
+    ] = None,
     decay: Annotated[str | None, Option(metavar="NAME", help="cross-ratio: inverse or exponential.")] = None,
     min_distance: Annotated[float | None, Option(help="cross-ratio: a floor under distances.")] = None,
     smoothness: Annotated[str | None, Option(metavar="VALUE", help="Matérn: a number, estimate or profile.")] = None,
     nugget: Annotated[bool | None, Option(help="probit: estimate an independent share of the variance.")] = None,
     anisotropy: Annotated[bool | None, Option("--anisotropy", help="Let dependence differ by direction.")] = None,
+    centering: Annotated[str | None, Option(metavar="NAME", help="autologistic: half or mean.")] = None,
+    spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
+    origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
+    accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
+    start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a spatial parameter here.")] = None,
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[
         str,
@@ -82,6 +90,10 @@ def fit(
         smoothness=number_or_word(smoothness),
         nugget=nugget,
         anisotropy=anisotropy,
+        centering=centering,
+        spacing=numbers_or_word("--spacing", spacing),
+        origin=numbers_or_word("--origin", origin, "search"),
+        accelerate=accelerate,
     )
     result = api.fit(
         formula,
@@ -93,6 +105,7 @@ def fit(
         trials=trials,
         offset=offset,
         fixed=named_numbers("--fixed", fixed),
+        start=named_numbers("--start", start),
         seed=seed,
         std_errors=std_errors,
         replicates=replicates,

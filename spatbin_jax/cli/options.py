@@ -56,3 +56,13 @@ def number_or_word(text: str | None) -> float | str | None:
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def numbers_or_word(flag: str, text: str | None, word: str | None = None) -> tuple[float, ...] | str | None:
+    """(4, 2.5) from "4,2.5", with whole numbers as integers."""
+    if text is None or text == word:
+        return text
+    try:
+        return tuple(int(value) if value.is_integer() else value for value in map(float, text.split(",")))
+    except ValueError:
+        raise InputError(f"{flag} takes numbers with commas between, such as 4,2, not {text!r}.") from None

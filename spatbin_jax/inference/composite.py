@@ -14,12 +14,10 @@ from spatbin_jax.inference import progress
 from spatbin_jax.inference.objective import Objective, jacobian_rows
 from spatbin_jax.inference.optimize import Optimum, refit
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
+from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvature
 from spatbin_jax.inference.variability import hac, subsampling
 
 METHODS = ("bootstrap", "simulation", "hac", "subsampling", "naive")
-
-_LEAST_DF = 4.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,8 @@ class Composite:
     data: Any
     coords: np.ndarray
     simulate: Callable[[dict[str, Any], int], Iterable[Any]]  # (params, count) gives that many `data`
-    inflation: Callable[[dict[str, Any]], float]  # roughly, the factor by which dependence raises a mean's variance
+    # Roughly, the factor by which dependence raises the variance of a mean.
+    inflation: Callable[[dict[str, Any]], float] = lambda params: 1.0
 
     def objective(self, data: Any = None) -> Objective:
         return Objective(self.space.flatten(self.loglik), self.data if data is None else data)
@@ -120,5 +119,5 @@ def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: 
     centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
     # The errors rest on estimated dependence. Satterthwaite's rule turns its spread into degrees of freedom.
     spread = np.var([np.log(problem.inflation(space.values(one))) for one in estimates])
-    df = max(1 / (spread / 2 + 1 / count), _LEAST_DF)
+    df = max(1 / (spread / 2 + 1 / count), LEAST_DF)
     return replace(found, covariance=covariance, centre=centre, df=df)

@@ -1,14 +1,12 @@
 """The vector that the optimiser moves: coefficients, then dependence parameters on their working scales."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-
-from spatbin_jax.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -36,22 +34,17 @@ class Parameter:
         return np.exp(value) if self.log else value
 
 
+def as_params(beta: Any, spatial: Mapping[str, Any]) -> dict[str, Any]:
+    """The coefficients are "beta", or "coefficients" if a spatial parameter has that name."""
+    return {"coefficients" if "beta" in spatial else "beta": beta, **spatial}
+
+
 @dataclass(frozen=True)
 class Space:
     """Where each parameter sits in the vector, and its limits."""
 
     coefficients: int
     spatial: tuple[Parameter, ...]
-
-    def holding(self, fixed: Mapping[str, float]) -> "Space":
-        """The same space with some parameters fixed."""
-        held = {name: dict.fromkeys(("start", "lower", "upper"), float(value)) for name, value in fixed.items()}
-        unknown = set(held) - {parameter.name for parameter in self.spatial}
-        if unknown:
-            names = ", ".join(parameter.name for parameter in self.spatial)
-            raise InputError(f"Cannot fix {min(unknown)!r}: the spatial parameters here are {names}.")
-        spatial = tuple(replace(one, **held.get(one.name, {})) for one in self.spatial)  # type: ignore[arg-type]
-        return Space(self.coefficients, spatial)
 
     def index(self, name: str) -> int:
         return self.coefficients + [parameter.name for parameter in self.spatial].index(name)
@@ -74,7 +67,7 @@ class Space:
         """The `params` of a likelihood, in NumPy."""
         spatial = zip(self.spatial, theta[self.coefficients :], strict=True)
         named = {one.name: one.lower if one.fixed else float(one.natural(value)) for one, value in spatial}
-        return {"beta": theta[: self.coefficients], **named}
+        return as_params(theta[: self.coefficients], named)
 
     def flatten(self, function: Callable[..., Any]) -> "OnVector":
         return OnVector(function, self.coefficients, tuple((one.name, one.log) for one in self.spatial))

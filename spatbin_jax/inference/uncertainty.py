@@ -9,6 +9,8 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 
+LEAST_DF = 4.0
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -22,6 +24,24 @@ class Uncertainty:
     df: float = np.inf
     effective_parameters: float = np.nan
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # found otherwise, in natural units
+    # (sources, terms, terms): the change in the coefficients' covariance for one standard error of each source.
+    wobble: np.ndarray | None = None
+    growth: np.ndarray | None = None  # the change in it on moving the spatial parameters to their `centre`
+
+    def errors_of(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scale of the t interval for each of contrasts @ beta, and its degrees of freedom by Satterthwaite."""
+
+        def along(matrix: np.ndarray) -> np.ndarray:
+            return np.einsum("ij,ij->i", contrasts @ matrix, contrasts)
+
+        terms = contrasts.shape[1]
+        variance, df = along(self.covariance[:terms, :terms]), np.full(len(contrasts), self.df)
+        if self.wobble is not None:
+            doubt = sum((along(change) / np.maximum(variance, 1e-300)) ** 2 for change in self.wobble)
+            df = np.maximum(2 / np.maximum(doubt, 1e-6), LEAST_DF)
+        if self.growth is not None:
+            variance = variance * np.exp(np.clip(along(self.growth) / np.maximum(variance, 1e-300), 0, 1))
+        return np.sqrt(variance), df
 
 
 def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.ndarray]:

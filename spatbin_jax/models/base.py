@@ -1,7 +1,7 @@
 """What passes between a model and the rest of the package."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import MAX_STEPS, Optimum, maximise
-from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.models.options import Domain
 
@@ -61,8 +61,20 @@ class Settings:
     optimizer: Any = None
     max_steps: int = MAX_STEPS
     points: int | None = None
+    initial: Mapping[str, float] = field(default_factory=dict)
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
     near: np.ndarray | None = None
+
+    def space(self, coefficients: int, spatial: tuple[Parameter, ...]) -> Space:
+        """The parameters, with the user's fixed and starting values."""
+
+        def adjusted(one: Parameter) -> Parameter:
+            if one.name in self.fixed:
+                value = float(self.fixed[one.name])
+                return replace(one, start=value, lower=value, upper=value)
+            return replace(one, start=float(self.initial.get(one.name, one.start)))
+
+        return Space(coefficients, tuple(map(adjusted, spatial)))
 
     def maximise(self, objective: Objective, space: Space, start: np.ndarray, **options: Any) -> Optimum:
         if self.near is not None:

@@ -1,7 +1,7 @@
 """The regression part that the models share: starting values and intervals for the mean."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -62,15 +62,14 @@ def independence_fit(sites: Sites, link: str = "logit") -> Independence:
     return Independence(beta, float(times @ logs) + constant)
 
 
-def critical_value(level: float, df: float) -> float:
-    tail = (1 + level) / 2
-    return float(special.ndtri(tail) if np.isinf(df) else special.stdtrit(df, tail))
+def critical_value(level: float, df: Any) -> Any:
+    return special.stdtrit(df, (1 + level) / 2)
 
 
-def linear_error(estimate: Estimate, X: np.ndarray) -> np.ndarray:
-    """The standard error of X @ beta."""
-    terms = X.shape[1]
-    return np.sqrt(np.einsum("ij,ij->i", X @ estimate.uncertainty.covariance[:terms, :terms], X))
+def linear_margin(estimate: Estimate, X: np.ndarray, level: float) -> np.ndarray:
+    """Half the width of the interval for X @ beta."""
+    error, df = estimate.uncertainty.errors_of(X)
+    return critical_value(level, df) * error
 
 
 def marginal_prediction(
@@ -78,5 +77,5 @@ def marginal_prediction(
 ) -> Prediction:
     """For models whose coefficients give the marginal probability directly."""
     predictor = new.predictor(estimate.params["beta"])
-    margin = critical_value(level, estimate.uncertainty.df) * linear_error(estimate, new.X)
+    margin = linear_margin(estimate, new.X, level)
     return Prediction(*(inverse_link(predictor + side) for side in (0, -margin, margin)))

@@ -100,6 +100,7 @@ def _log_cdf2_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.jit
 def bivariate_log_cdf(h: Any, k: Any, rho: Any) -> Array:
     """log P(Z₁ ≤ h, Z₂ ≤ k) for standard normals of correlation `rho`, elementwise; NaN if |rho| > 1."""
+    h, k, rho = (jnp.asarray(one) for one in (h, k, rho))
     dtype = jnp.result_type(h, k, rho, float)
     h, k, rho = (one.astype(dtype) for one in jnp.broadcast_arrays(h, k, rho))
     if not h.size:

@@ -19,11 +19,16 @@ def triangular_inverse(lower: Array) -> Array:
     return jnp.block([[top, jnp.zeros((half, n - half), lower.dtype)], [corner, bottom]])
 
 
-def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
-    """√τ, and the Cholesky factor of B = I + √τ K √τ, whose eigenvalues are all at least one."""
+def balanced(covariance: Array, precision: Array) -> tuple[Array, Array]:
+    """√τ, and B = I + √τ K √τ, whose eigenvalues are all at least one."""
     root = jnp.sqrt(jnp.maximum(precision, float(jnp.finfo(precision.dtype).eps) ** 2))
-    balanced = root[:, None] * covariance * root + jnp.eye(len(root), dtype=root.dtype)
-    return root, lax.linalg.cholesky(balanced, symmetrize_input=False)
+    return root, root[:, None] * covariance * root + jnp.eye(len(root), dtype=root.dtype)
+
+
+def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
+    """√τ, and the Cholesky factor of B."""
+    root, matrix = balanced(covariance, precision)
+    return root, lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 class Posterior(NamedTuple):
@@ -47,3 +52,17 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
     explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
     return Posterior(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
+
+
+def inverse_and_half_log_det(matrix: Array) -> tuple[Array, Array]:
+    """For a well-conditioned positive definite matrix, by Schur complements: nearly all matrix products."""
+    if len(matrix) <= 2 * _WHOLE:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        inverse = triangular_inverse(factor)
+        return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
+    half = len(matrix) // 2
+    top, first = inverse_and_half_log_det(matrix[:half, :half])
+    regression = matrix[half:, :half] @ top
+    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - regression @ matrix[:half, half:])
+    corner = -bottom @ regression
+    return jnp.block([[top - regression.T @ corner, corner.T], [corner, bottom]]), first + second

@@ -34,7 +34,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """Regression coefficients."""
-        return self._by_term(self.arrangement.basis @ self.estimate.params["beta"], "estimate")
+        return self._by_term(self.arrangement.basis @ self.estimate.optimum.theta[: len(self.design.terms)], "estimate")
 
     @property
     def bse(self) -> pd.Series:
@@ -44,8 +44,13 @@ class Fit:
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, for each coefficient being zero."""
-        ratio, df = -np.abs(self.params / self.bse), self.estimate.uncertainty.df
-        return self._by_term(2 * (special.ndtr(ratio) if np.isinf(df) else special.stdtr(df, ratio)), "p_value")
+        scale, df = self._intervals()
+        return self._by_term(2 * special.stdtr(df, -np.abs(self.params / scale)), "p_value")
+
+    @property
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each coefficient's t interval."""
+        return self._by_term(self._intervals()[1], "df")
 
     def cov_params(self) -> pd.DataFrame:
         basis, terms = self.arrangement.basis, list(self.design.terms)
@@ -57,7 +62,8 @@ class Fit:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the coefficients, at level 1 - alpha."""
         LEVEL.check("alpha", alpha)
-        margin = critical_value(1 - alpha, self.estimate.uncertainty.df) * self.bse
+        scale, df = self._intervals()
+        margin = critical_value(1 - alpha, df) * scale
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     @property
@@ -157,6 +163,11 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit: {self.model.name} by {self.method}, {self.design.formula!r}, {self.nobs:,} rows>"
+
+    def _intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        if not np.all(np.isfinite(self.bse)):
+            return self.bse.to_numpy(), np.full(len(self.bse), np.inf)
+        return self.estimate.uncertainty.errors_of(self.arrangement.basis)
 
     def _by_term(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.asarray(values), index=list(self.design.terms), name=name)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.profile import profile_interval
 from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.base import Estimate, Model, Settings, Sites
@@ -49,9 +50,13 @@ def profile(
     index = space.index(name)
     parameter, centre = space.spatial[index - space.coefficients], estimate.optimum.theta[index]
     variance = uncertainty.covariance[index, index]
+    if values is None and f"{name}_profile" in estimate.details:
+        points, logliks = parameter.working(estimate.details[f"{name}_grid"]), estimate.details[f"{name}_profile"]
+        return _assemble(parameter, estimate, points, logliks, 1.0, level)
     if parameter.fixed and (values is None or estimate.composite):
         raise InputError(f"{name} was held fixed. Fit with it free, or for a full likelihood give `values`.")
     scale = inverse_information(estimate.optimum, space)[0][index, index] / variance if estimate.composite else 1.0
+    settings = replace(settings, points=estimate.details.get("points"))
     heights = {centre: estimate.optimum.value}
     unfinished: list[str] = []
 
@@ -82,6 +87,13 @@ def profile(
         )
 
     points, logliks = np.array(sorted(heights.items())).T
+    return _assemble(parameter, estimate, points, logliks, scale, level)
+
+
+def _assemble(
+    parameter: Parameter, estimate: Estimate, points: np.ndarray, logliks: np.ndarray, scale: float, level: float
+) -> Profile:
+    name = parameter.name
     lower, upper = parameter.natural(profile_interval(points, scale * logliks, level))
     table = pd.DataFrame(
         {"value": parameter.natural(points), "loglik": logliks, "fall": scale * (logliks.max() - logliks)}

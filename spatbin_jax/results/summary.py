@@ -111,6 +111,8 @@ def summarise(
     errors = uncertainty.description
     if np.isfinite(uncertainty.df):
         errors += f"; t intervals on {uncertainty.df:,.0f} degrees of freedom"
+    elif uncertainty.wobble is not None:
+        errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     facts = facts | {
         "Method": f"{estimate.method}, {state} after {optimum.steps} steps",
         "Objective": objective,

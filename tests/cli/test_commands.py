@@ -8,7 +8,7 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax.cli import main
-from tests.support import XY, survey
+from tests.support import XY, lattice, survey
 
 TABLE = survey()
 FIT = ["fit", "table.csv", "z ~ a", "--coords", "x,y", "--model", "cross-ratio", "--std-errors", "hac"]
@@ -75,3 +75,15 @@ def test_progress_shows_on_a_terminal(run):
     os.close(reader)
     os.close(terminal)
     assert b"Compiling" in shown
+
+
+def test_lattice_commands(run):
+    table = lattice(14, 14).assign(z=survey(196).z)
+    table.to_csv("field.csv", index=False)
+    assert (
+        run("odds-ratio", "field.csv", "z", "--coords", "x,y")[1] == f"{sb.spatial_odds_ratio('z', table, coords=XY)}\n"
+    )
+    grid = ["--model", "two-scale", "--spacing", "2,3", "--origin", "2,2", "--json"]
+    details = json.loads(run("fit", "field.csv", "z ~ 1", "--coords", "x,y", *grid)[1])["details"]
+    assert (details["spacing"], details["origin"], details["grid_sites"]) == ([2, 3], [2, 2], 24)
+    assert "goes with two-scale" in run(*FIT, "--spacing", "2")[2]

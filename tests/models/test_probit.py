@@ -167,6 +167,7 @@ def test_smoothness_profiled_and_estimated(by_ep):
     profiled, joint = (fit(model=sb.SpatialProbit(smoothness=how)) for how in ("profile", "estimate"))
     assert profiled.details["smoothness_profile"][1] == pytest.approx(by_ep.loglik, abs=2e-3)
     assert by_ep.loglik <= profiled.loglik <= joint.loglik + 1e-6
+    assert profiled.profile("smoothness").table.loglik.max() == pytest.approx(profiled.loglik, abs=2e-3)
     row = profiled.spatial.loc["smoothness"]
     assert row.lower <= row.estimate <= row.upper and row.std_error > 0
 
@@ -234,3 +235,27 @@ def test_cross_ratio_prediction_follows_the_probits(by_ep):
 def test_bad_options(options, message):
     with pytest.raises(sb.InputError, match=message):
         fit(**options)
+
+
+def test_intervals_allow_for_estimated_dependence(by_ep):
+    known = fit(fixed=by_ep.spatial.estimate.to_dict())
+    np.testing.assert_allclose(known.conf_int().upper - known.params, 1.959964 * known.bse, rtol=1e-6)
+    # Satterthwaite's rule, with the derivative of each variance taken by refitting.
+    slopes = []
+    for name, moved in (
+        ("range", by_ep.spatial.estimate["range"] * np.exp(0.01)),
+        ("nugget", by_ep.spatial.estimate["nugget"] + 0.01),
+    ):
+        slopes.append(200 * np.log(fit(fixed=by_ep.spatial.estimate.to_dict() | {name: moved}).bse / known.bse))
+    slope = np.array(slopes)[:, 0]
+    assert by_ep.df["Intercept"] == pytest.approx(
+        max(2 / (slope @ by_ep.estimate.uncertainty.covariance[2:, 2:] @ slope), 4), rel=0.3
+    )
+    assert by_ep.df["a"] > 50
+
+
+def test_no_nugget_still_gives_useful_prediction_intervals():
+    found = fit(model=sb.SpatialProbit(nugget=False)).predict(survey(50, seed=1))
+    assert np.all(
+        (found.lower < found.probability) & (found.probability < found.upper) & (found.upper - found.lower < 0.5)
+    )

@@ -13,7 +13,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
-from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
 from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
 from spatbin_jax.models.cross_ratio.likelihood import (
@@ -74,7 +74,7 @@ class CrossRatio:
             details |= {"min_distance": floor, "floored_pairs": floored}
             if floored:
                 notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
-        space = Space(sites.X.shape[1], self._parameters(pairs.distance, scales)).holding(settings.fixed)
+        space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales))
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
         unbounded = None if "alpha" in settings.fixed else _missing_cell(sites.y, pairs)
         del pairs

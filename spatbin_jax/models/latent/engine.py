@@ -30,6 +30,15 @@ class Engine:
 
     def __call__(self, params: Params, data: LatentData, warm: Array) -> tuple[Array, Array]:
         """The dense log-likelihood, and the next warm start."""
-        covariance = self.variance(params) * data.correlation(params)
-        value, warm = self.evidence(params, covariance, data.observed(params), warm)
+        value, warm = self.evidence(params, self.covariance(params, data), data.observed(params), warm)
         return value + data.constant, warm
+
+    def covariance(self, params: Params, data: LatentData) -> Array:
+        return self.variance(params) * data.correlation(params)
+
+    def conditioned(self, params: Params, data: LatentData, warm: Array) -> tuple[Conditioned, Array]:
+        """The field given the responses; and its drag: raising the coefficients lowers its mean by K @ drag."""
+        covariance, observed = self.covariance(params, data), data.observed(params)
+        found = self.condition(params, covariance, observed, warm)
+        pull, whitener = observed.by_location(found.precision * data.X.T, len(covariance)).T, found.posterior.whitener
+        return found, pull - whitener.T @ (whitener @ (covariance @ pull))

@@ -1,13 +1,14 @@
 """Fitting a latent field by its dense likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from scipy import special
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference.devices import memory_bytes
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
@@ -20,34 +21,34 @@ from spatbin_jax.models.latent.field import Field, aimed
 
 _PROFILED = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 
-# The upper 5% point of twice the log-likelihood ratio, for two parameters of which one is on its limit.
-_CLEAR_DEPENDENCE = 5.14
-
 
 def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) -> None:
     needed, available = 8 * matrices * size**2, memory_bytes()
     if needed > available:
         raise InputError(
             f"Method {method!r} at this size ({size:,}) needs about {needed / 1e9:,.0f} GB, and the machine has "
-            f"{available / 1e9:,.0f}. Use method={alternative!r}."
+            f"{available / 1e9:,.0f}. Use {alternative}."
         )
 
 
-def maximise_dense(
-    engine: Engine, data: LatentData, space: Space, beta: np.ndarray, settings: Settings, **options: Any
-) -> tuple[Space, Optimum, DifferencedObjective]:
+def dense_objective(
+    engine: Engine, data: LatentData, space: Space, beta: np.ndarray, settings: Settings
+) -> tuple[DifferencedObjective, Space, np.ndarray]:
+    """The objective, and the space and start to search it from."""
     objective = DifferencedObjective(space.flatten(engine), jax.device_put(data), engine.cold(data), space.bounds)
     space, start = aimed(space, settings.start(space.start(beta)), lambda theta: objective(theta)[0])
     objective.bounds = space.bounds
-    return space, settings.maximise(objective, space, start, **options), objective
+    return objective, space, start
 
 
-def describe_field(field: Field, params: Mapping[str, Any], gain: float | None) -> tuple[list[str], dict[str, Any]]:
+def describe_field(
+    field: Field, space: Space, optimum: Optimum, gain: float | None
+) -> tuple[list[str], dict[str, Any]]:
     """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
-    reach = field.practical_range(params)
+    reach = field.practical_range(space.values(optimum.theta))
     along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
     notes = [f"The practical range, where the field's correlation falls to 0.05, is {reach:.4g}{along}."]
-    if gain is not None and 2 * gain < _CLEAR_DEPENDENCE:
+    if gain is not None and 2 * gain < special.chdtri(sum(not one.fixed for one in space.spatial), 0.05):
         notes.insert(
             0,
             f"No clear spatial dependence: the log-likelihood is only {max(gain, 0):.2f} above that of ordinary "
@@ -63,8 +64,14 @@ def profile_smoothness(estimate: Callable[[Settings], Estimate], settings: Setti
         return estimate(replace(settings, fixed={**settings.fixed, "smoothness": smoothness}, near=near))
 
     fits = [held(_PROFILED[0], None)]
+    settings = replace(settings, points=fits[0].details.get("points"))
     for smoothness in _PROFILED[1:]:
         fits.append(held(smoothness, fits[-1].optimum.theta))
+    if unfinished := [f"{value:g}" for value, fit in zip(_PROFILED, fits, strict=True) if fit.optimum.problem]:
+        warn(
+            f"The profile did not converge at smoothness {', '.join(unfinished)}; it may be low there.",
+            ConvergenceWarning,
+        )
     values = np.array([fit.optimum.value for fit in fits])
     best = held(_PROFILED[np.argmax(values)], None)
     ends = np.exp(profile_interval(np.log(_PROFILED), values, 0.95))

@@ -19,25 +19,15 @@ from spatbin_jax.models.base import Estimate, Prediction, Sites
 from spatbin_jax.models.latent.data import LatentData, by_location
 from spatbin_jax.models.latent.engine import Engine, Params
 from spatbin_jax.models.latent.field import Field, correlation, kernel
-from spatbin_jax.models.regression import critical_value, linear_error
+from spatbin_jax.models.regression import critical_value, linear_margin
 
 _DENSE_UP_TO, _NEIGHBOURS, _BATCH = 2000, 256, 256
 
 
 @partial(quick_jit, static_argnums=0)
 def _condition(engine: Engine, params: Params, data: LatentData, cold: Array) -> Any:
-    covariance, observed = engine.variance(params) * data.correlation(params), data.observed(params)
-    found, precision, settled = engine.condition(params, covariance, observed, cold)
-    # Raising the coefficients lowers the field that the responses imply, by kᵀ `drag` at a new site.
-    pull = observed.by_location(precision * data.X.T, len(covariance)).T
-    drag = pull - found.whitener.T @ (found.whitener @ (covariance @ pull))
-    return (
-        kernel(params, data.smoothness, covariance.dtype),
-        data.coords,
-        found.weights,
-        found.whitener,
-        drag,
-    ), settled
+    (found, _, settled), drag = engine.conditioned(params, data, cold)
+    return (kernel(params, data.smoothness, cold.dtype), data.coords, found.weights, found.whitener, drag), settled
 
 
 @quick_jit
@@ -79,20 +69,34 @@ def _field_at(engine: Engine, params: Params, data: LatentData, new: np.ndarray)
 
 
 def predict_latent(
-    engine: Engine, field: Field, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
+    engine: Engine,
+    field: Field,
+    estimate: Estimate,
+    sites: Sites,
+    new: Sites,
+    level: float,
+    marginal: bool,
+    blur: float | None = 0.0,
 ) -> Prediction:
-    """The probability averages over the field. The interval spans the coefficients and, unless marginal, the field."""
-    params, critical = estimate.params, critical_value(level, estimate.uncertainty.df)
-    predictor = new.predictor(params["beta"])
-    if marginal:
-        margin = critical * linear_error(estimate, new.X)
-        ends = (predictor + side for side in (0, -margin, margin))
-        return Prediction(*(engine.probability(params, end, engine.variance(params)) for end in ends))
-    data = by_location(sites, field.stated)
-    with blas_threads_for(len(data.coords) if len(data.coords) <= _DENSE_UP_TO else _NEIGHBOURS):
-        mean, variance, drag = _field_at(engine, params, data, local_axes(new.coords, sites.coords))
-    margin = critical * np.sqrt(variance + linear_error(estimate, new.X - drag) ** 2)
-    probability = engine.probability(params, predictor + mean, variance)
-    lower, upper = (engine.probability(params, predictor + mean + side, 0.0) for side in (-margin, margin))
+    """The probability averages over the field. Unless marginal, the interval is for the site's own probability.
+
+    `blur` is a variance that softens the link for that interval; None says that a site has no probability
+    of its own, and the interval then spans the coefficients only.
+    """
+    params = estimate.params
+    mean, variance, X = new.predictor(params["beta"]), engine.variance(params), new.X
+    if not marginal:
+        data = by_location(sites, field.stated)
+        with blas_threads_for(len(data.coords) if len(data.coords) <= _DENSE_UP_TO else _NEIGHBOURS):
+            shift, variance, drag = _field_at(engine, params, data, local_axes(new.coords, sites.coords))
+        mean, X = mean + shift, X - drag
+    probability, margin, within = (
+        engine.probability(params, mean, variance),
+        linear_margin(estimate, X, level),
+        variance,
+    )
+    if not marginal and blur is not None:
+        margin, within = np.hypot(margin, critical_value(level, np.inf) * np.sqrt(variance)), blur
+    lower, upper = (engine.probability(params, mean + side, within) for side in (-margin, margin))
     # With a steep link, a mean can lie outside the central interval.
     return Prediction(probability, np.minimum(lower, probability), np.maximum(upper, probability))

@@ -108,8 +108,8 @@ class _Batches(DifferencedObjective):
         return float(special.logsumexp(values) - np.log(self.count)), special.softmax(values) @ gradients
 
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
-        # The curvature needs far less precision than the position of the maximum.
-        count, self.count = self.count, min(self.count, 2)
+        # The curvature needs less precision than the position of the maximum.
+        count, self.count = self.count, max(min(self.count, 2), self.count // 2)
         found = super().information(theta, gradient if count == self.count else self(theta)[1], free)
         self.count = count
         return found

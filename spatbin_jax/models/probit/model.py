@@ -14,8 +14,9 @@ from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.latent.adjustment import adjusted
 from spatbin_jax.models.latent.data import by_location
-from spatbin_jax.models.latent.estimation import describe_field, maximise_dense, profile_smoothness, refuse_past_memory
+from spatbin_jax.models.latent.estimation import dense_objective, describe_field, profile_smoothness, refuse_past_memory
 from spatbin_jax.models.latent.field import Field, aimed
 from spatbin_jax.models.latent.prediction import predict_latent
 from spatbin_jax.models.options import POSITIVE, Domain, check_flag
@@ -73,7 +74,7 @@ class SpatialProbit:
         scale, *shape = self._field.parameters(sites, scales)
         # The least nugget keeps the covariance invertible however smooth the field and close the sites.
         share = [Parameter("nugget", 0.4, 1e-6, 1.0)] if self.nugget else []
-        space = Space(sites.X.shape[1], (scale, *share, *shape)).holding(settings.fixed)
+        space = settings.space(sites.X.shape[1], (scale, *share, *shape))
         fit = self._by_pairs if method == "pairwise" else self._by_likelihood
         with blas_threads_for(len(locations(sites.coords)[0])):
             found = fit(sites, space, replace(settings, method=method))
@@ -91,7 +92,12 @@ class SpatialProbit:
         )
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return predict_latent(EP, self._field, estimate, sites, new, level, marginal)
+        nugget, blur = nugget_of(estimate.params), None
+        if nugget > 0:
+            # An estimate of nearly zero would make the link a step, and every interval [0, 1].
+            index = estimate.space.index("nugget")
+            blur = max(min(np.sqrt(estimate.uncertainty.covariance[index, index]), 0.5) - nugget, 0)
+        return predict_latent(EP, self._field, estimate, sites, new, level, marginal, blur)
 
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
         return implied_correlations(self._field, params, sites)
@@ -110,26 +116,27 @@ class SpatialProbit:
     def _by_likelihood(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
         method, data = settings.method, by_location(sites, self._field.stated)
         settings.require_hessian(method)
-        refuse_past_memory(method, len(data.coords), 12, "pairwise")
+        refuse_past_memory(method, len(data.coords), 12, "method='pairwise'")
         if method == "genz":
-            refuse_past_memory(method, int(sites.trials.sum()), 30, "ep")
+            refuse_past_memory(method, int(sites.trials.sum()), 30, "method='ep'")
         plain = independence_fit(sites, "probit")
-        space, optimum, _ = maximise_dense(
-            EP, data, space, plain.beta, settings, tolerance=1e-3 if method == "genz" else 1e-8
-        )
+        objective, space, start = dense_objective(EP, data, space, plain.beta, settings)
+        optimum = settings.maximise(objective, space, start, tolerance=1e-3 if method == "genz" else 1e-8)
         kind = "log-likelihood, by expectation propagation"
         sampling: dict[str, Any] = {}
         if method == "genz":
             optimum, sampling = maximise_genz(sites, self._field.stated, space, optimum, settings)
             kind = f"log-likelihood; Monte Carlo error {sampling['loglik_error']:.2g} at {sampling['points']:,} points"
         gain = None if settings.fixed.keys() & {"range", "nugget"} else optimum.value - plain.loglik
-        notes, details = describe_field(self._field, space.values(optimum.theta), gain)
+        notes, details = describe_field(self._field, space, optimum, gain)
         if sampling.get("estimate_error", 0) > 2.5 * NEGLIGIBLE:
             notes.append(
                 f"Monte Carlo error moves the estimates by about {sampling['estimate_error']:.2f} standard errors. "
                 "Raise `points`."
             )
         uncertainty = from_curvature(optimum, space)
+        if settings.near is None:
+            uncertainty = adjusted(uncertainty, EP, objective.data, objective.warm, space, optimum)
         return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details | sampling)
 
     def _by_pairs(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
@@ -157,7 +164,7 @@ class SpatialProbit:
         errors = default_errors(len(sites), details["pairs"], settings, notes)
         uncertainty = composite_uncertainty(replace(problem, space=space), optimum, errors, settings.replicates)
         params = space.values(optimum.theta)
-        described, figures = describe_field(self._field, params, None)
+        described, figures = describe_field(self._field, space, optimum, None)
         if inflation(params) < 1.2:
             described.insert(0, "No clear spatial dependence: it raises the variance of a mean by less than a fifth.")
         kind = "pairwise log-likelihood"

@@ -1,0 +1,108 @@
+"""The spatial odds ratio on a lattice, by lag and direction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data import prepare
+from spatbin_jax.errors import InputError
+from spatbin_jax.explore.lorelogram import response_formula
+from spatbin_jax.geometry.distances import positions
+from spatbin_jax.geometry.lattice import Lattice, find_lattice
+from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
+from spatbin_jax.models.options import whole
+from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.summary import number
+
+DIRECTIONS = {"x": (1, 0), "y": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SpatialOddsRatio:
+    """`table` has a row for each direction and lag, in cells."""
+
+    table: pd.DataFrame
+    lattice: Lattice
+    y: np.ndarray | None
+
+    @property
+    def suggestions(self) -> pd.DataFrame:
+        """Spacings for `TwoScale`, each at its best origin; the Grid that stands out most from the map is first."""
+        return pd.DataFrame(suggestions(self.lattice, self._map()), columns=Placement._fields)
+
+    def origins(self, spacing: int | tuple[int, int]) -> pd.DataFrame:
+        """Each origin of a Grid with this spacing, by the odds ratio between its neighbours, the largest first."""
+        x, y = np.broadcast_to(spacing, 2).tolist()
+        for one in (x, y):
+            whole(2).check("spacing", one)
+        found = pd.DataFrame(placements(self.lattice, self._map(), (x, y)), columns=Placement._fields)
+        return found.sort_values("odds_ratio", ascending=False, kind="stable", ignore_index=True)
+
+    def plot(self) -> Any:
+        return draw(self)
+
+    def _map(self) -> np.ndarray:
+        if self.y is None:
+            raise InputError("The search for a Grid needs one observed map. Name the response.")
+        return self.y
+
+    def __repr__(self) -> str:
+        wide = self.table.pivot(index="lag", columns="direction", values="odds_ratio")
+        wide = wide[[name for name in DIRECTIONS if name in wide]].rename_axis(columns=None).reset_index()
+        text = f"Spatial odds ratio\n{wide.to_string(index=False, float_format=number, na_rep='')}"
+        if self.y is not None and len(ranked := self.suggestions):
+            shown = ranked.head(5).to_string(index=False, float_format=lambda value: f"{round(value, 3):.10g}")
+            text += f"\n\nSuggested Grids\n{shown}"
+        return text
+
+
+def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+    """From (maps, pairs) responses. One map pools its pairs; several give each pair a table, and are averaged."""
+    axis = 1 if len(first) == 1 else 0
+    kinds = 2 * first + second
+    tables = np.stack([np.sum(kinds == kind, axis=axis) for kind in range(4)])
+    shares, (neither, later, earlier, both) = tables / tables.sum(axis=0), without_zeros(tables)
+    return {
+        "odds_ratio": np.mean(neither * both / (later * earlier)),
+        "covariance": np.mean(shares[0] * shares[3] - shares[1] * shares[2]),
+        "relative_risk": np.mean(both / (both + earlier) * (later + neither) / later),
+    }
+
+
+def spatial_odds_ratio(
+    response: str | None,
+    data: Any,
+    *,
+    coords: Any = None,
+    lonlat: bool = False,
+    max_lag: int = 10,
+    simulations: Any = None,
+) -> SpatialOddsRatio:
+    """The odds ratio, covariance and relative risk between cells of a lattice, by lag and direction.
+
+    They are those of the column `response`; or, given `simulations`, an (n, rows) array such as `simulate`
+    returns, each pair's own over the simulations, averaged over the pairs. `response` may then be None.
+    """
+    whole(1).check("max_lag", max_lag)
+    if response is None and simulations is None:
+        raise InputError("Name the response's column, or give `simulations`.")
+    design, rows = prepare(
+        "~ 1" if response is None else response_formula(response), data, coords=coords, lonlat=lonlat
+    )
+    lattice = find_lattice(positions(rows.coords, design.lonlat))
+    maps = np.atleast_2d(np.asarray(rows.y if simulations is None else simulations))
+    if maps.shape[1:] != (len(rows.coords),) or not np.all((maps == 0) | (maps == 1)):
+        raise InputError(f"simulations must be an (n, {len(rows.coords)}) array of 0 and 1, but is {maps.shape}.")
+    maps, found = maps.astype(np.int8), []
+    for direction, (x, y) in DIRECTIONS.items():
+        for lag in range(1, max_lag + 1):
+            first, second = lag_pairs(lattice.cells, (lag * x, lag * y))
+            if len(first):
+                found.append(
+                    {"direction": direction, "lag": lag, "pairs": len(first)}
+                    | _measures(maps[:, first], maps[:, second])
+                )
+    return SpatialOddsRatio(pd.DataFrame(found), lattice, rows.y)

@@ -1,0 +1,134 @@
+"""Laplace's approximation to a likelihood with a latent normal field, and its gradient through the mode."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+from jax.scipy.sparse.linalg import cg
+
+from spatbin_jax.numerics.fixed_point import Step, implicit
+from spatbin_jax.numerics.posterior import balanced, factorise, inverse_and_half_log_det
+
+# terms(field, data) gives each location's log-likelihood, which is concave in that location's value alone.
+Terms = Callable[[Array, Any], Array]
+
+_ITERATIVE_FROM, _MOST_STEPS = 600, 100
+
+
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda field: jax.jvp(function, (field,), (jnp.ones_like(field),))[1]
+
+
+def score_and_weight(terms: Terms, field: Array, data: Any) -> tuple[Array, Array]:
+    score, bend = jax.jvp(_slope(lambda at: terms(at, data)), (field,), (jnp.ones_like(field),))
+    return score, -bend
+
+
+def _newton_change(covariance: Array, weight: Array, residual: Array) -> Array:
+    """(I + WK)⁻¹ residual. For a large K, conjugate gradients cost a fraction of a factorisation."""
+    if len(weight) < _ITERATIVE_FROM:
+        root, factor = factorise(covariance, weight)
+        return residual - root * cho_solve((factor, True), root * (covariance @ residual))
+    root = jnp.sqrt(weight)
+    return (
+        residual
+        - root * cg(lambda v: v + root * (covariance @ (root * v)), root * (covariance @ residual), tol=1e-5)[0]
+    )
+
+
+def find_mode(terms: Terms, covariance: Array, data: Any, warm: Array) -> tuple[Array, Array, Array]:
+    """The field's mode, K⁻¹ times it, and whether Newton's method settled. Not for differentiating."""
+    covariance, data, warm = lax.stop_gradient((covariance, data, warm))
+    eps = float(jnp.finfo(warm.dtype).eps)
+    tolerance = max(1e-6, 1000 * eps)
+
+    def height(weights: Array, field: Array) -> Array:
+        return terms(field, data).sum() - weights @ field / 2
+
+    def advance(state: Any) -> Any:
+        count, weights, field, around, _ = state
+        # The first step expands about the warm start, which is a field with no known K⁻¹ field.
+        score, weight = score_and_weight(terms, around, data)
+        change = _newton_change(covariance, weight, score + weight * (around - field) - weights)
+        moved, floor = covariance @ change, height(weights, field)
+        floor -= 1000 * eps * (1 + jnp.abs(floor))
+        length = lax.while_loop(
+            lambda length: (height(weights + length * change, field + length * moved) < floor) & (length > 1e-9),
+            lambda length: length / 2,
+            jnp.ones((), warm.dtype),
+        )
+        reached = field + length * moved
+        return count + 1, weights + length * change, reached, reached, jnp.abs(moved).max()
+
+    zero, far = jnp.zeros_like(warm), jnp.array(jnp.inf, warm.dtype)
+    _, weights, field, _, size = lax.while_loop(
+        lambda state: (state[-1] > tolerance) & (state[0] < _MOST_STEPS), advance, (0, zero, zero, warm, far)
+    )
+    return field, weights, size < 100 * tolerance
+
+
+class _Curvature(NamedTuple):
+    inverse: Array  # (K + W⁻¹)⁻¹
+    variance: Array  # the diagonal of (K⁻¹ + W)⁻¹
+    half_log_det: Array
+
+
+def _curvature(covariance: Array, weight: Array) -> _Curvature:
+    root, matrix = balanced(covariance, weight)
+    inverse, half_log_det = inverse_and_half_log_det(matrix)
+    inverse = root[:, None] * inverse * root
+    # (K⁻¹ + W)⁻¹ = K (K + W⁻¹)⁻¹ W⁻¹, which loses no digits at a small weight.
+    return _Curvature(inverse, jnp.sum(covariance * inverse, axis=1) / root**2, half_log_det)
+
+
+def _newton_step(terms: Terms, field: Array, inputs: Any) -> Step:
+    covariance, data = inputs
+    score, weight = score_and_weight(terms, field, data)
+    found, target = _curvature(covariance, weight), covariance @ (score + weight * field)
+    return Step(target - covariance @ (found.inverse @ target), jnp.ones_like(field), found)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _evidence(terms: Terms, through_mode: bool, inputs: Any, field: Array, found: _Curvature) -> Array:
+    score = score_and_weight(terms, field, inputs[1])[0]
+    # At the mode the score is K⁻¹ field. In this form, an error in the mode enters only by its square.
+    prior = score @ (inputs[0] @ score) / 2 - score @ field
+    return terms(field, inputs[1]).sum() + prior - found.half_log_det
+
+
+@_evidence.defjvp
+def _evidence_jvp(terms: Terms, through_mode: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    covariance, data = inputs = primals[0]
+    field, found = implicit(partial(_newton_step, terms), *primals[1:], inputs)
+    score = score_and_weight(terms, field, data)[0]
+    drift, variance = jnp.zeros_like(field), jnp.zeros_like(field)
+    if through_mode:
+        # The determinant changes with the weights: directly, and because the mode moves.
+        variance = found.variance
+        pull = -variance * _slope(lambda at: score_and_weight(terms, at, data)[1])(field) / 2
+        drift = pull - found.inverse @ (covariance @ pull)
+
+    def through_data(data: Any) -> Array:
+        score, weight = score_and_weight(terms, field, data)
+        return terms(field, data).sum() + (covariance @ drift) @ score - variance @ weight / 2
+
+    by_covariance = jnp.outer(score / 2 + drift, score) - found.inverse / 2
+    change = jnp.sum(by_covariance * tangents[0][0]) + jax.jvp(through_data, (data,), (tangents[0][1],))[1]
+    return _evidence(terms, through_mode, *primals), change
+
+
+def log_evidence(
+    terms: Terms, covariance: Array, data: Any, warm: Array, through_mode: bool = True
+) -> tuple[Array, Array]:
+    """The approximate log-likelihood, NaN if no mode is found; and the mode.
+
+    Without `through_mode`, the gradient treats the mode and its weights as fixed. That is the residual
+    which vanishes at a fixed point of Laplace EM.
+    """
+    field, _, settled = find_mode(terms, covariance, data, warm)
+    found = _curvature(*lax.stop_gradient((covariance, score_and_weight(terms, field, data)[1])))
+    return _evidence(terms, through_mode, (covariance, data), field, found) * jnp.where(settled, 1, jnp.nan), field

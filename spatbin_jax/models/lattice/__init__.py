@@ -1,0 +1,1 @@
+"""What the models on a lattice share: a binary Markov random field."""

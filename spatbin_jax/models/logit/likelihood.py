@@ -1,0 +1,78 @@
+"""The latent logit's likelihood by Laplace's approximation."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from spatbin_jax.inference.laplace import find_mode, log_evidence, score_and_weight
+from spatbin_jax.models.latent.data import LatentData, Observed
+from spatbin_jax.models.latent.engine import Conditioned, Engine, Params
+from spatbin_jax.numerics.posterior import posterior
+
+
+@jax.custom_jvp
+def log_sigmoid(x: Array) -> Array:
+    """With derivatives of every order that keep their relative accuracy in both tails."""
+    return -jnp.logaddexp(0, -x)
+
+
+@jax.custom_jvp
+def _sigmoid(x: Array) -> Array:
+    return 1 / (1 + jnp.exp(-x))
+
+
+log_sigmoid.defjvps(lambda tangent, _, x: tangent * _sigmoid(-x))
+_sigmoid.defjvps(lambda tangent, value, x: tangent * (value * _sigmoid(-x)))
+
+
+def terms(field: Array, observed: Observed) -> Array:
+    return observed.by_location(log_sigmoid(observed.sign * (observed.predictor + field[observed.which])), len(field))
+
+
+def _evidence(params: Params, covariance: Array, observed: Observed, warm: Array, through_mode: bool = True) -> Any:
+    return log_evidence(terms, covariance, observed, warm, through_mode)
+
+
+def _condition(params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
+    field, weights, settled = find_mode(terms, covariance, observed, warm)
+    weight, predictor = score_and_weight(terms, field, observed)[1], observed.predictor + field[observed.which]
+    found = posterior(covariance, weight, weights + weight * field)
+    return Conditioned(found, _sigmoid(predictor) * _sigmoid(-predictor), settled)
+
+
+def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+    """The logistic-normal integral by the trapezoidal rule, to about 1e-9."""
+    spread = np.sqrt(variance)
+    if not np.any(spread):
+        return special.expit(mean)
+    step = min(0.7, 0.8 / float(np.max(spread)))
+    nodes = step * np.arange(-int(7.5 / step), int(7.5 / step) + 1)
+    weights = special.softmax(-(nodes**2) / 2)
+    return sum(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
+
+
+LAPLACE = Engine(
+    variance=lambda params: params["variance"],
+    cold=lambda data: np.zeros(data.coords.shape[:-1], data.coords.dtype),
+    evidence=_evidence,
+    condition=_condition,
+    probability=_probability,
+)
+
+# The same value, with EM's residual in place of the gradient.
+EM_RESIDUAL = replace(LAPLACE, evidence=partial(_evidence, through_mode=False))
+
+
+@jax.jit
+def logit_laplace(params: Params, data: LatentData) -> Array:
+    """The latent logit's log-likelihood by Laplace's approximation; NaN if no mode is found.
+
+    `params` has `beta`, `variance` and `range`, and may have `smoothness`, and `angle` with `ratio`.
+    """
+    return LAPLACE(params, data, jnp.asarray(LAPLACE.cold(data)))[0]

@@ -1,0 +1,175 @@
+"""`TwoScale`: estimation, simulation and prediction."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
+from spatbin_jax.models.arrays import check_coords, regression_arrays
+from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.lattice.gibbs import Law, graph, sample
+from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
+from spatbin_jax.models.logit.model import SpatialLogit
+from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_flag, whole
+from spatbin_jax.models.regression import critical_value
+from spatbin_jax.models.two_scale.grid import GridData, estimate_grid, grid_data, grid_law
+from spatbin_jax.models.two_scale.layout import FEWEST_SUGGESTED, Layout, placements, suggestions
+from spatbin_jax.models.two_scale.parts import background_estimate, background_params, join, part_settings
+
+_FEWEST_GRID_SITES = 4
+
+
+@dataclass(frozen=True)
+class TwoScale:
+    """A lattice whose Background is a latent logit, and whose coarse Grid is autologistic given the Background.
+
+    `spacing` is the Grid's, in cells: one number, or (x, y); with none, the data suggest it and the origin.
+    `origin` is the coordinates of a Grid site, or "search" for the largest odds ratio between Grid
+    neighbours; by default one spacing in from the corner. `anisotropy` gives the Grid one β a direction.
+    `accelerate=False` makes method "em" the plain iteration.
+    """
+
+    spacing: int | tuple[int, int] | None = None
+    origin: tuple[float, float] | str | None = None
+    anisotropy: bool = False
+    accelerate: bool = True
+
+    name: ClassVar[str] = "two-scale"
+    title: ClassVar[str] = "Two-scale lattice model"
+    methods: ClassVar[tuple[str, ...]] = ("laplace", "em")
+
+    def __post_init__(self) -> None:
+        check_flag("anisotropy", self.anisotropy)
+        check_flag("accelerate", self.accelerate)
+        if self.spacing is not None:
+            spacing = np.ravel(self.spacing).tolist()
+            if len(spacing) not in (1, 2):
+                raise InputError(f"spacing must be one number, or x and y, not {self.spacing!r}.")
+            for one in spacing:
+                whole(2).check("spacing, which counts cells,", one)
+            object.__setattr__(self, "spacing", spacing[0] if len(spacing) == 1 else tuple(spacing))
+        if self.origin is not None and not (isinstance(self.origin, str) and self.origin == "search"):
+            origin = np.ravel(self.origin).tolist()
+            if len(origin) != 2 or self.spacing is None:
+                raise InputError(
+                    "origin must be the (x, y) coordinates of a Grid site, or 'search', and needs a spacing."
+                )
+            for one in origin:
+                REAL.check("origin", one)
+            object.__setattr__(self, "origin", tuple(origin))
+
+    @property
+    def _grid_names(self) -> list[str]:
+        return ["alpha", "beta_x", "beta_y"] if self.anisotropy else ["alpha", "beta"]
+
+    @property
+    def _background(self) -> SpatialLogit:
+        return SpatialLogit(accelerate=self.accelerate)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return dict.fromkeys(self._grid_names, REAL) | {"variance": POSITIVE, "range": POSITIVE}
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate:
+        lattice, terms = lattice_of(sites), sites.X.shape[1]
+        layout, chosen = self._choose(lattice, sites.y)
+        on_grid = layout.on_grid(lattice.cells.positions)
+        if terms and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
+            raise InputError("A term varies only on the Grid, and covariates act on the Background alone. Drop it.")
+        for_grid, for_background = part_settings(settings, self._grid_names, terms)
+        grid = estimate_grid(layout, sites.y, self._grid_names, for_grid)
+        found = join(self._background.estimate(sites[~on_grid], for_background), *grid)
+        corner = lattice.coordinates(min(map(tuple, lattice.cells.positions[on_grid])))  # type: ignore[arg-type]
+        details = {"spacing": tuple(layout.spacing.tolist()), "origin": corner, "grid_sites": int(on_grid.sum())}
+        note = (
+            f"The Grid has {on_grid.sum():,} sites, {layout.spacing[0]} by {layout.spacing[1]} cells apart, from "
+            f"({corner[0]:.10g}, {corner[1]:.10g}); the Background has {np.sum(~on_grid):,}."
+        )
+        return replace(found, notes=(note, *chosen, *found.notes), details={**found.details, **details})
+
+    def simulate(
+        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        if not details and (self.spacing is None or self.origin == "search"):
+            raise InputError("With no responses to search, TwoScale needs its spacing, and an origin or the default.")
+        layout = self._layout(lattice_of(sites), details)
+        positions = layout.lattice.cells.positions
+        on_grid, y = layout.on_grid(positions), np.zeros((count, len(sites)), int)
+        y[:, ~on_grid] = self._background.simulate(background_params(params), {}, sites[~on_grid], count, rng)
+        law = grid_law(params, layout.background_share(y, positions[on_grid]).T, np)
+        y[:, on_grid] = sample(law, graph(Cells(layout.coarse(positions[on_grid])), ROOK), count, rng)
+        return y
+
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        layout = self._layout(lattice_of(sites), estimate.details)
+        positions = layout.lattice.locate(new.coords, "A new site")
+        wanted, found = layout.on_grid(positions), np.empty((3, len(new)))
+        if not wanted.all():
+            background = sites[~layout.on_grid(layout.lattice.cells.positions)]
+            part = background_estimate(estimate, len(self._grid_names))
+            found[:, ~wanted] = self._background.predict(part, background, new[~wanted], level, marginal)
+        if wanted.any():
+            found[:, wanted] = self._predict_grid(estimate, sites, layout, positions[wanted], level, marginal)
+        return Prediction(*found)
+
+    def _predict_grid(
+        self, estimate: Estimate, sites: Sites, layout: Layout, positions: np.ndarray, level: float, marginal: bool
+    ) -> np.ndarray:
+        data, observed = grid_data(layout, sites.y)
+        cells, y = observed.joined(layout.coarse(positions))[0], sites.y
+        if marginal:
+            y = self._background.simulate(background_params(estimate.params), {}, sites, 400, np.random.default_rng(0))
+        share = layout.background_share(y, cells.positions * layout.spacing + layout.origin).T
+        own = [estimate.space.index(name) for name in self._grid_names]
+
+        def law_at(theta: np.ndarray) -> Law:
+            return grid_law(dict(zip(self._grid_names, theta, strict=True)), share, np)
+
+        covariance, critical = estimate.uncertainty.covariance[np.ix_(own, own)], critical_value(level, np.inf)
+        found = predict_cells(
+            law_at, estimate.optimum.theta[own], covariance, cells, ROOK, data.y[: 0 if marginal else None], critical
+        )
+        return np.array(found)[:, cells.find(layout.coarse(positions))]
+
+    def _choose(self, lattice: Lattice, y: np.ndarray) -> tuple[Layout, list[str]]:
+        """The layout, and what to say about any search."""
+        if self.spacing is None:
+            if not (ranked := suggestions(lattice, y)):
+                raise InputError(
+                    f"The lattice is too small to suggest a Grid of {FEWEST_SUGGESTED} sites. Give `spacing`."
+                )
+            best = ranked[0]
+            clarity = "stands out most" if best.p_value * len(ranked) < 0.05 else "stands out most, but not clearly,"
+            said = f"That Grid {clarity} among {len(ranked)} spacings (z = {best.z:.1f})."
+        elif self.origin == "search":
+            found = placements(lattice, y, tuple(np.broadcast_to(self.spacing, 2).tolist()))
+            if not found:
+                raise InputError("Every site is on the lattice's perimeter, so there is no Grid. Use SpatialLogit.")
+            best = max(found, key=lambda one: one.odds_ratio)
+            said = f"That origin has the largest odds ratio between Grid neighbours, {best.odds_ratio:.3g}."
+        else:
+            return self._layout(lattice, {}), []
+        layout = self._layout(lattice, {"spacing": best[:2], "origin": best[2:4]})
+        return layout, [f"{said} The standard errors do not allow for the search."]
+
+    def _layout(self, lattice: Lattice, chosen: Mapping[str, Any]) -> Layout:
+        spacing, origin = np.broadcast_to(chosen.get("spacing", self.spacing), 2), chosen.get("origin", self.origin)
+        position = spacing if origin is None else lattice.locate(np.array([origin], dtype=float), "The origin")[0]
+        layout = Layout(lattice, spacing, position)
+        if (size := layout.on_grid(lattice.cells.positions).sum()) < _FEWEST_GRID_SITES:
+            across = lattice.cells.positions.max(axis=0) + 1
+            raise InputError(
+                f"A spacing of {spacing[0]} by {spacing[1]} leaves {size} Grid sites on this {across[0]} by "
+                f"{across[1]} lattice. The spacing counts cells, whatever the units: choose a smaller one."
+            )
+        return layout
+
+
+def two_scale_grid_data(y: Any, coords: Any, spacing: Any, origin: Any = None) -> tuple[GridData, np.ndarray]:
+    """The `data` of `two_scale_grid`, and which rows are the Grid. The others are the Background, a latent logit."""
+    y = regression_arrays(y, np.zeros((len(y), 0)), None)[0]
+    layout = TwoScale(spacing, origin)._choose(find_lattice(check_coords(coords, len(y))), y)[0]
+    return grid_data(layout, y)[0], layout.on_grid(layout.lattice.cells.positions)

@@ -1,0 +1,83 @@
+"""One fit from the Background's and the Grid's, which share no parameter and whose scores are uncorrelated.
+
+The joint vector holds the coefficients, then the Grid's parameters, then the field's.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.uncertainty import Uncertainty
+from spatbin_jax.models.base import Estimate, Settings
+
+
+def background_params(params: Mapping[str, Any]) -> dict[str, Any]:
+    beta = params["coefficients"] if "coefficients" in params else params["beta"]
+    return {"beta": beta, "variance": params["variance"], "range": params["range"]}
+
+
+def part_settings(settings: Settings, grid_names: list[str], terms: int) -> tuple[Settings, Settings]:
+    """For the Grid, and for the Background."""
+
+    def part(on_grid: bool) -> Settings:
+        fixed, initial = (
+            {name: value for name, value in values.items() if (name in grid_names) == on_grid}
+            for values in (settings.fixed, settings.initial)
+        )
+        near = settings.near
+        if near is not None:
+            near = near[np.isin(np.arange(len(near)), terms + np.arange(len(grid_names))) == on_grid]
+        return replace(settings, fixed=fixed, initial=initial, near=near)
+
+    return part(True), replace(part(False), std_errors="auto")
+
+
+def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncertainty) -> Estimate:
+    terms, first, errors = background.space.coefficients, background.optimum, background.uncertainty
+    size = len(first.theta)
+    order = np.r_[:terms, size : size + len(optimum.theta), terms:size]
+
+    def both(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return np.r_[one, other][order] if one.ndim == 1 else block_diag(one, other)[np.ix_(order, order)]
+
+    joint = Optimum(
+        both(first.theta, optimum.theta),
+        first.value + optimum.value,
+        both(first.gradient, optimum.gradient),
+        both(first.information, optimum.information),
+        first.steps,
+        " ".join(filter(None, (first.problem, optimum.problem))) or None,
+    )
+    spread = Uncertainty(
+        both(errors.covariance, uncertainty.covariance),
+        both(errors.centre, uncertainty.centre),
+        both(errors.undetermined, uncertainty.undetermined),
+        uncertainty.method,
+        f"Background: {errors.description}. Grid: {uncertainty.description}",
+        # A sandwich on few degrees of freedom needs its t intervals, though they widen the Background's too.
+        uncertainty.df if uncertainty.df < 100 else np.inf,
+        errors.effective_parameters + uncertainty.effective_parameters,
+        wobble=errors.wobble,
+        growth=errors.growth,
+    )
+    space = Space(terms, (*grid.spatial, *background.space.spatial))
+    kind = f"the Background's {background.kind}, plus the Grid's log pseudolikelihood"
+    details = {**background.details, "background_loglik": first.value, "grid_loglik": optimum.value}
+    return Estimate(background.method, kind, True, space, joint, spread, background.notes, details)
+
+
+def background_estimate(estimate: Estimate, grid_size: int) -> Estimate:
+    """As much of the Background's own fit as prediction needs."""
+    terms = estimate.space.coefficients
+    own = np.r_[:terms, terms + grid_size : len(estimate.optimum.theta)]
+    return replace(
+        estimate,
+        space=Space(terms, estimate.space.spatial[grid_size:]),
+        optimum=replace(estimate.optimum, theta=estimate.optimum.theta[own]),
+        uncertainty=replace(estimate.uncertainty, covariance=estimate.uncertainty.covariance[np.ix_(own, own)]),
+    )

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import spatbin_jax as sb
+from tests.support import XY, lattice
+
+TABLE = lattice(17, 17)
+
+
+def test_one_map_against_plain_counting():
+    z = np.random.default_rng(0).integers(2, size=(17, 17))
+    found = sb.spatial_odds_ratio("z", TABLE.assign(z=z.ravel()).sample(frac=1, random_state=0), coords=XY)
+    table = found.table.set_index(["direction", "lag"])
+    for key, one, other in [(("x", 3), z[:-3], z[3:]), (("antidiagonal", 2), z[:-2, 2:], z[2:, :-2])]:
+        after_yes, after_no = other[one == 1].mean(), other[one == 0].mean()
+        assert table.odds_ratio[key] == pytest.approx(after_yes / (1 - after_yes) * (1 - after_no) / after_no)
+        assert table.relative_risk[key] == pytest.approx(after_yes / after_no)
+        assert table.covariance[key] == pytest.approx(np.cov(one.ravel(), other.ravel(), ddof=0)[0, 1])
+    assert "Suggested Grids" in repr(found)
+
+
+def test_simulations_peak_at_the_spacing_along_the_axes_only():
+    spatial = {"alpha": 4, "beta": 4, "variance": 1, "range": 5}
+    draws = sb.simulate("~ 0", TABLE, coords=XY, model=sb.TwoScale(4), params=[], spatial=spatial, n=3000)
+    found = sb.spatial_odds_ratio(None, TABLE, coords=XY, simulations=draws, max_lag=5)
+    along_x, along_y, diagonal, _ = (line.get_ydata() for line in found.plot().axes[0].lines[:4])
+    for ratios in (along_x, along_y):
+        assert ratios[3] > (ratios[2] + ratios[4]) / 2 + 0.02
+    assert np.all(np.diff(diagonal) < 0)
+    with pytest.raises(sb.InputError, match=r"\(n, 289\)"):
+        sb.spatial_odds_ratio(None, TABLE, coords=XY, simulations=draws.T)
