@@ -19,6 +19,11 @@ def triangular_inverse(lower: Array) -> Array:
     return jnp.block([[top, jnp.zeros((half, n - half), lower.dtype)], [corner, bottom]])
 
 
+def _cholesky(symmetric: Array) -> Array:
+    # LAPACK wants columns. Without the transpose, XLA lays out the whole computation that way and copies to suit.
+    return lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
+
+
 def balanced(covariance: Array, precision: Array) -> tuple[Array, Array]:
     """√τ, and B = I + √τ K √τ, whose eigenvalues are all at least one."""
     root = jnp.sqrt(jnp.maximum(precision, float(jnp.finfo(precision.dtype).eps) ** 2))
@@ -28,7 +33,7 @@ def balanced(covariance: Array, precision: Array) -> tuple[Array, Array]:
 def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
     """√τ, and the Cholesky factor of B."""
     root, matrix = balanced(covariance, precision)
-    return root, lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return root, _cholesky(matrix)
 
 
 class Posterior(NamedTuple):
@@ -57,12 +62,13 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
 def inverse_and_half_log_det(matrix: Array) -> tuple[Array, Array]:
     """For a well-conditioned positive definite matrix, by Schur complements: nearly all matrix products."""
     if len(matrix) <= 2 * _WHOLE:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = _cholesky(matrix)
         inverse = triangular_inverse(factor)
         return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
     half = len(matrix) // 2
     top, first = inverse_and_half_log_det(matrix[:half, :half])
-    regression = matrix[half:, :half] @ top
-    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - regression @ matrix[:half, half:])
-    corner = -bottom @ regression
-    return jnp.block([[top - regression.T @ corner, corner.T], [corner, bottom]]), first + second
+    regression = top @ matrix[:half, half:]
+    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - matrix[half:, :half] @ regression)
+    corner = -regression @ bottom
+    mirrored = corner.T
+    return jnp.block([[top - regression @ mirrored, corner], [mirrored, bottom]]), first + second
