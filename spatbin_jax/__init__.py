@@ -7,10 +7,11 @@ from spatbin_jax.api import fit, simulate
 from spatbin_jax.data import read_table
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
 from spatbin_jax.explore.correlations import binary_correlations
+from spatbin_jax.explore.extremal import extremal_dependence
 from spatbin_jax.explore.lorelogram import lorelogram
 from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 from spatbin_jax.inference.godambe import godambe
-from spatbin_jax.models import Autologistic, CrossRatio, SpatialLogit, SpatialProbit, TwoScale
+from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.fit import Fit
 
 __version__ = version("spatbin-jax")
@@ -22,10 +23,12 @@ __all__ = [
     "DataWarning",
     "Fit",
     "InputError",
+    "MaxStable",
     "SpatialLogit",
     "SpatialProbit",
     "TwoScale",
     "binary_correlations",
+    "extremal_dependence",
     "fit",
     "godambe",
     "likelihoods",

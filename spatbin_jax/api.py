@@ -44,6 +44,10 @@ def fit(
     std_errors: str = "auto",
     replicates: int | None = None,
     points: int | None = None,
+    chains: int = 4,
+    warmup: int = 300,
+    draws: int = 500,
+    priors: Mapping[str, Any] | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
 ) -> Fit:
@@ -65,6 +69,8 @@ def fit(
         std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive".
         replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
         points: for "genz", a fixed number of quasi-random points; by default as many as are needed.
+        chains, warmup, draws: for "mcmc", the number of chains and the iterations of each.
+        priors: for "mcmc", NumPyro distributions by spatial parameter, and "beta" for the coefficients.
         optimizer: an optax optimiser to use in place of L-BFGS.
         max_steps: the most steps that the optimiser may take.
     """
@@ -76,6 +82,10 @@ def fit(
     whole(1).check("max_steps", max_steps)
     if replicates is not None:
         whole(20).check("replicates", replicates)
+    for name, least, value in (("chains", 2, chains), ("warmup", 20, warmup), ("draws", 20, draws)):
+        whole(least).check(name, value)
+    if priors and method != "mcmc":
+        raise InputError("`priors` are for method='mcmc'.")
     if points is not None:
         whole(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -94,10 +104,13 @@ def fit(
             int(np.sum(~rows.kept)),
         )
         del rows
+        settings = replace(
+            settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, basis=arrangement.basis
+        )
         estimate = model.estimate(arrangement.sites, settings)
     if estimate.optimum.problem:
         warn(estimate.optimum.problem, ConvergenceWarning)
-    return Fit(model, design, arrangement, estimate, replace(settings, optimizer=None), index, dropped)
+    return Fit(model, design, arrangement, estimate, replace(settings, optimizer=None, priors={}), index, dropped)
 
 
 def simulate(

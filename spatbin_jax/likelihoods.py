@@ -10,11 +10,19 @@ from spatbin_jax.models.autologistic.likelihood import autologistic, autologisti
 from spatbin_jax.models.cross_ratio.likelihood import cross_ratio, cross_ratio_by_site, cross_ratio_data
 from spatbin_jax.models.latent.data import latent_data
 from spatbin_jax.models.logit.likelihood import logit_laplace
+from spatbin_jax.models.max_stable.data import max_stable_conditional, max_stable_data
+from spatbin_jax.models.max_stable.exact import max_stable_exact, max_stable_exact_data
+from spatbin_jax.models.max_stable.pairwise import (
+    max_stable_pairwise,
+    max_stable_pairwise_by_site,
+    max_stable_pairwise_data,
+)
 from spatbin_jax.models.probit.ep import probit_ep
 from spatbin_jax.models.probit.genz import probit_genz, probit_genz_data
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 from spatbin_jax.models.two_scale.grid import two_scale_grid, two_scale_grid_by_site
 from spatbin_jax.models.two_scale.model import two_scale_grid_data
+from spatbin_jax.numerics.extremes import gev_probability, log_positive_stable
 from spatbin_jax.numerics.matern import matern
 
 __all__ = [
@@ -26,9 +34,18 @@ __all__ = [
     "cross_ratio_by_site",
     "cross_ratio_data",
     "find_pairs",
+    "gev_probability",
     "latent_data",
+    "log_positive_stable",
     "logit_laplace",
     "matern",
+    "max_stable_conditional",
+    "max_stable_data",
+    "max_stable_exact",
+    "max_stable_exact_data",
+    "max_stable_pairwise",
+    "max_stable_pairwise_by_site",
+    "max_stable_pairwise_data",
     "positions",
     "probit_ep",
     "probit_genz",

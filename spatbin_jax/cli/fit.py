@@ -59,6 +59,12 @@ def fit(
     spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
     accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
+    knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots a side.")] = None,
+    nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
+    shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
+    chains: Annotated[int, Option(help="mcmc: the number of chains.")] = 4,
+    warmup: Annotated[int, Option(help="mcmc: iterations of warm-up a chain.")] = 300,
+    draws: Annotated[int, Option(help="mcmc: draws a chain.")] = 500,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a spatial parameter here.")] = None,
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[
@@ -94,6 +100,9 @@ def fit(
         spacing=numbers_or_word("--spacing", spacing),
         origin=numbers_or_word("--origin", origin, "search"),
         accelerate=accelerate,
+        knots=knots,
+        nearest=nearest,
+        shape=number_or_word(shape),
     )
     result = api.fit(
         formula,
@@ -110,6 +119,9 @@ def fit(
         std_errors=std_errors,
         replicates=replicates,
         points=points,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
         max_steps=max_steps,
     )
     if json:

@@ -41,6 +41,8 @@ class Lorelogram:
 
 def response_formula(response: str) -> str:
     """A formula with no terms, from a column name or from a formula."""
+    if not isinstance(response, str):
+        raise InputError("Name the response's column first, and give the data second.")
     return f"{response.partition('~')[0].strip()} ~ 1"
 
 
@@ -64,8 +66,6 @@ def lorelogram(
     LEVEL.check("level", level)
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)
-    if not isinstance(response, str):
-        raise InputError("Name the response's column first and give the data second: lorelogram('y', data, ...).")
     design, rows = prepare(response_formula(response), data, coords=coords, lonlat=lonlat, trials=trials)
     sites = arrange(rows, design.lonlat).sites.one_trial_each()
     site_scales(sites)

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import prepare
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.explore.lorelogram import response_formula
 from spatbin_jax.geometry.distances import positions
 from spatbin_jax.geometry.lattice import Lattice, find_lattice
 from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
 from spatbin_jax.models.options import whole
 from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
+from spatbin_jax.models.two_scale.model import TwoScale
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.summary import number
 
@@ -35,9 +36,7 @@ class SpatialOddsRatio:
 
     def origins(self, spacing: int | tuple[int, int]) -> pd.DataFrame:
         """Each origin of a Grid with this spacing, by the odds ratio between its neighbours, the largest first."""
-        x, y = np.broadcast_to(spacing, 2).tolist()
-        for one in (x, y):
-            whole(2).check("spacing", one)
+        x, y = np.broadcast_to(np.asarray(TwoScale(spacing).spacing), 2).tolist()
         found = pd.DataFrame(placements(self.lattice, self._map(), (x, y)), columns=Placement._fields)
         return found.sort_values("odds_ratio", ascending=False, kind="stable", ignore_index=True)
 
@@ -60,15 +59,17 @@ class SpatialOddsRatio:
 
 
 def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
-    """From (maps, pairs) responses. One map pools its pairs; several give each pair a table, and are averaged."""
+    """From (maps, pairs) responses. One map pools its pairs; several give each pair its own table."""
     axis = 1 if len(first) == 1 else 0
     kinds = 2 * first + second
     tables = np.stack([np.sum(kinds == kind, axis=axis) for kind in range(4)])
-    shares, (neither, later, earlier, both) = tables / tables.sum(axis=0), without_zeros(tables)
+    shares = tables / tables.sum(axis=0)
+    # Adding one under the line makes each of many small tables' ratios nearly unbiased, as their mean needs.
+    (neither, later, earlier, both), extra = (without_zeros(tables), 0) if len(first) == 1 else (tables, 1)
     return {
-        "odds_ratio": np.mean(neither * both / (later * earlier)),
+        "odds_ratio": np.mean(neither * both / ((later + extra) * (earlier + extra))),
         "covariance": np.mean(shares[0] * shares[3] - shares[1] * shares[2]),
-        "relative_risk": np.mean(both / (both + earlier) * (later + neither) / later),
+        "relative_risk": np.mean(both / np.maximum(both + earlier, 1) * (later + neither + extra) / (later + extra)),
     }
 
 
@@ -96,6 +97,11 @@ def spatial_odds_ratio(
     maps = np.atleast_2d(np.asarray(rows.y if simulations is None else simulations))
     if maps.shape[1:] != (len(rows.coords),) or not np.all((maps == 0) | (maps == 1)):
         raise InputError(f"simulations must be an (n, {len(rows.coords)}) array of 0 and 1, but is {maps.shape}.")
+    if len(maps) > 1 and len(maps) * maps.mean() * (1 - maps.mean()) < 4:
+        warn(
+            f"{len(maps)} simulations are too few for each pair's table, so the ratios are too low. Use more.",
+            DataWarning,
+        )
     maps, found = maps.astype(np.int8), []
     for direction, (x, y) in DIRECTIONS.items():
         for lag in range(1, max_lag + 1):

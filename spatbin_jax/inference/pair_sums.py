@@ -35,7 +35,7 @@ class PairChunks:
 def chunk_pairs(
     first: np.ndarray, second: np.ndarray, weight: np.ndarray | None, features: Any, dtype: Any
 ) -> PairChunks:
-    """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with one number a pair."""
+    """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with a row a pair."""
     count = len(first)
     mesh = all_devices() if count >= _SHARD_FROM else None
     devices = 1 if mesh is None else mesh.size
@@ -45,10 +45,10 @@ def chunk_pairs(
     chunks = (bucket(chunks) if chunks < 256 else chunks) * devices
 
     def lay_out(values: Any, dtype: Any, padding: Any = None) -> np.ndarray:
-        padded = np.empty(chunks * size, dtype=dtype)
+        padded = np.empty((chunks * size, *np.shape(values)[1:]), dtype=dtype)
         padded[:count] = values
         padded[count:] = padded[count - 1] if padding is None else padding
-        return padded.reshape(chunks, size)
+        return padded.reshape(chunks, size, *padded.shape[1:])
 
     def place(table: np.ndarray) -> Array:
         if mesh is None:
@@ -68,7 +68,9 @@ def chunk_pairs(
 
 def at_ends(values: Array, pairs: PairChunks) -> list[Array]:
     """The values at the pairs' first sites, and at their second."""
-    return jnp.split(values.at[pairs.ends].get(mode="promise_in_bounds", wrap_negative_indices=False), 2, axis=-1)
+    return jnp.split(
+        values.at[pairs.ends].get(mode="promise_in_bounds", wrap_negative_indices=False), 2, axis=pairs.ends.ndim - 1
+    )
 
 
 def _add(total: Array, chunk: PairChunks, *to_ends: Array) -> Array:
@@ -107,7 +109,7 @@ def _plain_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Arr
 def pair_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
     """The weighted sum of `term` over pairs.
 
-    `shared` is a pytree of parameters; `values` has a number a site.
+    `shared` is a pytree of parameters; `values` has a row a site.
     The gradient is taken chunk by chunk in the same pass, so its memory does not grow with the pairs.
     """
     return _plain_sum(term, shared, values, pairs)

@@ -27,6 +27,7 @@ class Uncertainty:
     # (sources, terms, terms): the change in the coefficients' covariance for one standard error of each source.
     wobble: np.ndarray | None = None
     growth: np.ndarray | None = None  # the change in it on moving the spatial parameters to their `centre`
+    draws: np.ndarray | None = None  # (chains, draws, parameters) from a posterior, whose quantiles are the intervals
 
     def errors_of(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scale of the t interval for each of contrasts @ beta, and its degrees of freedom by Satterthwaite."""

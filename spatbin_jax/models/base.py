@@ -62,6 +62,11 @@ class Settings:
     max_steps: int = MAX_STEPS
     points: int | None = None
     initial: Mapping[str, float] = field(default_factory=dict)
+    chains: int = 4
+    warmup: int = 300
+    draws: int = 500
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
     near: np.ndarray | None = None
 
@@ -81,6 +86,11 @@ class Settings:
             options["tolerance"] = 1e-3
         options |= {"optimizer": self.optimizer, "max_steps": self.max_steps}
         return maximise(objective, np.clip(start, *space.bounds), space.bounds, **options)
+
+    def maximise_from(self, objective: Objective, space: Space, starts: list[np.ndarray]) -> list[Optimum]:
+        """A maximum from each start, the best first. The first start wins ties."""
+        found = [self.maximise(objective, space, start) for start in starts]
+        return sorted(found, key=lambda one: (one.problem is not None, -round(one.value, 4)))
 
     def start(self, default: np.ndarray) -> np.ndarray:
         return default if self.near is None else self.near

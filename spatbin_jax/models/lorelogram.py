@@ -12,8 +12,6 @@ from spatbin_jax.geometry.pairs import PairFinder, Pairs
 # The paper takes sites with a smaller cross-ratio than this as independent.
 NEGLIGIBLE_RATIO = 1.05
 
-_MOST_PAIRS = 2_000_000
-
 
 class Bins(NamedTuple):
     """One entry for each bin that holds a pair."""
@@ -45,12 +43,14 @@ class BinnedPairs(NamedTuple):
     edges: np.ndarray
 
 
-def bin_pairs(finder: PairFinder, bins: int = 10, max_distance: float | None = None) -> BinnedPairs:
+def bin_pairs(
+    finder: PairFinder, bins: int = 10, max_distance: float | None = None, most: int = 2_000_000
+) -> BinnedPairs:
     if max_distance is None:
         n = len(finder.coords)
         max_distance = max(min(diameter(finder.coords) / 3, finder.reach(300 * n)), finder.reach(4 * n))
     max_distance = min(max_distance, diameter(finder.coords))
-    first, second, distance = finder.sample(max_distance, _MOST_PAIRS)
+    first, second, distance = finder.sample(max_distance, most)
     if not len(distance) or max_distance == 0:
         raise InputError(f"No two separate sites lie within {max_distance:g} of each other. Raise max_distance.")
     which = np.minimum((distance * ((1 - TIE) * bins / max_distance)).astype(int), bins - 1)

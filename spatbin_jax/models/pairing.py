@@ -12,8 +12,8 @@ from spatbin_jax.models.base import Settings, Sites
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.models.options import DISTANCE, whole
 
-# An automatic cut-off gives between these many pairs a site, and past the total only the fewer.
-_FEWEST, _MOST, _TOTAL = 6, 20, 10_000_000
+# An automatic cut-off gives between these many pairs a site, and past its budget only the fewer.
+_FEWEST, _MOST = 6, 20
 
 _QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
 
@@ -38,10 +38,10 @@ def site_scales(sites: Sites) -> Scales:
     return found
 
 
-def _automatic_cutoff(sites: Sites, finder: PairFinder) -> tuple[float, str]:
+def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[float, str]:
     n = len(sites)
     suggested = log_cross_ratios(sites.y, bin_pairs(finder)).cutoff
-    shortest, longest = finder.reach(_FEWEST * n), finder.reach(max(_FEWEST * n, min(_MOST * n, _TOTAL)))
+    shortest, longest = finder.reach(_FEWEST * n), finder.reach(max(_FEWEST * n, min(_MOST * n, budget)))
     first = locations(sites.coords)[0]
     if len(first) < n:
         # Many trials at a few close locations could use up the budget and leave the rest unlinked.
@@ -54,7 +54,7 @@ def _automatic_cutoff(sites: Sites, finder: PairFinder) -> tuple[float, str]:
     return suggested, "from the lorelogram"
 
 
-def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None) -> Pairing:
+def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None, budget: int = 10_000_000) -> Pairing:
     progress.report("Finding pairs")
     if neighbors is not None:
         first, which = locations(sites.coords)
@@ -63,7 +63,7 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
         rule = f"each location with its {neighbors} nearest" + (f" within {max_distance:.4g}" if max_distance else "")
     else:
         finder = PairFinder(sites.coords)
-        max_distance, reason = (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder)
+        max_distance, reason = (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder, budget)
         pairs = finder.within(max_distance)
         rule = f"all within a cut-off of {max_distance:.4g} ({reason})"
     if not len(pairs.first):
@@ -83,12 +83,15 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
     return Pairing(pairs, notes, details)
 
 
-def default_errors(sites: int, pairs: int, settings: Settings, notes: list[str]) -> str:
+def quick_to_bootstrap(sites: int, pairs: int) -> bool:
+    return sites <= _QUICK_SITES and pairs <= _QUICK_PAIRS
+
+
+def default_errors(quick: bool, simulated: str, settings: Settings, notes: list[str]) -> str:
     """The way to find standard errors: by simulation wherever that is quick."""
-    quick = sites <= _QUICK_SITES and pairs <= _QUICK_PAIRS
     if not quick and settings.std_errors == "auto":
         notes.append(
             "There are too many sites or pairs to simulate quickly. HAC errors are too small "
             "where dependence reaches across much of the region."
         )
-    return settings.errors("bootstrap" if quick else "hac")
+    return settings.errors(simulated if quick else "hac")

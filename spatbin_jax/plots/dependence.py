@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.explore.dependence import Dependence
+from spatbin_jax.explore.extremal import ExtremalDependence
 from spatbin_jax.explore.lorelogram import Lorelogram
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
 from spatbin_jax.results.drawing import draw
@@ -38,3 +39,17 @@ def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool, rows: int
     axes.plot(distance, middle, color=BLUE, label="simulated from the fit: median")
     axes.fill_between(distance, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="and central 95%")
     _finish(axes, lonlat, "Dependence" + (f", in a window of {found.sites:,} sites" if found.sites < rows else ""))
+
+
+@draw.register
+def _extremal(result: ExtremalDependence) -> Any:
+    figure, all_axes = panels(3, width=4.2)
+    measures = {"extremal_coefficient": ("Extremal coefficient", 2), "chi": ("χ", 0), "kappa": ("Cohen's κ", 0)}
+    for axes, (column, (title, independent)) in zip(all_axes, measures.items(), strict=True):
+        axes.plot(result.table.distance, result.table[f"empirical_{column}"], "o", color="black", label="observed")
+        axes.plot(result.table.distance, result.table[column], color=BLUE, label="fitted")
+        axes.axhline(independent, color="black", linewidth=0.6)
+        axes.set(xlabel=distance_label(result.lonlat), xlim=(0, None))
+        axes.set_title(title, loc="left")
+    all_axes[0].legend(frameon=False, loc="lower right")
+    return figure

@@ -43,7 +43,11 @@ class Fit:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for each coefficient being zero."""
+        """Two-sided, for each coefficient being zero. After MCMC, twice the smaller posterior tail."""
+        if (draws := self._coefficient_draws()) is not None:
+            return self._by_term(
+                2 * np.minimum(np.mean(draws > 0, axis=(0, 1)), np.mean(draws < 0, axis=(0, 1))), "p_value"
+            )
         scale, df = self._intervals()
         return self._by_term(2 * special.stdtr(df, -np.abs(self.params / scale)), "p_value")
 
@@ -62,6 +66,9 @@ class Fit:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals for the coefficients, at level 1 - alpha."""
         LEVEL.check("alpha", alpha)
+        if (draws := self._coefficient_draws()) is not None:
+            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
+            return pd.DataFrame(ends.T, index=list(self.design.terms), columns=["lower", "upper"])
         scale, df = self._intervals()
         margin = critical_value(1 - alpha, df) * scale
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
@@ -78,6 +85,9 @@ class Fit:
             if one.name in uncertainty.intervals:
                 ends = uncertainty.intervals[one.name]
                 error = (one.working(ends[1]) - one.working(ends[0])) / (2 * critical)
+            if uncertainty.draws is not None and not one.fixed:
+                sampled = one.natural(uncertainty.draws[..., index])
+                ends, error = np.quantile(sampled, [0.025, 0.975]), sampled.std() / (value if one.log else 1)
             rows[one.name] = (
                 value,
                 error * (value if one.log else 1),
@@ -116,7 +126,17 @@ class Fit:
     @property
     def details(self) -> dict[str, Any]:
         """The model's own figures, and what the fit chose: its cut-off, for example."""
-        return dict(self.estimate.details)
+        return {name: value for name, value in self.estimate.details.items() if not name.startswith("_")}
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """After MCMC, (chains, draws) arrays by term and by free spatial parameter, as ArviZ reads them."""
+        space, draws, coefficients = self.estimate.space, self.estimate.uncertainty.draws, self._coefficient_draws()
+        if draws is None or coefficients is None:
+            raise AttributeError(f"Only method='mcmc' makes draws, and this fit is by {self.method!r}.")
+        found = {one.name: one.natural(draws[..., space.index(one.name)]) for one in space.spatial if not one.fixed}
+        terms = [f"{term} (coefficient)" if term in found else term for term in self.design.terms]
+        return dict(zip(terms, np.moveaxis(coefficients, 2, 0), strict=True)) | found
 
     def summary(self) -> Summary:
         """A table for the terminal or a notebook."""
@@ -163,6 +183,10 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit: {self.model.name} by {self.method}, {self.design.formula!r}, {self.nobs:,} rows>"
+
+    def _coefficient_draws(self) -> np.ndarray | None:
+        draws = self.estimate.uncertainty.draws
+        return None if draws is None else draws[..., : len(self.design.terms)] @ self.arrangement.basis.T
 
     def _intervals(self) -> tuple[np.ndarray, np.ndarray]:
         if not np.all(np.isfinite(self.bse)):

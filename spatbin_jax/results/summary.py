@@ -17,6 +17,8 @@ _HEADINGS = {
     "lower": "2.5%",
     "upper": "97.5%",
     "p_value": "p",
+    "r_hat": "R-hat",
+    "ess": "eff. size",
 }
 
 
@@ -35,6 +37,8 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
             cells[1:] = "fixed", "", ""
         if "p_value" in row:
             cells.append("<0.0001" if row["p_value"] < 1e-4 else f"{row['p_value']:.4f}")
+        if "r_hat" in row and cells[1] != "fixed":
+            cells += f"{row['r_hat']:.3f}", f"{row['ess']:,.0f}"
         rows.append([str(name), *cells])
     return rows
 
@@ -90,7 +94,7 @@ def _cautions(estimate: Estimate) -> list[str]:
     for index, one in enumerate(space.spatial, space.coefficients):
         if uncertainty.undetermined[index]:
             notes.append(f"The data do not determine {one.name}: its interval is all that was searched.")
-        elif touching[index]:
+        elif touching[index] and uncertainty.draws is None:
             notes.append(f"The estimate of {one.name} is at a limit of the search, so its interval is rough.")
     if np.any(uncertainty.centre != estimate.optimum.theta):
         notes.append("Intervals for the spatial parameters are shifted to correct for the estimates' bias.")
@@ -106,6 +110,7 @@ def summarise(
     criterion: float,
 ) -> Summary:
     optimum, uncertainty = estimate.optimum, estimate.uncertainty
+    unit = "steps" if uncertainty.draws is None else "draws a chain"
     state = "NOT converged" if optimum.problem else "converged"
     objective = f"{optimum.value:,.3f} ({estimate.kind})"
     errors = uncertainty.description
@@ -114,11 +119,17 @@ def summarise(
     elif uncertainty.wobble is not None:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     facts = facts | {
-        "Method": f"{estimate.method}, {state} after {optimum.steps} steps",
+        "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}",
         "Objective": objective,
     }
     if np.isfinite(criterion):
         facts["Composite IC" if estimate.composite else "AIC"] = f"{criterion:,.2f}"
     facts["Std errors"] = errors
+    if uncertainty.draws is not None:
+        mixing, terms = {name: estimate.details[name] for name in ("r_hat", "ess")}, len(coefficients)
+        coefficients = coefficients.drop(columns="p_value").assign(
+            **{name: one[:terms] for name, one in mixing.items()}
+        )
+        spatial = spatial.assign(**{name: one[terms:] for name, one in mixing.items()})
     tables = {"Coefficients": coefficients, "Spatial": spatial}
     return Summary(title, facts, tables, (*_cautions(estimate), *estimate.notes))

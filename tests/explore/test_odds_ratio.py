@@ -29,3 +29,11 @@ def test_simulations_peak_at_the_spacing_along_the_axes_only():
     assert np.all(np.diff(diagonal) < 0)
     with pytest.raises(sb.InputError, match=r"\(n, 289\)"):
         sb.spatial_odds_ratio(None, TABLE, coords=XY, simulations=draws.T)
+
+
+def test_sparse_independent_simulations_give_one():
+    draws = np.random.default_rng(0).random((100, 289)) < 0.05
+    found = sb.spatial_odds_ratio(None, TABLE, coords=XY, simulations=draws, max_lag=3).table
+    assert found.odds_ratio.mean() == pytest.approx(1, abs=0.1) and found.relative_risk.mean() == pytest.approx(
+        1, abs=0.1
+    )

@@ -204,3 +204,18 @@ def test_bad_options(field, two_scale):
             sb.TwoScale(**options)
     with pytest.raises(sb.InputError, match="4 or 8"):
         sb.Autologistic(neighbors=6)
+
+
+def test_mean_centring_takes_the_higher_of_two_maxima(real):
+    found = sb.fit(
+        "obs ~ altitude", real("hydrocotyle"), coords=("X", "Y"), model=sb.Autologistic("mean"), std_errors="hac"
+    )
+    assert found.loglik == pytest.approx(-846.87, abs=0.01) and "another maximum" in " ".join(found.summary().notes)
+
+
+def test_the_search_skips_grids_with_no_events(real):
+    pepper = real("pepper").query("field == 'F1'")
+    origins = sb.spatial_odds_ratio("disease", pepper, coords=("row", "quadrat")).origins(4)
+    for one in origins.itertuples():
+        on_grid = ((pepper.row - one.origin_x) % 4 == 0) & ((pepper.quadrat - one.origin_y) % 4 == 0)
+        assert "Y" in set(pepper.disease[on_grid & pepper.row.between(2, 19) & pepper.quadrat.between(2, 19)])

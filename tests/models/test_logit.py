@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
 from spatbin_jax.models.logit.likelihood import LAPLACE
-from tests.support import XY, assert_same_fit, central_difference, design, survey
+from tests.support import XY, assert_same_fit, central_difference, design, lattice, survey
 
 TABLE = survey(120)
 TABLE = TABLE.assign(n=3, z=np.random.default_rng(0).binomial(3, 0.2 + 0.6 * TABLE.z))
@@ -160,3 +160,12 @@ def test_prediction_is_kriging_of_the_mode_and_simulation_has_its_margins(by_em)
     np.testing.assert_allclose(by_em.predict(TABLE).probability, wanted, atol=1e-6)
     marginal = by_em.predict(TABLE, marginal=True).probability
     np.testing.assert_allclose(by_em.simulate(10_000).mean(axis=0) / 3, marginal, atol=0.015)
+
+
+def test_laplaces_false_maximum_is_never_passed_off():
+    table = lattice(20, 20).assign(z=np.random.default_rng(1).random(400) < 0.1)
+    with pytest.warns(sb.ConvergenceWarning, match="no true maximum"):
+        assert not sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="laplace").converged
+    found = sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit())
+    assert (found.method, found.converged) == ("em", True) and "So the method is EM" in " ".join(found.summary().notes)
+    assert found.predict(table[:1], marginal=True).probability[0] == pytest.approx(table.z.mean(), abs=0.03)

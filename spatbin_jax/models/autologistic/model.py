@@ -62,13 +62,18 @@ class Autologistic:
             return (replace(data, y=y.astype(np.int32)) for y in sample(_law(params, data), layout, count, rng))
 
         problem = Composite(space, autologistic, autologistic_by_site, data, sites.coords, simulate)
-        optimum = settings.maximise(
-            problem.objective(), space, settings.start(space.start(independence_fit(sites).beta))
-        )
-        optimum = runaway(optimum, space)
+        objective, start = problem.objective(), settings.start(space.start(independence_fit(sites).beta))
+        starts = [start, *(_rival_starts(sites, start, self.neighbors) if self.centering == "mean" else [])]
+        found = settings.maximise_from(objective, space, starts)
+        optimum = runaway(found[0], space)
         notes = [
             f"{self.neighbors} neighbours, centred at {'one half' if self.centering == 'half' else 'their means'}."
         ]
+        if rivals := [one.value for one in found if not one.problem and one.value < optimum.value - 1e-3]:
+            notes.append(
+                f"The pseudolikelihood has another maximum, {optimum.value - max(rivals):.3g} lower. When the "
+                "association is this strong, centring at the means leaves the coefficients poorly defined."
+            )
         errors = settings.errors("simulation")
         if errors == "simulation" and settings.std_errors == "auto":
             if len(sites) > _SIMULATED_UP_TO:
@@ -114,3 +119,9 @@ class Autologistic:
 
 def _law(params: Mapping[str, Any], data: AutologisticData) -> Law:
     return jax.device_get(law({"beta": params["beta"], "association": float(params["association"])}, data))
+
+
+def _rival_starts(sites: Sites, start: np.ndarray, neighbors: int) -> list[np.ndarray]:
+    """Strong association with a high or a low mean can fit as well as weak association with a middling one."""
+    beta, level = start[:-1], np.linalg.lstsq(sites.X, np.ones(len(sites)))[0]
+    return [np.r_[slope * beta + shift * level, 6 / neighbors] for slope in (1, -1) for shift in (-3, 3)]

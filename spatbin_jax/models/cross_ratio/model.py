@@ -26,7 +26,7 @@ from spatbin_jax.models.cross_ratio.likelihood import (
 from spatbin_jax.models.cross_ratio.prediction import given_neighbours
 from spatbin_jax.models.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
 from spatbin_jax.models.regression import independence_fit, marginal_prediction
 
 MAX_SIMULATED = 10_000
@@ -97,7 +97,7 @@ class CrossRatio:
             problem.objective(), space, settings.start(space.start(independence_fit(sites).beta))
         )
         optimum = replace(optimum, problem=unbounded or optimum.problem)
-        method = default_errors(len(sites), details["pairs"], settings, notes)
+        method = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
         uncertainty = composite_uncertainty(problem, optimum, method, settings.replicates)
 
         reach = self._reach(space.values(optimum.theta), floor)

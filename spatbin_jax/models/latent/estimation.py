@@ -31,6 +31,11 @@ def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) 
         )
 
 
+def check_knots(knots: Any, method: str) -> None:
+    if knots is not None and method != "mcmc":
+        raise InputError("In this model, knots are for method='mcmc'.")
+
+
 def dense_objective(
     engine: Engine, data: LatentData, space: Space, beta: np.ndarray, settings: Settings
 ) -> tuple[DifferencedObjective, Space, np.ndarray]:

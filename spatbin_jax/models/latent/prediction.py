@@ -19,6 +19,7 @@ from spatbin_jax.models.base import Estimate, Prediction, Sites
 from spatbin_jax.models.latent.data import LatentData, by_location
 from spatbin_jax.models.latent.engine import Engine, Params
 from spatbin_jax.models.latent.field import Field, correlation, kernel
+from spatbin_jax.models.latent.mcmc import predict_sampled
 from spatbin_jax.models.regression import critical_value, linear_margin
 
 _DENSE_UP_TO, _NEIGHBOURS, _BATCH = 2000, 256, 256
@@ -83,6 +84,8 @@ def predict_latent(
     `blur` is a variance that softens the link for that interval; None says that a site has no probability
     of its own, and the interval then spans the coefficients only.
     """
+    if estimate.method == "mcmc":
+        return predict_sampled(engine, field, estimate, sites, new, level, marginal)
     params = estimate.params
     mean, variance, X = new.predictor(params["beta"]), engine.variance(params), new.X
     if not marginal:

@@ -105,6 +105,7 @@ EP = Engine(
     evidence=_evidence,
     condition=_condition,
     probability=_probability,
+    log_chance=lambda params, mean, variance: log_cdf(mean * lax.rsqrt(nugget_of(params) + variance)),
 )
 
 

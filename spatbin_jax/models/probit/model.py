@@ -8,6 +8,7 @@ import numpy as np
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile, locations
+from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.compiling import blas_threads_for
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
@@ -16,11 +17,18 @@ from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
 from spatbin_jax.models.latent.adjustment import adjusted
 from spatbin_jax.models.latent.data import by_location
-from spatbin_jax.models.latent.estimation import dense_objective, describe_field, profile_smoothness, refuse_past_memory
+from spatbin_jax.models.latent.estimation import (
+    check_knots,
+    dense_objective,
+    describe_field,
+    profile_smoothness,
+    refuse_past_memory,
+)
 from spatbin_jax.models.latent.field import Field, aimed
+from spatbin_jax.models.latent.mcmc import sample_latent
 from spatbin_jax.models.latent.prediction import predict_latent
 from spatbin_jax.models.options import POSITIVE, Domain, check_flag
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
 from spatbin_jax.models.probit.ep import EP, nugget_of
 from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
@@ -37,7 +45,8 @@ class SpatialProbit:
 
     Field and noise have a variance of one together, of which `nugget` is the noise's share, so the
     coefficients are marginal. `smoothness` is a number, "estimate" or "profile". `max_distance` and
-    `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`.
+    `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
+    for "mcmc": a count a side, or an array of coordinates.
     """
 
     smoothness: float | str = 0.5
@@ -45,13 +54,15 @@ class SpatialProbit:
     anisotropy: bool = False
     max_distance: float | None = None
     neighbors: int | None = None
+    knots: Any = None
 
     name: ClassVar[str] = "probit"
     title: ClassVar[str] = "Spatial probit model"
-    methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "pairwise")
+    methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "pairwise", "mcmc")
 
     def __post_init__(self) -> None:
         self._field.check()
+        object.__setattr__(self, "knots", knot_option(self.knots))
         check_flag("nugget", self.nugget)
         check_pair_options(self.max_distance, self.neighbors)
 
@@ -65,7 +76,8 @@ class SpatialProbit:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         method, scales = self._method(sites, settings.method), site_scales(sites)
-        if self.smoothness == "profile" and "smoothness" not in settings.fixed:
+        check_knots(self.knots, method)
+        if self.smoothness == "profile" and method != "mcmc" and "smoothness" not in settings.fixed:
             if method == "pairwise":
                 raise InputError("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'.")
             return profile_smoothness(lambda held: self.estimate(sites, held), settings)
@@ -75,6 +87,11 @@ class SpatialProbit:
         # The least nugget keeps the covariance invertible however smooth the field and close the sites.
         share = [Parameter("nugget", 0.4, 1e-6, 1.0)] if self.nugget else []
         space = settings.space(sites.X.shape[1], (scale, *share, *shape))
+        if method == "mcmc":
+            if not self.nugget or settings.fixed.get("nugget") == 0:
+                raise InputError("MCMC needs a nugget, or the likelihood is a step in the field. Use method='genz'.")
+            beta = independence_fit(sites, "probit").beta
+            return sample_latent(EP, self._field, sites, self.knots, space, self.domains, beta, settings)
         fit = self._by_pairs if method == "pairwise" else self._by_likelihood
         with blas_threads_for(len(locations(sites.coords)[0])):
             found = fit(sites, space, replace(settings, method=method))
@@ -161,7 +178,7 @@ class SpatialProbit:
         objective, start = problem.objective(), settings.start(space.start(independence_fit(sites, "probit").beta))
         space, start = aimed(space, start, lambda theta: objective(theta)[0])
         optimum = settings.maximise(objective, space, start)
-        errors = default_errors(len(sites), details["pairs"], settings, notes)
+        errors = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
         uncertainty = composite_uncertainty(replace(problem, space=space), optimum, errors, settings.replicates)
         params = space.values(optimum.theta)
         described, figures = describe_field(self._field, space, optimum, None)

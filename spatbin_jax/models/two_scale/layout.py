@@ -62,6 +62,8 @@ def placements(lattice: Lattice, y: np.ndarray, spacing: tuple[int, int]) -> lis
     )
     z = (own - others) / np.sqrt(own_variance + variance)
     p_value = np.minimum(2 * count * special.ndtr(-np.abs(z)), 1)
+    # A Grid whose responses never vary has no odds ratio.
+    defined = np.all(tables[[0, 0, 3, 3]] + tables[[1, 2, 1, 2]] > 0, axis=0)
     order = np.lexsort(cells.positions.T)
     present, lowest, sites = np.unique(origin[order], return_index=True, return_counts=True)
     return [
@@ -74,6 +76,7 @@ def placements(lattice: Lattice, y: np.ndarray, spacing: tuple[int, int]) -> lis
             p_value[one],
         )
         for one, at, size in zip(present, lowest, sites, strict=True)
+        if defined[one]
     ]
 
 

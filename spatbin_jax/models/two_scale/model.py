@@ -88,6 +88,11 @@ class TwoScale:
             f"The Grid has {on_grid.sum():,} sites, {layout.spacing[0]} by {layout.spacing[1]} cells apart, from "
             f"({corner[0]:.10g}, {corner[1]:.10g}); the Background has {np.sum(~on_grid):,}."
         )
+        cells = np.argwhere(np.ones(lattice.cells.positions.max(axis=0) + 1, bool))
+        if holes := int(layout.on_grid(cells).sum() - on_grid.sum()):
+            chosen.append(
+                f"Missing Grid cells: {holes:,}. They add nothing to their neighbours' sums, which lowers beta."
+            )
         return replace(found, notes=(note, *chosen, *found.notes), details={**found.details, **details})
 
     def simulate(
@@ -147,7 +152,9 @@ class TwoScale:
         elif self.origin == "search":
             found = placements(lattice, y, tuple(np.broadcast_to(self.spacing, 2).tolist()))
             if not found:
-                raise InputError("Every site is on the lattice's perimeter, so there is no Grid. Use SpatialLogit.")
+                raise InputError(
+                    "No Grid of this spacing has both responses among its neighbours. Choose a smaller one."
+                )
             best = max(found, key=lambda one: one.odds_ratio)
             said = f"That origin has the largest odds ratio between Grid neighbours, {best.odds_ratio:.3g}."
         else:

@@ -1,0 +1,64 @@
+"""Dependence between rare events by distance, from a max-stable fit and from its data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.pairs import PairFinder
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.models.lorelogram import bin_pairs
+from spatbin_jax.models.options import DISTANCE, whole
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.fit import Fit
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExtremalDependence:
+    """`table` has a row a distance bin: the model's measures averaged over its pairs, and the data's."""
+
+    table: pd.DataFrame
+    lonlat: bool
+
+    def plot(self) -> Any:
+        return draw(self)
+
+    def __repr__(self) -> str:
+        short = self.table.rename(columns=lambda name: name.replace("extremal_coefficient", "extremal"))
+        return short.to_string(index=False, float_format=lambda value: f"{value:.3f}")
+
+
+def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None = None) -> ExtremalDependence:
+    """The extremal coefficient (1 to 2), χ (2 less it) and Cohen's κ, by distance, for a `MaxStable` fit.
+
+    The `empirical_` columns pool each bin's pairs, with no allowance for covariates. They are missing for a
+    bin in which every response is the same.
+    """
+    implied = getattr(fit.model, "extremal_dependence", None)
+    if implied is None:
+        raise InputError(f"Extremal dependence is reported for MaxStable, not {type(fit.model).__name__}.")
+    whole(1).check("bins", bins)
+    sites = fit.arrangement.sites.one_trial_each()
+    finder = PairFinder(sites.coords)
+    max_distance = finder.reach(80 * len(sites)) if max_distance is None else max_distance
+    DISTANCE.check("max_distance", max_distance)
+    pairs, which, _ = bin_pairs(finder, bins, max_distance, most=200_000)
+    first, second = sites.y[pairs.first], sites.y[pairs.second]
+    with computing():
+        measures = implied(fit.estimate, sites, pairs)
+    each = {
+        "distance": pairs.distance,
+        **{name: measures[name] for name in ("extremal_coefficient", "chi", "kappa")},
+        "yes": (first + second) / 2,
+        "neither": (1 - first) * (1 - second),
+    }
+    table = pd.DataFrame(each).groupby(which).mean()
+    table.insert(1, "pairs", np.bincount(which)[table.index])
+    yes, neither = table.pop("yes"), table.pop("neither")
+    no = (1 - yes).where((yes > 0) & (yes < 1))
+    table["empirical_extremal_coefficient"] = np.log(neither.where(neither > 0)) / np.log(no)
+    table["empirical_chi"] = 2 - table.empirical_extremal_coefficient
+    table["empirical_kappa"] = (neither - no**2) / (yes * no)
+    return ExtremalDependence(table.reset_index(drop=True), fit.design.lonlat)

@@ -1,0 +1,70 @@
+"""NumPyro's NUTS on a flat vector, with the chains shared among the devices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.devices import AXIS
+
+# Iterations between returns to the host, which reports progress and can be interrupted.
+_STRETCH = 50
+
+
+class Chains(NamedTuple):
+    positions: np.ndarray  # (chains, draws, dimensions)
+    divergent: np.ndarray  # (chains, draws)
+    steps: np.ndarray
+
+
+def run_nuts(log_density: Callable[[Array], Array], starts: np.ndarray, warmup: int, draws: int, seed: int) -> Chains:
+    """One chain from each row of `starts`."""
+    from numpyro.infer.hmc import hmc
+
+    begin, advance = hmc(lambda position: -log_density(position), algo="NUTS")
+
+    def first_state(start: Array, key: Array) -> Any:
+        return begin(start, warmup, step_size=0.05, target_accept_prob=0.85, max_tree_depth=(7, 9), rng_key=key)
+
+    def stretch(state: Any) -> Any:
+        def one(state: Any, _: None) -> Any:
+            state = advance(state)
+            return state, (state.z, state.diverging, state.num_steps)
+
+        return lax.scan(one, state, length=_STRETCH)
+
+    # Chains take turns on a device: under vmap each would wait for the longest trajectory.
+    devices = jax.local_devices()
+    width = max(count for count in range(1, len(devices) + 1) if len(starts) % count == 0)
+    mesh, split = Mesh(np.array(devices[:width]), (AXIS,)), PartitionSpec(AXIS)
+
+    def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
+        def local(*inputs: Any) -> Any:
+            return lax.map(lambda one: function(*one), inputs)
+
+        return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+
+    progress.report("Compiling")
+    keys = np.random.SeedSequence(seed).generate_state(2 * len(starts)).reshape(-1, 2)
+    states, stretches, kept = over_chains(first_state)(jnp.asarray(starts), keys), over_chains(stretch), []
+    for done in range(0, warmup + draws, _STRETCH):
+        states, found = stretches(states)
+        kept.append(jax.device_get(found))
+        progress.report(f"{'Warming up' if done < warmup else 'Sampling'}: {done + _STRETCH} of {warmup + draws}")
+    return Chains(*(np.concatenate(part, axis=1)[:, warmup : warmup + draws] for part in zip(*kept, strict=True)))
+
+
+def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and effective size of (chains, draws, quantities), on normal scores so that tails do not decide."""
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+    from scipy import stats
+
+    flat = draws.reshape(-1, draws.shape[2])
+    scores = stats.norm.ppf((stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(split_gelman_rubin(scores)), np.asarray(effective_sample_size(scores))

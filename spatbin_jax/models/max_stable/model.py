@@ -1,0 +1,271 @@
+"""`MaxStable`: estimation, simulation and prediction."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+from scipy import special
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import map_coordinates, positions, scales
+from spatbin_jax.geometry.knots import knot_option, nearest_knots, place_knots
+from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.objective import Objective
+from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.uncertainty import from_curvature
+from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.max_stable.data import KnotData, log_weights
+from spatbin_jax.models.max_stable.dependence import pair_dependence
+from spatbin_jax.models.max_stable.effects import CHAINS, draw_effects, predict_from_effects
+from spatbin_jax.models.max_stable.exact import (
+    OTHER_METHODS,
+    WORST_ROUNDING,
+    max_stable_exact,
+    max_stable_exact_data,
+    value_and_rounding,
+)
+from spatbin_jax.models.max_stable.pairwise import (
+    max_stable_pairwise,
+    max_stable_pairwise_by_site,
+    max_stable_pairwise_data,
+)
+from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
+from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice, whole
+from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
+from spatbin_jax.models.regression import independence_fit, marginal_prediction
+from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
+
+_ALPHA = Domain("from 0.02 to 1", lambda value: 0.02 <= value <= 1)
+
+
+@dataclass(frozen=True)
+class MaxStable:
+    """A GEV link, with dependence that lasts however rare the events are.
+
+    `knots` is a count a side, or an array of coordinates; by default they follow the sites. Each site keeps its
+    `nearest` knots. `shape` is a number (0 is the complementary log-log link) or "estimate". `max_distance`
+    and `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`.
+    """
+
+    knots: Any = None
+    shape: float | str = 0.0
+    nearest: int = 16
+    max_distance: float | None = None
+    neighbors: int | None = None
+
+    name: ClassVar[str] = "max-stable"
+    title: ClassVar[str] = "Max-stable model"
+    methods: ClassVar[tuple[str, ...]] = ("pairwise", "exact", "mcmc")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "knots", knot_option(self.knots))
+        whole(2).check("nearest", self.nearest)
+        check_pair_options(self.max_distance, self.neighbors)
+        if isinstance(self.shape, str):
+            check_choice("If it is not a number, shape", self.shape, ("estimate",))
+        else:
+            REAL.check("shape", self.shape)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {"alpha": _ALPHA, "bandwidth": POSITIVE} | ({"shape": REAL} if self.shape == "estimate" else {})
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate:
+        site_scales(sites)
+        knots, sites = self._knots(sites, {}), sites.one_trial_each()
+        spacing, data = scales(knots).spacing, self._data(sites, knots)
+        if np.median(data.near.squared[:, 0]) > (10 * spacing) ** 2:
+            raise InputError("The knots lie far from the sites. Give them in the units and order of `coords`.")
+        if self.shape == "estimate" and "shape" not in settings.fixed and _saturated(sites):
+            raise InputError("The link's shape is identified only by a covariate with many values. Use shape=0.")
+        # Past the upper limit the weights on the kept knots are nearly equal, and hardly change.
+        widest = spacing * np.sqrt(data.near.index.shape[1])
+        spatial = [
+            Parameter("alpha", 0.5, 0.05, 1.0),
+            Parameter("bandwidth", 0.7 * spacing, spacing / 10, widest, log=True),
+        ]
+        shape = 0.0 if isinstance(self.shape, str) else float(self.shape)
+        if self.shape == "estimate":
+            spatial.append(Parameter("shape", 0.0, -1.0, 1.0))
+        space = settings.space(sites.X.shape[1], tuple(spatial))
+        beta = _start(sites, settings.fixed.get("shape", settings.initial.get("shape", shape)))
+        if settings.method in ("exact", "mcmc") and (self.max_distance or self.neighbors):
+            raise InputError(
+                f"max_distance and neighbors are for method='pairwise'; {settings.method!r} uses no pairs."
+            )
+        if settings.method == "mcmc":
+            found = self._by_mcmc(data, len(knots), spacing, space, beta, settings)
+        elif settings.method == "exact":
+            found = self._exactly(data, space, beta, settings)
+        else:
+            found = self._by_pairs(sites, knots, data, space, beta, settings)
+        notes = [f"{len(knots):,} knots, {spacing:.4g} apart; each site keeps its nearest {data.near.index.shape[1]}."]
+        if found.params["bandwidth"] > 0.4 * widest:
+            notes.append("The bandwidth reaches past a site's kept knots. Use fewer knots, or raise `nearest`.")
+        if found.params["alpha"] > 0.97:
+            notes.append("No clear spatial dependence: alpha is nearly 1, so the bandwidth means little.")
+        return replace(found, notes=(*notes, *found.notes), details={**found.details, "knots": map_coordinates(knots)})
+
+    def simulate(
+        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        knots, params = self._knots(sites, details), self._shaped(params)
+        near = nearest_knots(sites.coords, knots, self.nearest)
+        index, weights = near.index, log_weights(params, near, np) / params["alpha"]
+        rates = gev_log_rate(sites.predictor(params["beta"]), params.get("shape", 0.0), np) / params["alpha"]
+        found = []
+        for size in map(len, np.array_split(np.arange(count), min(count, 1 + count * index.size // 2_000_000))):
+            effects = draw_log_positive_stable(params["alpha"], (size, len(knots)), rng)
+            hazard = np.exp(np.minimum(rates + special.logsumexp(effects[:, index] + weights, axis=2), 50))
+            found.append(rng.binomial(sites.trials.astype(int), -np.expm1(-hazard)))
+        return np.concatenate(found)
+
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        space, details, sampled = estimate.space, estimate.details, estimate.method == "mcmc"
+        params = self._shaped(stacked_params(space, details["_theta"] if sampled else _plausible(estimate)))
+        shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
+        if sampled:
+            found = summarise_draws(
+                lambda rows: gev_probability(params["beta"] @ new.X[rows].T + new.offset[rows], shapes, np),
+                len(new),
+                level,
+            )
+        else:
+            shape = self._shaped(estimate.params).get("shape", 0.0)
+            found = marginal_prediction(estimate, new, level, lambda predictor: gev_probability(predictor, shape, np))
+        if marginal:
+            return found
+        knots = self._knots(sites, details)
+        data, wanted = self._data(sites.one_trial_each(), knots), self._data(new, knots)
+        effects = details["_latent"][:, None] if sampled else draw_effects(params, data, len(knots))
+        # Weights sum to one however far away the knots are, but out there the knots say nothing.
+        reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * scales(knots).spacing
+        near = wanted.near.squared[:, 0] <= reach**2
+        return Prediction(*np.where(near, predict_from_effects(params, effects, wanted, level), found))
+
+    def extremal_dependence(self, estimate: Estimate, sites: Sites, pairs: Pairs) -> dict[str, np.ndarray]:
+        return pair_dependence(
+            self._shaped(estimate.params), self._data(sites, self._knots(sites, estimate.details)), pairs
+        )
+
+    def _shaped(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
+        """`params` with a stated shape among them."""
+        return params if self.shape in (0, "estimate") else {**params, "shape": self.shape + 0 * params["alpha"]}
+
+    def _knots(self, sites: Sites, details: Mapping[str, Any]) -> np.ndarray:
+        if "knots" in details:
+            return positions(details["knots"], sites.coords.shape[1] == 3)
+        return place_knots(sites.coords, self.knots, int(max(min(len(sites) / 2.5, 900), len(sites) / 20, 9)))
+
+    def _data(self, sites: Sites, knots: np.ndarray) -> KnotData:
+        return KnotData(
+            sites.y.astype(np.int32), sites.X, sites.offset, nearest_knots(sites.coords, knots, self.nearest)
+        )
+
+    def _with_shape(self, loglik: Any) -> Any:
+        return loglik if self.shape in (0, "estimate") else _StatedShape(loglik, float(self.shape))
+
+    def _by_pairs(
+        self, sites: Sites, knots: np.ndarray, data: KnotData, space: Space, beta: np.ndarray, settings: Settings
+    ) -> Estimate:
+        pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors, budget=1_000_000)
+        paired, rng = max_stable_pairwise_data(data, pairs), np.random.default_rng(settings.seed)
+
+        def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
+            draws = self.simulate(params, {"knots": map_coordinates(knots)}, sites, count, rng)
+            return map(paired.with_response, draws.astype(np.int32))
+
+        logliks = (self._with_shape(one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
+        problem = Composite(space, next(logliks), next(logliks), paired, sites.coords, simulate)
+        optimum = settings.maximise_from(problem.objective(), space, _starts(space, beta, settings))[0]
+        errors = default_errors(details["pairs"] <= 300_000, "simulation", settings, notes)
+        uncertainty = composite_uncertainty(problem, optimum, errors, settings.replicates)
+        return Estimate("pairwise", "pairwise log-likelihood", True, space, optimum, uncertainty, tuple(notes), details)
+
+    def _exactly(self, data: KnotData, space: Space, beta: np.ndarray, settings: Settings) -> Estimate:
+        settings.require_hessian("exact")
+        grouped = max_stable_exact_data(data)
+
+        def rounding_at(theta: np.ndarray) -> float:
+            return float(value_and_rounding(self._shaped(space.values(theta)), grouped)[1])
+
+        refusal = InputError(f"The exact likelihood of these events cancels past what can be computed. {OTHER_METHODS}")
+        if not (starts := [one for one in _starts(space, beta, settings) if rounding_at(one) < WORST_ROUNDING / 2]):
+            raise refusal
+        objective = Objective(space.flatten(self._with_shape(max_stable_exact)), grouped)
+        found = settings.maximise_from(objective, space, starts)
+        optimum = max(found, key=lambda one: round(one.value, 4))
+        # Nearer the limit than this, it may be what stopped the optimiser.
+        details = {"rounding_error": rounding_at(optimum.theta)}
+        if not details["rounding_error"] < WORST_ROUNDING / 30:
+            raise refusal
+        return Estimate("exact", "log-likelihood", False, space, optimum, from_curvature(optimum, space), (), details)
+
+    def _by_mcmc(
+        self, data: KnotData, knots: int, spacing: float, space: Space, beta: np.ndarray, settings: Settings
+    ) -> Estimate:
+        terms = hierarchy_terms(data, knots)
+        hierarchy = Hierarchy(
+            space,
+            self.domains,
+            default_priors(spacing),
+            beta,
+            np.zeros(2 * knots),
+            lambda params, latent: terms(self._shaped(params), latent),
+        )
+        return sample_posterior(hierarchy, settings, "the knots' effects")
+
+
+@dataclass(frozen=True)
+class _StatedShape:
+    loglik: Any
+    shape: float
+
+    def __call__(self, params: Mapping[str, Any], data: Any) -> Array:
+        return self.loglik({**params, "shape": self.shape}, data)
+
+
+def _saturated(sites: Sites) -> bool:
+    """Whether every distinct design row has a coefficient of its own, so that all links fit alike."""
+    return len(np.unique(np.round(np.c_[sites.X, sites.offset], 9), axis=0)) <= sites.X.shape[1]
+
+
+def _start(sites: Sites, shape: float) -> np.ndarray:
+    """The logit's probabilities, carried to this link and regressed on the design; then drawn inside its support."""
+    rate = np.logaddexp(0, sites.predictor(independence_fit(sites).beta))
+
+    def nearest_to(rate: np.ndarray) -> np.ndarray:
+        target = np.log(rate) if shape == 0 else -np.expm1(-shape * np.log(rate)) / shape
+        return np.linalg.lstsq(sites.X, target - sites.offset)[0]
+
+    beta, flat = nearest_to(np.maximum(rate, 1e-8)), nearest_to(np.full(len(sites), rate.mean()))
+    return next(
+        (
+            one
+            for one in (flat + (beta - flat) / 2**k for k in range(10))
+            if np.all(shape * sites.predictor(one) < 0.99)
+        ),
+        flat,
+    )
+
+
+def _starts(space: Space, beta: np.ndarray, settings: Settings) -> list[np.ndarray]:
+    """Few events can suit a narrow kernel or a wide one, so a free bandwidth is started three times."""
+    start = settings.start(space.start(beta))
+    if settings.near is not None or "bandwidth" in {**settings.fixed, **settings.initial}:
+        return [start]
+    return [start + change * (np.arange(len(start)) == space.index("bandwidth")) for change in (0, -0.7, 0.7)]
+
+
+def _plausible(estimate: Estimate) -> np.ndarray:
+    """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
+    settled = ~estimate.uncertainty.undetermined
+    values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
+    steps = (
+        np.random.default_rng(0).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    )
+    return np.clip(estimate.optimum.theta + np.r_[steps, -steps], *estimate.space.bounds)
