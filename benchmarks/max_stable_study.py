@@ -44,9 +44,7 @@ def one_set(setting: tuple[float, int, int], seed: int) -> tuple[pd.DataFrame, d
 def time_one_fit(method: str) -> None:
     table, model, _ = study(*SETTINGS[0], 0)
     seconds, fit = timed(lambda: sb.fit("z ~ 1", table, coords=COORDS, model=model, method=method))
-    print(
-        f"1,000 sites, {table.z.sum()} events, 441 knots, by {method}: {seconds:.1f} s with compilation\n{fit.summary()}"
-    )
+    print(f"{table.z.sum()} events, 441 knots, by {method}: {seconds:.1f} s with compilation\n{fit.summary()}")
 
 
 def main() -> None:

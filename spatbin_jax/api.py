@@ -46,7 +46,7 @@ def fit(
     points: int | None = None,
     chains: int = 4,
     warmup: int = 300,
-    draws: int = 500,
+    draws: int = 750,
     priors: Mapping[str, Any] | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,

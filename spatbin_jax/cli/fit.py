@@ -64,7 +64,7 @@ def fit(
     shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
     chains: Annotated[int, Option(help="mcmc: the number of chains.")] = 4,
     warmup: Annotated[int, Option(help="mcmc: iterations of warm-up a chain.")] = 300,
-    draws: Annotated[int, Option(help="mcmc: draws a chain.")] = 500,
+    draws: Annotated[int, Option(help="mcmc: draws a chain.")] = 750,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a spatial parameter here.")] = None,
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[

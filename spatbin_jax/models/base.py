@@ -64,7 +64,7 @@ class Settings:
     initial: Mapping[str, float] = field(default_factory=dict)
     chains: int = 4
     warmup: int = 300
-    draws: int = 500
+    draws: int = 750
     priors: Mapping[str, Any] = field(default_factory=dict)
     basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.

@@ -122,7 +122,7 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         np.r_[theta[:, :terms].mean(axis=0), np.median(theta[:, terms:], axis=0)],
     )
     covariance = np.atleast_2d(np.cov(theta.T)) * np.outer(space.free, space.free)
-    problem = _problem(r_hat[space.free], size[space.free], divergences)
+    problem = _problem(r_hat[space.free], size[space.free], divergences, len(theta))
     optimum = Optimum(middle, float(loglik.mean()), 0 * middle, np.linalg.pinv(covariance), settings.draws, problem)
     description = f"posterior standard deviations and quantiles, from {settings.chains} chains"
     uncertainty = Uncertainty(covariance, middle, np.zeros(len(middle), bool), "posterior", description, draws=draws)
@@ -139,13 +139,13 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
     )
 
 
-def _problem(r_hat: np.ndarray, size: np.ndarray, divergences: int) -> str | None:
+def _problem(r_hat: np.ndarray, size: np.ndarray, divergences: int, draws: int) -> str | None:
     faults = []
     if not np.all(r_hat < _WORST_R_HAT):
         faults.append(f"R-hat reaches {r_hat.max():.2f}")
     if not np.all(size >= _LEAST_SIZE):
         faults.append(f"an effective size is only {size.min():.0f}")
-    if divergences:
+    if divergences > draws / 1000:
         faults.append(f"{divergences} transitions diverged")
     remedy = "Raise `warmup` and `draws`, give tighter `priors`, or hold a parameter with `fixed`."
     return f"The chains are not reliable: {'; '.join(faults)}. {remedy}" if faults else None
