@@ -59,6 +59,8 @@ def fit(
     spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
     accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
+    block_size: Annotated[int | None, Option(help="blocks: the locations in a block.")] = None,
+    block_neighbors: Annotated[int | None, Option(help="blocks: the locations that a block is given.")] = None,
     knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots a side.")] = None,
     nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
     shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
@@ -101,6 +103,8 @@ def fit(
         origin=numbers_or_word("--origin", origin, "search"),
         accelerate=accelerate,
         knots=knots,
+        block_size=block_size,
+        block_neighbors=block_neighbors,
         nearest=nearest,
         shape=number_or_word(shape),
     )

@@ -22,7 +22,7 @@ class Dependence(NamedTuple):
 
 def _window(sites: Sites) -> Sites:
     """All sites, or if they are too many to simulate quickly, the compact part with the most variation."""
-    parts = 2 ** int(np.ceil(np.log2(max(sites.trials.sum() / _MOST_TRIALS, 1))))
+    parts = int(np.ceil(sites.trials.sum() / _MOST_TRIALS))
     if parts == 1:
         return sites
     labels = clusters(sites.coords, parts)

@@ -114,20 +114,24 @@ def distance_profile(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(classes, distance)[counts > 0] / counts[counts > 0], counts[counts > 0] / len(probes)
 
 
-def clusters(coords: np.ndarray, most: int) -> np.ndarray:
-    """Labels of at most `most` compact groups of nearly equal size, by halving along the longest side."""
-    cells = _cells(coords)[0]
-    groups = [np.arange(len(coords))]
-    while 2 * len(groups) <= most and len(groups) < len(coords):
-        halves = []
-        for group in groups:
-            members = cells.take(group, axis=0)
-            along = members[:, np.argmax(_extents(members))]
-            # The position breaks ties, so that the halves are the same on every machine.
-            ranked = np.argpartition(along * len(coords) + group, (len(group) - 1) // 2)
-            halves += np.array_split(group[ranked], 2)
-        groups = [half for half in halves if len(half)]
+def equal_parts(coords: np.ndarray, count: int) -> list[np.ndarray]:
+    """The sites in `count` compact groups of nearly equal size, by cutting across the longest side."""
+    cells, parts, waiting = _cells(coords)[0], [], [(np.arange(len(coords)), min(count, len(coords)))]
+    while waiting:
+        group, count = waiting.pop()
+        if count == 1:
+            parts.append(group)
+            continue
+        members, cut = cells.take(group, axis=0), len(group) * (count // 2) // count
+        # The position breaks ties, so that the parts are the same on every machine.
+        ranked = np.argpartition(members[:, np.argmax(_extents(members))] * len(coords) + group, cut)
+        waiting += (group[ranked[cut:]], count - count // 2), (group[ranked[:cut]], count // 2)
+    return parts
+
+
+def clusters(coords: np.ndarray, count: int) -> np.ndarray:
+    """Each site's number among the `equal_parts`."""
     labels = np.empty(len(coords), dtype=np.int64)
-    for label, group in enumerate(groups):
+    for label, group in enumerate(equal_parts(coords, count)):
         labels[group] = label
     return labels

@@ -58,7 +58,7 @@ def composite_uncertainty(problem: Composite, optimum: Optimum, method: str, rep
             scores.append(problem.objective(data)(optimum.theta)[1])
             progress.report(f"Simulating scores: {len(scores)} of {count}")
         description = f"Godambe sandwich, J from {count} simulated data sets"
-        return _sandwich(naive, problem.space, _covariance(scores), count - 1, description)
+        return sandwich(naive, problem.space, _covariance(scores), count - 1, description)
     progress.report("Standard errors")
     by_site = np.asarray(_site_scores(problem.space.flatten(problem.by_site), optimum.theta, problem.data)).T
     by_site = np.where(problem.space.free, by_site, 0)
@@ -67,14 +67,14 @@ def composite_uncertainty(problem: Composite, optimum: Optimum, method: str, rep
     else:
         found, label = subsampling(by_site, problem.coords), "subsampling windows of width"
     description = f"Godambe sandwich, J by {label} {found.width:.4g}"
-    return _sandwich(naive, problem.space, found.matrix, float(found.df), description)
+    return sandwich(naive, problem.space, found.matrix, float(found.df), description)
 
 
 def _covariance(rows: Any) -> np.ndarray:
     return np.atleast_2d(np.cov(np.array(rows).T))
 
 
-def _sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str) -> Uncertainty:
+def sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str) -> Uncertainty:
     bread, flat = naive.covariance, naive.undetermined
     variability = np.where(np.outer(space.free, space.free), variability, 0)
     covariance = bread @ variability @ bread
@@ -111,7 +111,7 @@ def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: 
     estimates, scores = _refits(problem, optimum, truth, count, "Bootstrap")
     errors = np.where(space.free, estimates - truth, 0)
     description = f"bias-corrected bootstrap, refitting {count} simulated data sets"
-    found = _sandwich(naive, space, _covariance(scores), count - 1, description)
+    found = sandwich(naive, space, _covariance(scores), count - 1, description)
     # Squared error, not variance: the correction is about as uncertain as it is large.
     covariance = errors.T @ errors / count
     flat = naive.undetermined

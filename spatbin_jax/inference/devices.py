@@ -2,11 +2,12 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "work"
 
@@ -25,14 +26,28 @@ def _use_all_cores() -> None:
 def computing() -> Iterator[None]:
     """Compute in float64, on every core, within this block."""
     _use_all_cores()
-    with jax.enable_x64(True):
-        yield
+    try:
+        with jax.enable_x64(True):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if jax.process_count() > 1 and re.search("gloo|nccl|connection|UNAVAILABLE", str(error), re.IGNORECASE):
+            raise ConnectionError(
+                "The fit lost contact with another of its processes. See that one's log, then start them all again."
+            ) from error
+        raise
 
 
 def all_devices() -> Mesh | None:
     """A mesh of every device, or None if there is only one."""
     devices = jax.devices()
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
+
+
+def spread_over(mesh: Mesh | None, table: np.ndarray) -> jax.Array:
+    """Split the first axis among the devices. Each process places its own share alone."""
+    if mesh is None:
+        return jax.device_put(table)
+    return jax.make_array_from_callback(table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__)
 
 
 def bucket(size: int) -> int:

@@ -54,6 +54,10 @@ class Objective:
         """(f, arguments) such that f(theta, *arguments)[0] is the value, under any JAX transformation."""
         return partial(_total, self.loglik), (self.data, self.warm)
 
+    def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray | None:
+        """A guess at the curvature that is cheaper than `information`, if there is one."""
+        return None
+
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Minus the Hessian, by autodiff. Only the block of `free` coordinates is meaningful."""
         hessian = np.asarray(_hessian(self.loglik, theta, self.data))

@@ -68,6 +68,8 @@ def maximise(
             "The likelihood is zero or undefined at the starting values. "
             "Check the values in `fixed`, and look for extreme offsets or covariates."
         )
+    if information is None:
+        information = objective.rough_information(box.point(angle), point.gradient, box.free)
     steps, guessed, stalled = 0, information is not None, False
     while True:
         theta = box.point(point.angle)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
-from spatbin_jax.inference.devices import AXIS, all_devices, bucket
+from spatbin_jax.inference.devices import AXIS, all_devices, bucket, spread_over
 
 _CHUNK = 4096
 _SHARD_FROM = 200_000
@@ -50,11 +50,7 @@ def chunk_pairs(
         padded[count:] = padded[count - 1] if padding is None else padding
         return padded.reshape(chunks, size, *padded.shape[1:])
 
-    def place(table: np.ndarray) -> Array:
-        if mesh is None:
-            return jax.device_put(table)
-        return jax.make_array_from_callback(table.shape, NamedSharding(mesh, PartitionSpec(AXIS)), table.__getitem__)
-
+    place = partial(spread_over, mesh)
     return PairChunks(
         place(np.hstack([lay_out(first, np.int32), lay_out(second, np.int32)])),
         place(lay_out(True, bool, 0) if weight is None else lay_out(weight, dtype, 0)),

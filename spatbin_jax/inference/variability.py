@@ -81,10 +81,10 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
     variances = xp.einsum("ij,bjk,ik->bi", bread, matrices, bread)
     settled = xp.all(variances[1:] <= 1.1 * variances[:-1], axis=1)
     chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(estimates) - 1)
-    return Variability(_at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
+    return Variability(at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
 
 
-def _at_least(wide: Any, narrow: Any) -> Any:
+def at_least(wide: Any, narrow: Any) -> Any:
     """`wide`, raised to `narrow` in each direction where noise has taken it lower."""
     xp = wide.__array_namespace__()
     scale = xp.sqrt(xp.where(xp.diag(narrow) > 0, xp.diag(narrow), 1))

@@ -20,12 +20,10 @@ from spatbin_jax.models.autologistic.likelihood import (
     law,
 )
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
-from spatbin_jax.models.lattice.gibbs import Law, graph, sample, sweeps_to_forget
+from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample, sweeps_to_forget
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells, runaway
 from spatbin_jax.models.options import REAL, Domain
 from spatbin_jax.models.regression import critical_value, independence_fit
-
-_SIMULATED_UP_TO = 10_000
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ class Autologistic:
             )
         errors = settings.errors("simulation")
         if errors == "simulation" and settings.std_errors == "auto":
-            if len(sites) > _SIMULATED_UP_TO:
+            if len(sites) > SIMULATED_UP_TO:
                 errors, reason = "hac", "there are too many cells to simulate quickly"
             elif sweeps_to_forget(_law(space.values(optimum.theta), data), layout, sites.y, rng) is None:
                 errors, reason = "hac", "the association is too strong for the Gibbs sampler to mix"

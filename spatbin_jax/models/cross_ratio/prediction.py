@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,22 +10,24 @@ from scipy.spatial import KDTree
 
 from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.inference import progress
+from spatbin_jax.inference.block_sums import over_blocks
 from spatbin_jax.inference.compiling import quick_jit
 from spatbin_jax.models.base import Prediction, Sites
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
 from spatbin_jax.models.latent.data import Observed
-from spatbin_jax.models.probit.ep import solve_sites
+from spatbin_jax.models.probit.ep import ROUGH, solve_sites
 
 _NEIGHBOURS, _BATCH = 32, 256
 
 
-@quick_jit
-@jax.vmap
 def _last_given_others(correlation: Array, sign: Array, threshold: Array) -> tuple[Array, Array, Array]:
     others, towards = correlation[:-1, :-1], correlation[-1, :-1]
     observed = Observed(jnp.arange(len(sign)), sign, jnp.ones_like(sign), threshold)
-    _, found, residual = solve_sites(others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))))
+    _, found, residual = solve_sites(others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))), ROUGH)
     return towards @ found.weights, 1 - jnp.sum((found.whitener @ towards) ** 2), residual
+
+
+_each_last_given_others = quick_jit(lambda *stacks: over_blocks(lambda one: _last_given_others(*one), stacks))
 
 
 def given_neighbours(
@@ -50,8 +51,8 @@ def given_neighbours(
         correlation[:, one, other] = latent_correlation(margin[:, one], margin[:, other], log_ratio(distance))
         # A nearly singular repair would make the neighbours seem to fix the response.
         correlation = made_definite(correlation, 0.05)
-        found[:, batch] = _last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
+        found[:, batch] = _each_last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
     mean, variance, residual = found
-    if unsettled := int(np.sum(~(residual < 1e-3))):
+    if unsettled := int(np.sum(~(residual <= ROUGH))):
         warn(f"Conditioning did not settle at {unsettled} sites. Use marginal=True for them.", ConvergenceWarning)
     return Prediction(*(special.ndtr((special.ndtri(value) + mean) / np.sqrt(variance)) for value in marginal))

@@ -21,13 +21,19 @@ from spatbin_jax.models.regression import outcomes
 class Observed(NamedTuple):
     """One entry for each row's successes and each row's failures. Padding has `times` zero."""
 
-    which: Array  # the location
+    which: Any  # the location; None where the entries are the locations, in order
     sign: Array
     times: Array
     predictor: Array
 
+    def at(self, values: Array) -> Array:
+        """Each entry's value, from its location's."""
+        return values if self.which is None else values[self.which]
+
     def by_location(self, values: Array, size: int) -> Array:
         """Sum (..., entries) values, counted as many times as their entries were seen."""
+        if self.which is None:
+            return self.times * values
         return jnp.zeros((*values.shape[:-1], size), values.dtype).at[..., self.which].add(self.times * values)
 
 

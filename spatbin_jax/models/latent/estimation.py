@@ -1,5 +1,6 @@
 """Fitting a latent field by its dense likelihood."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,12 +10,16 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference.compiling import blas_threads_for
 from spatbin_jax.inference.devices import memory_bytes
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.models.base import Estimate, Settings
+from spatbin_jax.models.latent.adjustment import adjusted
+from spatbin_jax.models.latent.blocks import Blocked
 from spatbin_jax.models.latent.data import LatentData
 from spatbin_jax.models.latent.engine import Engine
 from spatbin_jax.models.latent.field import Field, aimed
@@ -36,14 +41,54 @@ def check_knots(knots: Any, method: str) -> None:
         raise InputError("In this model, knots are for method='mcmc'.")
 
 
-def dense_objective(
-    engine: Engine, data: LatentData, space: Space, beta: np.ndarray, settings: Settings
+class Dense:
+    """A latent field's data as one problem: the counterpart of `Blocked`."""
+
+    note = None
+
+    def __init__(self, data: LatentData, engine: Engine) -> None:
+        self._engine, self._host, self.data = engine, data, jax.device_put(data)
+
+    def objective(self, engine: Engine, space: Space) -> DifferencedObjective:
+        return DifferencedObjective(space.flatten(engine), self.data, engine.cold(self._host), space.bounds)
+
+    def uncertainty(self, objective: Any, optimum: Optimum, space: Space) -> Uncertainty:
+        found = from_curvature(optimum, space, "inverse Hessian of the marginal likelihood")
+        return adjusted(found, self._engine, self.data, objective.warm, space, optimum)
+
+
+def arranged(
+    data: LatentData, engine: Engine, method: str, size: int | None, neighbours: int | None
+) -> tuple[Dense | Blocked, contextlib.AbstractContextManager[Any]]:
+    """The data as the method takes them, and the context to compute in."""
+    if method == "blocks":
+        blocked = Blocked(data, size, neighbours)
+        return blocked, blas_threads_for(sum(blocked.shape))
+    if size or neighbours:
+        raise InputError(f"block_size and block_neighbors are for method='blocks', not {method!r}.")
+    refuse_past_memory(method, len(data.coords), 12, "method='blocks'")
+    return Dense(data, engine), blas_threads_for(len(data.coords))
+
+
+def prepared(
+    problem: Dense | Blocked, engine: Engine, space: Space, beta: np.ndarray, settings: Settings
 ) -> tuple[DifferencedObjective, Space, np.ndarray]:
     """The objective, and the space and start to search it from."""
-    objective = DifferencedObjective(space.flatten(engine), jax.device_put(data), engine.cold(data), space.bounds)
+    objective = problem.objective(engine, space)
     space, start = aimed(space, settings.start(space.start(beta)), lambda theta: objective(theta)[0])
     objective.bounds = space.bounds
     return objective, space, start
+
+
+def uncertainty_of(
+    problem: Dense | Blocked, objective: Any, optimum: Optimum, space: Space, settings: Settings
+) -> Uncertainty:
+    return problem.uncertainty(objective, optimum, space) if settings.near is None else from_curvature(optimum, space)
+
+
+def tolerance_of(method: str) -> float:
+    """Blocks are an approximation, and each evaluation is dear, so a hundredth of a standard error will do."""
+    return 1e-4 if method == "blocks" else 1e-8
 
 
 def describe_field(

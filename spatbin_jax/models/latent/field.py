@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import optimize, special
+from scipy.linalg import solve_triangular
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.geometry.distances import Scales, local_axes, locations
 from spatbin_jax.geometry.pairs import PairFinder
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.compiling import blas_threads_for
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.models.base import Sites
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.models.options import REAL, Domain, check_choice, check_flag
 from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at
 
-MAX_SIMULATED = 15_000
+_DRAWN_WHOLE, _DRAWN_BLOCK, _DRAWN_GIVEN = 4000, 64, 128
 
 SMOOTHNESS = Domain(f"above 0 and at most {MAX_SMOOTHNESS:g}", lambda value: 0 < value <= MAX_SMOOTHNESS)
 _RATIO = Domain("1 or more", lambda value: 1 <= value < np.inf)
@@ -109,8 +112,8 @@ class Field:
     def draw(self, params: Mapping[str, Any], coords: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, rows) values of the field with unit variance."""
         first, which = locations(coords)
-        if len(first) > MAX_SIMULATED:
-            raise InputError(f"A field is simulated at no more than {MAX_SIMULATED:,} locations, not {len(first):,}.")
+        if len(first) > _DRAWN_WHOLE:
+            return self._draw_in_blocks(params, local_axes(coords[first], coords), count, rng)[:, which]
         axes = local_axes(coords[first], coords).T
         bands = np.array_split(axes, 1 + len(first) ** 2 // 4_000_000, axis=1)
         matrix = np.concatenate([self.correlation_at(params, band[:, :, None] - axes[:, None]) for band in bands])
@@ -121,6 +124,29 @@ class Field:
             values, vectors = np.linalg.eigh(matrix)
             factor = vectors * np.sqrt(np.maximum(values, 0))
         return (rng.standard_normal((count, len(first))) @ factor.T)[:, which]
+
+    def _draw_in_blocks(
+        self, params: Mapping[str, Any], coords: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Each block given the nearest sites drawn before it, in linear time."""
+        own, near = conditional_blocks(coords, _DRAWN_BLOCK, _DRAWN_GIVEN)
+        field, batch = np.zeros((len(coords), count)), 16
+        for start in range(0, len(own), batch):
+            progress.report(f"Simulating: block {start:,} of {len(own):,}")
+            rows = np.minimum(np.arange(start, start + batch), len(own) - 1)
+            places = np.hstack([near[rows], own[rows]])
+            axes = np.moveaxis(coords[places], 2, 0)
+            matrices = self.correlation_at(params, axes[..., None] - axes[..., None, :])
+            with blas_threads_for(places.shape[1]):
+                for row, sites, matrix in zip(range(start, len(own)), places, matrices, strict=False):
+                    given, drawn, real = near[row][near[row] >= 0], own[row][own[row] >= 0], sites >= 0
+                    # A share of 1e-10 of the variance is independent, or a smooth field would be singular.
+                    factor = np.linalg.cholesky(matrix[real][:, real] + 1e-10 * np.eye(real.sum()))
+                    known = solve_triangular(
+                        factor[: len(given), : len(given)], field[given], lower=True, check_finite=False
+                    )
+                    field[drawn] = factor[len(given) :] @ np.vstack([known, rng.standard_normal((len(drawn), count))])
+        return field.T
 
 
 def aimed(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray], float]) -> tuple[Space, np.ndarray]:

@@ -12,6 +12,9 @@ from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.geometry.lattice import Cells
 from spatbin_jax.inference import progress
 
+# Standard errors come from simulated scores for up to this many cells.
+SIMULATED_UP_TO = 10_000
+
 _ROUND, _MOST_SWEEPS = 10, 1000
 
 

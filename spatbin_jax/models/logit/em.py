@@ -17,7 +17,7 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.latent.data import LatentData
 from spatbin_jax.models.latent.engine import Params
-from spatbin_jax.models.logit.likelihood import EM_RESIDUAL, LAPLACE, terms
+from spatbin_jax.models.logit.likelihood import LAPLACE, terms
 
 # On the squared distance to the fixed point, in standard errors.
 _TOLERANCE = 1e-9
@@ -85,10 +85,15 @@ def _on(inverse: np.ndarray, moving: np.ndarray) -> np.ndarray:
 
 
 def solve_em(
-    laplace: DifferencedObjective, space: Space, start: Optimum, accelerate: bool, max_steps: int
+    laplace: DifferencedObjective,
+    residual: DifferencedObjective,
+    space: Space,
+    start: Optimum,
+    accelerate: bool,
+    max_steps: int,
 ) -> tuple[Optimum, dict[str, Any]]:
     """EM's fixed point from `start`, with the Laplace likelihood's curvature there; and the trace."""
-    residual = DifferencedObjective(space.flatten(EM_RESIDUAL), laplace.data, laplace.warm, space.bounds)
+    residual.warm = laplace.warm
     bread = inverse_information(start, space)[0]
 
     def distance(iterate: Iterate) -> float:

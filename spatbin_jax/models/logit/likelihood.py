@@ -32,7 +32,7 @@ _sigmoid.defjvps(lambda tangent, value, x: tangent * (value * _sigmoid(-x)))
 
 
 def terms(field: Array, observed: Observed) -> Array:
-    return observed.by_location(log_sigmoid(observed.sign * (observed.predictor + field[observed.which])), len(field))
+    return observed.by_location(log_sigmoid(observed.sign * (observed.predictor + observed.at(field))), len(field))
 
 
 def _evidence(params: Params, covariance: Array, observed: Observed, warm: Array, through_mode: bool = True) -> Any:
@@ -41,7 +41,7 @@ def _evidence(params: Params, covariance: Array, observed: Observed, warm: Array
 
 def _condition(params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
     field, weights, settled = find_mode(terms, covariance, observed, warm)
-    weight, predictor = score_and_weight(terms, field, observed)[1], observed.predictor + field[observed.which]
+    weight, predictor = score_and_weight(terms, field, observed)[1], observed.predictor + observed.at(field)
     found = posterior(covariance, weight, weights + weight * field)
     return Conditioned(found, _sigmoid(predictor) * _sigmoid(-predictor), settled)
 

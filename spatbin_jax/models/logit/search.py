@@ -20,7 +20,7 @@ from spatbin_jax.models.logit.em import solve_em
 _MODERATE_VARIANCE = 5.0
 
 # Of the variance that neighbouring sites do not share. One or two trials a site cannot tell this much from more.
-_MOST_LOCAL_VARIANCE, _FEW_TRIALS = 8.0, 3
+MOST_LOCAL_VARIANCE, FEW_TRIALS = 8.0, 3
 
 _BREAKDOWN = "Laplace's approximation has no true maximum here: it runs off to a huge variance at a short range."
 
@@ -32,32 +32,32 @@ def _moderate(space: Space) -> Space:
 
 def search(
     objective: DifferencedObjective,
+    residual: Callable[[], DifferencedObjective],
     space: Space,
     start: np.ndarray,
     settings: Settings,
+    tolerance: float,
     accelerate: bool,
-    local_variance: Callable[[Mapping[str, Any]], float],
-) -> tuple[str, Optimum, list[str], dict[str, Any]]:
-    """The method used, its estimate, notes, and EM's trace."""
-    if settings.method == "em" and not accelerate:
+    false_maximum: Callable[[Mapping[str, Any]], bool],
+) -> tuple[Optimum, list[str], dict[str, Any]]:
+    """The estimate, notes, and the trace if EM found it. `residual` makes EM's counterpart of the objective."""
+    moderate, notes, plain = _moderate(space), [], settings.method == "em" and not accelerate
+    if plain:
         value, gradient = objective(start)
-        first = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
-        optimum, trace = solve_em(objective, space, first, False, settings.max_steps)
-        return "em", optimum, [], trace
-    # EM's residual has no height to climb, so the likelihood brings it near from any start.
-    moderate, notes = _moderate(space), []
-    near = settings.maximise(objective, moderate, start, tolerance=0.5 if settings.method == "em" else 1e-8)
+        near = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
+    else:
+        # EM's residual has no height to climb, so the likelihood brings it near from any start.
+        near = settings.maximise(objective, moderate, start, tolerance=0.5 if settings.method == "em" else tolerance)
     if settings.method != "em":
         index = space.index("variance")
         if not Box(*moderate.bounds).touching(near.theta)[index] or near.theta[index] < 0:
-            return "laplace", near, [], {}
-        found = settings.maximise(objective, space, near.theta, information=near.information)
+            return near, [], {}
+        found = settings.maximise(objective, space, near.theta, information=near.information, tolerance=tolerance)
         found = replace(found, steps=near.steps + found.steps)
-        sparse = np.median(np.bincount(objective.data.which, objective.data.times)) < _FEW_TRIALS
-        if not sparse or local_variance(space.values(found.theta)) < _MOST_LOCAL_VARIANCE:
-            return "laplace", found, [], {}
+        if not false_maximum(space.values(found.theta)):
+            return found, [], {}
         if settings.method == "laplace":
-            return "laplace", replace(found, problem=f"{_BREAKDOWN} Use method='em', or SpatialProbit."), [], {}
+            return replace(found, problem=f"{_BREAKDOWN} Use method='em', or SpatialProbit."), [], {}
         notes = [f"{_BREAKDOWN} So the method is EM, which tends to understate the variance. Compare SpatialProbit."]
-    optimum, trace = solve_em(objective, space, near, True, settings.max_steps)
-    return "em", optimum, notes, trace
+    optimum, trace = solve_em(objective, residual(), space, near, not plain, settings.max_steps)
+    return optimum, notes, trace

@@ -17,6 +17,9 @@ from spatbin_jax.numerics.posterior import Posterior, posterior
 
 _MOST_STEPS = 200
 
+# Enough for prediction; an optimiser needs far more.
+ROUGH = 1e-3
+
 
 class _Inputs(NamedTuple):
     covariance: Array
@@ -29,7 +32,7 @@ def _tolerance(like: Array) -> float:
 
 
 def _cavity(sites: Array, found: Posterior, observed: Observed) -> Cavity:
-    return cavities(sites, found.mean[observed.which], found.variance[observed.which])
+    return cavities(sites, observed.at(found.mean), observed.at(found.variance))
 
 
 def _standardised(cavity: Cavity, observed: Observed, nugget: Array) -> tuple[Array, Array]:
@@ -46,13 +49,13 @@ def _step(sites: Array, inputs: _Inputs) -> Step:
     z, slope = _standardised(cavity, observed, nugget)
     pull = hazard(z)
     proposal = jnp.where(observed.times > 0, matched_sites(cavity, slope * pull, slope**2 * pull * (z + pull)), 0)
-    spread = found.variance[observed.which] + nugget
+    spread = observed.at(found.variance) + nugget
     return Step(proposal, jnp.stack([spread, jnp.sqrt(spread)]), found)
 
 
-def solve_sites(covariance: Array, observed: Observed, nugget: Array, warm: Array) -> Solution:
+def solve_sites(covariance: Array, observed: Observed, nugget: Array, warm: Array, tolerance: float) -> Solution:
     inputs, warm = lax.stop_gradient((_Inputs(covariance, observed, nugget), warm))
-    solution = iterate(lambda sites: _step(sites, inputs), warm, _tolerance(warm), _MOST_STEPS, DAMPING)
+    solution = iterate(lambda sites: _step(sites, inputs), warm, tolerance, _MOST_STEPS, DAMPING)
     return solution._replace(x=usable(solution.x))
 
 
@@ -64,7 +67,7 @@ def _log_evidence(inputs: _Inputs, sites: Array, found: Posterior) -> Array:
     # The cavity's expectation of its own site, which the exact factor's expectation replaces.
     site = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth - jnp.log(growth)
     exact = log_cdf(_standardised(cavity, observed, nugget)[0])
-    return observed.times @ (exact + (shift * found.mean[observed.which] - site) / 2) - found.half_log_det
+    return observed.times @ (exact + (shift * observed.at(found.mean) - site) / 2) - found.half_log_det
 
 
 @_log_evidence.defjvp
@@ -85,14 +88,14 @@ def nugget_of(params: Params) -> Any:
 
 def _evidence(params: Params, covariance: Array, observed: Observed, warm: Array) -> tuple[Array, Array]:
     nugget = jnp.asarray(nugget_of(params), covariance.dtype)
-    sites, found, residual = solve_sites(covariance, observed, nugget, warm)
+    sites, found, residual = solve_sites(covariance, observed, nugget, warm, _tolerance(warm))
     value = _log_evidence(_Inputs(covariance, observed, nugget), sites, found)
     return value * jnp.where(residual < 100 * _tolerance(warm), 1, jnp.nan), sites
 
 
 def _condition(params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
-    sites, found, residual = solve_sites(covariance, observed, jnp.asarray(nugget_of(params)), warm)
-    return Conditioned(found, sites[0], residual < 100 * _tolerance(warm))
+    sites, found, residual = solve_sites(covariance, observed, jnp.asarray(nugget_of(params)), warm, ROUGH)
+    return Conditioned(found, sites[0], residual <= ROUGH)
 
 
 def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:

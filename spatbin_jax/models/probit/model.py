@@ -10,19 +10,20 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile, locations
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.inference.compiling import blas_threads_for
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
-from spatbin_jax.models.latent.adjustment import adjusted
+from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.latent.data import by_location
 from spatbin_jax.models.latent.estimation import (
+    arranged,
     check_knots,
-    dense_objective,
     describe_field,
+    prepared,
     profile_smoothness,
     refuse_past_memory,
+    tolerance_of,
+    uncertainty_of,
 )
 from spatbin_jax.models.latent.field import Field, aimed
 from spatbin_jax.models.latent.mcmc import sample_latent
@@ -47,6 +48,7 @@ class SpatialProbit:
     coefficients are marginal. `smoothness` is a number, "estimate" or "profile". `max_distance` and
     `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
     for "mcmc": a count a side, or an array of coordinates.
+    `block_size` and `block_neighbors` (32 each) are the locations in a block of "blocks", and those it is given.
     """
 
     smoothness: float | str = 0.5
@@ -55,14 +57,17 @@ class SpatialProbit:
     max_distance: float | None = None
     neighbors: int | None = None
     knots: Any = None
+    block_size: int | None = None
+    block_neighbors: int | None = None
 
     name: ClassVar[str] = "probit"
     title: ClassVar[str] = "Spatial probit model"
-    methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "pairwise", "mcmc")
+    methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "blocks", "pairwise", "mcmc")
 
     def __post_init__(self) -> None:
         self._field.check()
         object.__setattr__(self, "knots", knot_option(self.knots))
+        check_block_options(self.block_size, self.block_neighbors)
         check_flag("nugget", self.nugget)
         check_pair_options(self.max_distance, self.neighbors)
 
@@ -93,8 +98,7 @@ class SpatialProbit:
             beta = independence_fit(sites, "probit").beta
             return sample_latent(EP, self._field, sites, self.knots, space, self.domains, beta, settings)
         fit = self._by_pairs if method == "pairwise" else self._by_likelihood
-        with blas_threads_for(len(locations(sites.coords)[0])):
-            found = fit(sites, space, replace(settings, method=method))
+        found = fit(sites, space, replace(settings, method=method))
         if settings.near is not None:
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
@@ -126,24 +130,34 @@ class SpatialProbit:
             return "pairwise"
         if asked != "auto":
             return asked
+        if self.block_size or self.block_neighbors:
+            return "blocks"
         if sites.trials.sum() <= _GENZ_TRIALS:
             return "genz"
-        return "ep" if len(locations(sites.coords)[0]) <= _EP_LOCATIONS else "pairwise"
+        return "ep" if len(locations(sites.coords)[0]) <= _EP_LOCATIONS else "blocks"
 
     def _by_likelihood(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
         method, data = settings.method, by_location(sites, self._field.stated)
         settings.require_hessian(method)
-        refuse_past_memory(method, len(data.coords), 12, "method='pairwise'")
         if method == "genz":
-            refuse_past_memory(method, int(sites.trials.sum()), 30, "method='ep'")
-        plain = independence_fit(sites, "probit")
-        objective, space, start = dense_objective(EP, data, space, plain.beta, settings)
-        optimum = settings.maximise(objective, space, start, tolerance=1e-3 if method == "genz" else 1e-8)
-        kind = "log-likelihood, by expectation propagation"
+            refuse_past_memory(method, int(sites.trials.sum()), 30, "method='ep' or method='blocks'")
+        plain, (problem, threads) = (
+            independence_fit(sites, "probit"),
+            arranged(data, EP, method, self.block_size, self.block_neighbors),
+        )
+        kind = "log-likelihood, by expectation propagation" + (" in conditional blocks" if method == "blocks" else "")
         sampling: dict[str, Any] = {}
-        if method == "genz":
-            optimum, sampling = maximise_genz(sites, self._field.stated, space, optimum, settings)
-            kind = f"log-likelihood; Monte Carlo error {sampling['loglik_error']:.2g} at {sampling['points']:,} points"
+        with threads:
+            objective, space, start = prepared(problem, EP, space, plain.beta, settings)
+            optimum = settings.maximise(
+                objective, space, start, tolerance=1e-3 if method == "genz" else tolerance_of(method)
+            )
+            if method == "genz":
+                optimum, sampling = maximise_genz(sites, self._field.stated, space, optimum, settings)
+                kind = (
+                    f"log-likelihood; Monte Carlo error {sampling['loglik_error']:.2g} at {sampling['points']:,} points"
+                )
+            uncertainty = uncertainty_of(problem, objective, optimum, space, settings)
         gain = None if settings.fixed.keys() & {"range", "nugget"} else optimum.value - plain.loglik
         notes, details = describe_field(self._field, space, optimum, gain)
         if sampling.get("estimate_error", 0) > 2.5 * NEGLIGIBLE:
@@ -151,9 +165,7 @@ class SpatialProbit:
                 f"Monte Carlo error moves the estimates by about {sampling['estimate_error']:.2f} standard errors. "
                 "Raise `points`."
             )
-        uncertainty = from_curvature(optimum, space)
-        if settings.near is None:
-            uncertainty = adjusted(uncertainty, EP, objective.data, objective.warm, space, optimum)
+        notes += [problem.note] if problem.note else []
         return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details | sampling)
 
     def _by_pairs(self, sites: Sites, space: Space, settings: Settings) -> Estimate:

@@ -14,7 +14,7 @@ from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.models.base import Settings
-from spatbin_jax.models.lattice.gibbs import Law, graph, sample
+from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import log_conditionals, runaway
 from spatbin_jax.models.two_scale.layout import Layout
 
@@ -65,5 +65,5 @@ def estimate_grid(
     coords = (cells.positions * layout.spacing * layout.lattice.step).astype(float)
     problem = Composite(space, two_scale_grid, two_scale_grid_by_site, data, coords, simulate)
     optimum = runaway(settings.maximise(problem.objective(), space, settings.start(space.start(np.zeros(0)))), space)
-    errors = "naive" if optimum.problem else settings.errors("simulation")
+    errors = "naive" if optimum.problem else settings.errors("simulation" if len(cells) <= SIMULATED_UP_TO else "hac")
     return space, optimum, composite_uncertainty(problem, optimum, errors, settings.replicates)

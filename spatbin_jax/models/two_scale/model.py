@@ -10,6 +10,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
 from spatbin_jax.models.arrays import check_coords, regression_arrays
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.lattice.gibbs import Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
 from spatbin_jax.models.logit.model import SpatialLogit
@@ -29,19 +30,22 @@ class TwoScale:
     `spacing` is the Grid's, in cells: one number, or (x, y); with none, the data suggest it and the origin.
     `origin` is the coordinates of a Grid site, or "search" for the largest odds ratio between Grid
     neighbours; by default one spacing in from the corner. `anisotropy` gives the Grid one β a direction.
-    `accelerate=False` makes method "em" the plain iteration.
+    `accelerate=False` makes method "em" the plain iteration; the block options are `SpatialLogit`'s.
     """
 
     spacing: int | tuple[int, int] | None = None
     origin: tuple[float, float] | str | None = None
     anisotropy: bool = False
     accelerate: bool = True
+    block_size: int | None = None
+    block_neighbors: int | None = None
 
     name: ClassVar[str] = "two-scale"
     title: ClassVar[str] = "Two-scale lattice model"
-    methods: ClassVar[tuple[str, ...]] = ("laplace", "em")
+    methods: ClassVar[tuple[str, ...]] = ("laplace", "em", "blocks")
 
     def __post_init__(self) -> None:
+        check_block_options(self.block_size, self.block_neighbors)
         check_flag("anisotropy", self.anisotropy)
         check_flag("accelerate", self.accelerate)
         if self.spacing is not None:
@@ -67,7 +71,9 @@ class TwoScale:
 
     @property
     def _background(self) -> SpatialLogit:
-        return SpatialLogit(accelerate=self.accelerate)
+        return SpatialLogit(
+            accelerate=self.accelerate, block_size=self.block_size, block_neighbors=self.block_neighbors
+        )
 
     @property
     def domains(self) -> Mapping[str, Domain]:
