@@ -3,6 +3,7 @@ from pathlib import Path
 
 # Each test process gets one thread: threaded BLAS only slows small factorisations.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["SPATBIN_CACHE"] = ""
 
 import jax
 import pandas as pd

@@ -1,9 +1,12 @@
 """The commands, and what becomes of their errors and warnings."""
 
+import contextlib
+import os
 import sys
 import warnings
 from typing import Annotated, Any
 
+import jax
 import typer
 
 import spatbin_jax
@@ -42,7 +45,21 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _keep_compiled_code() -> None:
+    """Save what is compiled for later commands, unless JAX has been given a cache already."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.environ.get("SPATBIN_CACHE", os.path.join(home, "spatbin"))
+    if not folder or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    with contextlib.suppress(OSError):
+        os.makedirs(folder, mode=0o700, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
 def main(arguments: list[str] | None = None) -> None:
+    _keep_compiled_code()
     with warnings.catch_warnings():
         for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
             warnings.simplefilter("default", category)

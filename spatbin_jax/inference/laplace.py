@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
 from spatbin_jax.numerics.fixed_point import Step, implicit
+from spatbin_jax.numerics.lapack import solve_factored
 from spatbin_jax.numerics.posterior import balanced, factorise, inverse_and_half_log_det
 
 # terms(field, data) gives each location's log-likelihood, which is concave in that location's value alone.
@@ -32,7 +32,7 @@ def _newton_change(covariance: Array, weight: Array, residual: Array) -> Array:
     """(I + WK)⁻¹ residual. For a large K, conjugate gradients cost a fraction of a factorisation."""
     if len(weight) < _ITERATIVE_FROM:
         root, factor = factorise(covariance, weight)
-        return residual - root * cho_solve((factor, True), root * (covariance @ residual))
+        return residual - root * solve_factored(factor, root * (covariance @ residual))
     root = jnp.sqrt(weight)
     return (
         residual

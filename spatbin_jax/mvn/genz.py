@@ -11,6 +11,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.mvn.ep import rectangle_sites
 from spatbin_jax.mvn.ordering import least_likely_first
 from spatbin_jax.mvn.sweep import sweep
+from spatbin_jax.numerics.lapack import cholesky, solve_lower
 from spatbin_jax.numerics.qmc import antithetic_sobol
 
 # Many randomisations cost little precision, and keep the standard error honest where errors are skewed.
@@ -48,19 +49,15 @@ class Sampler(NamedTuple):
         return self.constant + jnp.sum(mass + shift * (self.linear[:, None] + self.quadratic[:, None] * shift), axis=0)
 
 
-def _solve_lower(factor: Array, right: Array, **options: bool) -> Array:
-    return lax.linalg.triangular_solve(factor, right, **({"left_side": True, "lower": True} | options))
-
-
 def build_sampler(lower: Array | None, upper: Array, cov: Array, sites: Array) -> Sampler:
     """For variables that are already in the guide's order. NaN if `cov` is not positive definite."""
     (precision, shift), n = sites, len(upper)
-    identity, prior = jnp.eye(n, dtype=cov.dtype), jnp.linalg.cholesky(cov)
+    identity, prior = jnp.eye(n, dtype=cov.dtype), cholesky(cov)
     # Rounding can carry the factorisation of a singular matrix through.
     definite = jnp.all(jnp.diag(prior) ** 2 > 8 * jnp.finfo(cov.dtype).eps * jnp.diag(cov))
     # The guide's covariance is L (I + LᵀτL)⁻¹ Lᵀ; factorising the middle from its far end keeps it triangular.
-    middle = jnp.linalg.cholesky((identity + (prior.T * precision) @ prior)[::-1, ::-1])[::-1, ::-1].T
-    factor = _solve_lower(middle, prior, left_side=False)
+    middle = cholesky((identity + (prior.T * precision) @ prior)[::-1, ::-1])[::-1, ::-1].T
+    factor = solve_lower(middle, prior.T, transposed=True).T
     mean, spread = factor @ (shift @ factor), jnp.diag(factor)
 
     # With its own site taken out, variable i is normal with standard deviation `wide`, about a centre that
@@ -72,7 +69,7 @@ def build_sampler(lower: Array | None, upper: Array, cov: Array, sites: Array) -
     strict = jnp.tril(factor, -1) * (gain / wide)[:, None]
     feedback = identity - strict * (precision * spread * wide)
     right = jnp.column_stack([strict * jnp.sqrt(gain), strict @ (wide**2 * pressure / spread)])
-    solved = _solve_lower(feedback, right, unit_diagonal=True)
+    solved = solve_lower(feedback, right)
     matrix, base = jnp.tril(solved[:, :n], -1), solved[:, n]
 
     slope, bend = wide * pressure, precision * spread**2 / 2
@@ -145,6 +142,7 @@ def log_prob(
     scale = lax.stop_gradient(jnp.sqrt(jnp.diag(cov)))
     cov = cov / jnp.outer(scale, scale)
     valid = jnp.all(jnp.abs(cov - cov.T) < 1e-3) & ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper))
+    cov = (cov + cov.T) / 2
     empty = ~(lower < upper)
     lower, upper = jnp.where(empty, -jnp.inf, lower / scale), jnp.where(empty, jnp.inf, upper / scale)
     order, sites = find_guide(lower, upper, cov, guided, reorder)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
+from spatbin_jax.numerics.lapack import cholesky, solve_factored
+
 _MEMORY = 6
 
 
@@ -39,7 +41,7 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
         moved, turned = jnp.where(used, x.ravel() - points, 0), jnp.where(used, change - changes, 0)
         gram = (turned * scale) @ (turned * scale).T
         ridge = 100 * jnp.finfo(x.dtype).eps * jnp.diag(gram) + (jnp.diag(gram) == 0)
-        mix = _solve_small(gram + jnp.diag(ridge), (turned * scale) @ scaled)
+        mix = solve_factored(cholesky(gram + jnp.diag(ridge)), (turned * scale) @ scaled)
         following = x + (damping * change - mix @ (moved + damping * turned)).reshape(x.shape)
         points, changes = (
             jnp.concatenate([new.ravel()[None], old[:-1]]) for new, old in ((x, points), (change, changes))
@@ -58,10 +60,6 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
     extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start).extra)
     state = 0, start, history, history, jnp.zeros((), int), far, Solution(start, extra, far)
     return lax.while_loop(lambda state: (state[-1].residual > tolerance) & (state[0] < most), advance, state)[-1]
-
-
-def _solve_small(matrix: Array, right: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from spatbin_jax.numerics.lapack import cholesky, solve_lower
 
 _WHOLE = 256
 
@@ -12,16 +14,11 @@ def triangular_inverse(lower: Array) -> Array:
     """By halves, which skips the zeros that a solve against the identity would work through."""
     n = len(lower)
     if n <= _WHOLE:
-        return lax.linalg.triangular_solve(lower, jnp.eye(n, dtype=lower.dtype), left_side=True, lower=True)
+        return solve_lower(lower, jnp.eye(n, dtype=lower.dtype))
     half = n // 2
     top, bottom = triangular_inverse(lower[:half, :half]), triangular_inverse(lower[half:, half:])
     corner = -bottom @ (lower[half:, :half] @ top)
     return jnp.block([[top, jnp.zeros((half, n - half), lower.dtype)], [corner, bottom]])
-
-
-def _cholesky(symmetric: Array) -> Array:
-    # LAPACK wants columns. Without the transpose, XLA lays out the whole computation that way and copies to suit.
-    return lax.linalg.cholesky(symmetric.T, symmetrize_input=False)
 
 
 def balanced(covariance: Array, precision: Array) -> tuple[Array, Array]:
@@ -33,7 +30,7 @@ def balanced(covariance: Array, precision: Array) -> tuple[Array, Array]:
 def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
     """√τ, and the Cholesky factor of B."""
     root, matrix = balanced(covariance, precision)
-    return root, _cholesky(matrix)
+    return root, cholesky(matrix)
 
 
 class Posterior(NamedTuple):
@@ -62,7 +59,7 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
 def inverse_and_half_log_det(matrix: Array) -> tuple[Array, Array]:
     """For a well-conditioned positive definite matrix, by Schur complements: nearly all matrix products."""
     if len(matrix) <= 2 * _WHOLE:
-        factor = _cholesky(matrix)
+        factor = cholesky(matrix)
         inverse = triangular_inverse(factor)
         return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
     half = len(matrix) // 2

@@ -87,3 +87,16 @@ def test_lattice_commands(run):
     details = json.loads(run("fit", "field.csv", "z ~ 1", "--coords", "x,y", *grid)[1])["details"]
     assert (details["spacing"], details["origin"], details["grid_sites"]) == ([2, 3], [2, 2], 24)
     assert "goes with two-scale" in run(*FIT, "--spacing", "2")[2]
+
+
+def test_a_second_command_reuses_compiled_code(run, tmp_path):
+    environment = os.environ | {"SPATBIN_CACHE": str(tmp_path / "cache")}
+    outputs, kept = [], []
+    for _ in range(2):
+        done = subprocess.run(
+            [sys.executable, "-m", "spatbin_jax", *FIT], capture_output=True, env=environment, check=True
+        )
+        outputs.append((done.stdout, done.stderr))
+        kept.append({path.name: path.stat().st_mtime for path in (tmp_path / "cache").glob("*gradient*-cache")})
+    assert outputs[0] == outputs[1] == (outputs[0][0], b"")
+    assert kept[0] and kept[0] == kept[1]

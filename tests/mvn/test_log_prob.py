@@ -129,3 +129,16 @@ def test_float32():
     *problem, wanted = one_factor(np.random.default_rng(4), 30, True)
     value, error = log_prob(*(part.astype(np.float32) for part in problem), key=key())
     assert value.dtype == np.float32 and abs(value - wanted) < 4 * error + 1e-3
+
+
+def test_a_batch_of_large_gradients_does_not_hang():
+    def value(rho):
+        return log_prob(-INF, 0.0, rho + (1 - rho) * jnp.eye(100), key=key(), points=256)[0]
+
+    def exact(rho):
+        factor = np.linspace(-9, 9, 1801)
+        return special.logsumexp(100 * special.log_ndtr(factor * np.sqrt(rho[0] / (1 - rho[0]))) - factor**2 / 2)
+
+    rhos = np.linspace(0.2, 0.6, 8)
+    wanted = [central_difference(exact, [rho])[0] for rho in rhos]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(value)))(rhos), wanted, rtol=0.1)

@@ -1,12 +1,13 @@
 """The probit likelihood by the guided Genz sampler."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import special
 
 from spatbin_jax.inference import progress
@@ -22,7 +23,7 @@ from spatbin_jax.models.latent.engine import Params
 from spatbin_jax.models.options import whole
 from spatbin_jax.models.probit.ep import nugget_of
 from spatbin_jax.models.regression import outcomes
-from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide
+from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
 
 _BATCH, _PROBES, _MOST_BATCHES = 1024, 10, 64
 
@@ -96,10 +97,19 @@ class _Batches(DifferencedObjective):
         super().__init__(space.flatten(probit_genz), data, None, space.bounds)
         self.seed, self.count = seed, count
 
+    def _key(self, batch: int) -> Any:
+        return np.random.SeedSequence([self.seed, batch]).generate_state(2)
+
+    def traceable(self) -> tuple[Callable[..., Any], Any]:
+        def mean(theta: Array, data: GenzData, keys: Array) -> tuple[Array, None]:
+            return log_mean(lax.map(jax.checkpoint(lambda key: self.loglik(theta, replace(data, key=key))), keys)), None
+
+        return mean, (self.data, np.array([self._key(batch) for batch in range(self.count)]))
+
     def each(self, theta: np.ndarray, batches: range) -> tuple[np.ndarray, np.ndarray]:
         found = []
         for batch in batches:
-            self.data = replace(self.data, key=np.random.SeedSequence([self.seed, batch]).generate_state(2))
+            self.data = replace(self.data, key=self._key(batch))
             found.append(super().__call__(theta))
         return np.array([value for value, _ in found]), np.array([gradient for _, gradient in found])
 

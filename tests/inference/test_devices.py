@@ -1,0 +1,98 @@
+import json
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import spatbin_jax as sb
+from spatbin_jax import likelihoods
+from tests.support import XY, design, lattice, survey
+
+
+def launch(devices, processes, dying=None):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    script, started = Path(__file__).with_name("worker.py"), []
+    for number in range(processes):
+        arguments = map(str, (devices, processes, number, port, int(number == dying)))
+        started.append(
+            subprocess.Popen(
+                [sys.executable, script, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+            )
+        )
+    try:
+        return [(*process.communicate(timeout=240), process.returncode) for process in started]
+    finally:
+        for process in started:
+            process.kill()
+
+
+def results(devices, processes):
+    done = launch(devices, processes)
+    assert all(code == 0 for *_, code in done), done
+    return [json.loads(out.splitlines()[-1]) for out, *_ in done]
+
+
+def test_one_device_four_devices_and_two_processes_agree():
+    (alone,), (four,), two = results(1, 1), results(4, 1), results(1, 2)
+    for other in (four, *two):
+        np.testing.assert_allclose(other["found"], alone["found"], rtol=1e-6)
+    assert [one["share"] for one in two] == [0.5, 0.5]
+
+
+def test_a_lost_process_ends_the_other_with_a_clear_error():
+    _, error, code = launch(1, 2, dying=1)[0]
+    assert code != 0 and "lost contact with another of its processes" in error
+
+
+def test_refits_and_folds_of_nearly_one_size_compile_nothing():
+    table, compiled = survey(330), []
+
+    def fit(rows):
+        return sb.fit("z ~ a", rows, coords=XY, method="blocks")
+
+    def count(event, duration, **_):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        fit(table[:310])
+        assert any(compiled)
+        compiled.clear()
+        fit(table[:310].assign(z=1 - table.z))
+        fit(table[15:])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert not any(compiled)
+
+
+def hot_functions():
+    table = survey(20)
+    y, X, coords, knots = table.z, design(table), table[["x", "y"]].to_numpy(), 5.0 * lattice(3, 3).to_numpy() - 5
+    pairs, latent = likelihoods.find_pairs(coords, neighbors=3), likelihoods.latent_data(y, X, coords)
+    near = likelihoods.max_stable_data(table.index < 3, X, coords, knots, nearest=4)
+    return {
+        "cross_ratio": likelihoods.cross_ratio_data(y, X, pairs),
+        "probit_ep": latent,
+        "probit_genz": likelihoods.probit_genz_data(y, X, coords, key=jax.random.key(0)),
+        "probit_pairwise": likelihoods.probit_pairwise_data(y, X, coords, pairs),
+        "logit_laplace": latent,
+        "autologistic": likelihoods.autologistic_data(y, X, lattice(4, 5)),
+        "max_stable_conditional": near,
+        "max_stable_pairwise": likelihoods.max_stable_pairwise_data(near, pairs),
+        "max_stable_exact": likelihoods.max_stable_exact_data(near),
+    }
+
+
+def test_every_likelihood_and_gradient_lowers_for_cuda_without_callbacks(x64):
+    params = dict.fromkeys(["alpha", "range", "nugget", "variance", "association", "bandwidth", "smoothness"], 0.6)
+    params |= {"beta": np.zeros(2), "log_effects": np.zeros(9)}
+    for name, data in hot_functions().items():
+        both = jax.jit(jax.value_and_grad(partial(getattr(likelihoods, name), data=data)))
+        module = jax.export.export(both, platforms=["cuda"])(params).mlir_module()
+        assert "stablehlo" in module and "callback" not in module and "lapack" not in module, name

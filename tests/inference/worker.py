@@ -1,0 +1,46 @@
+"""One process of a shared fit. Arguments: devices, processes, this one's number, port, and whether to die midway."""
+
+import json
+import os
+import sys
+
+import jax
+import numpy as np
+
+import spatbin_jax as sb
+from spatbin_jax.inference import block_sums, pair_sums
+
+devices, processes, number, port, dies = map(int, sys.argv[1:])
+jax.config.update("jax_num_cpu_devices", devices)
+if processes > 1:
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        processes,
+        number,
+        coordinator_bind_address=address,
+        heartbeat_timeout_seconds=20,
+        shutdown_timeout_seconds=20,
+    )
+pair_sums._SHARD_FROM, shares = 0, []
+
+
+def watched(spread):
+    def spread_and_count(mesh, table):
+        array = spread(mesh, table)
+        shares.append(sum(shard.data.size for shard in array.addressable_shards) / array.size)
+        return array
+
+    return spread_and_count
+
+
+pair_sums.spread_over, block_sums.spread_over = watched(pair_sums.spread_over), watched(block_sums.spread_over)
+rng, found = np.random.default_rng(0), []
+x, y = rng.uniform(size=(2, 300))
+table = {"x": x, "y": y, "n": np.full(300, 2), "z": rng.binomial(2, 0.5 + 0.35 * np.sin(9 * x) * np.cos(7 * y))}
+for model, errors in ((sb.CrossRatio(0.1), "naive"), (sb.SpatialLogit(block_size=16, block_neighbors=16), "auto")):
+    fit = sb.fit("z ~ 1", table, coords=("x", "y"), trials="n", model=model, std_errors=errors)
+    found += [fit.loglik, *fit.params, *fit.bse, *fit.spatial.estimate]
+    if dies:
+        os._exit(9)
+print(json.dumps({"found": found, "share": max(shares)}))

@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import spatbin_jax as sb
+from spatbin_jax.geometry.blocks import conditional_blocks
+from spatbin_jax.models.latent import field
+from tests.support import XY, survey
+
+
+def test_blocks_hold_each_site_once_and_condition_on_the_closest_earlier_ones():
+    coords = np.random.default_rng(0).uniform(size=(1000, 2))
+    own, near = conditional_blocks(coords, 16, 20)
+    assert sorted(own[own >= 0]) == list(range(1000)) and np.all(near[0] == -1)
+    shares = []
+    for row in range(2, len(own)):
+        earlier = own[:row][own[:row] >= 0]
+        closest = earlier[np.argsort(cdist(coords[earlier], coords[own[row][own[row] >= 0]]).min(axis=1))[:20]]
+        assert set(near[row]) <= set(earlier) and len(set(near[row])) == 20
+        shares.append(np.isin(near[row], closest).mean())
+    assert np.mean(shares) > 0.95
+
+
+@pytest.mark.parametrize("kind, dense", [(sb.SpatialProbit, "ep"), (sb.SpatialLogit, "laplace")])
+def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
+    table = survey(60)
+    table = pd.concat([table, table[:9]]).assign(
+        n=3, z=lambda rows: np.random.default_rng(0).binomial(3, 0.2 + 0.6 * rows.z)
+    )
+    options = {"coords": XY, "trials": "n"}
+    wanted = sb.fit("z ~ a", table, model=kind(), method=dense, **options)
+    for model in (kind(block_size=60), kind(block_size=16, block_neighbors=60)):
+        found = sb.fit("z ~ a", table, model=model, **options)
+        assert (found.method, found.converged) == ("blocks", True)
+        assert found.loglik == pytest.approx(wanted.loglik, abs=1e-4)
+        np.testing.assert_allclose((found.params - wanted.params) / wanted.bse, 0, atol=0.01)
+        np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.01)
+
+
+def test_default_blocks_lie_near_the_dense_fit():
+    table = survey(1000, spread=0.05)
+    found, wanted = (sb.fit("z ~ a", table, coords=XY, method=method) for method in ("blocks", "ep"))
+    assert found.std_errors == "hac"
+    assert np.all(np.abs(found.params - wanted.params) < 0.5 * wanted.bse)
+    assert np.all(np.abs(found.spatial - wanted.spatial).estimate < 0.5 * wanted.spatial.std_error)
+    np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.4)
+
+
+def test_hemlock_is_predicted_as_well_as_by_gpboost(real):
+    table = real("hemlock")
+    train, test = table[table.index % 4 != 3], table[table.index % 4 == 3]
+    found = sb.fit("TSCA ~ MIN + MAX + SUP + WIP + AET + DEF", train, coords=("long", "lat"))
+    chance = found.predict(test).probability
+    assert (found.method, found.converged) == ("blocks", True)
+    assert -np.log(np.where(test.TSCA, chance, 1 - chance)).mean() < 0.1942 + 0.002
+
+
+def test_a_field_drawn_in_blocks_has_its_covariance(monkeypatch, x64):
+    monkeypatch.setattr(field, "_DRAWN_WHOLE", 0)
+    coords = np.random.default_rng(0).uniform(size=(500, 2))
+    draws = field.Field(0.5, False).draw({"range": 0.1}, coords, 20_000, np.random.default_rng(1))
+    errors = np.cov(draws.T) - np.exp(-cdist(coords, coords) / 0.1)
+    assert np.abs(errors).max() < 0.08 and errors.std() < 0.01
+
+
+def test_a_dense_method_past_the_memory_refuses_at_once():
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(200_000), "y": rng.random(200_000), "z": rng.random(200_000) < 0.3}
+    with pytest.raises(sb.InputError, match=r"GB.*method='blocks'"):
+        sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="laplace")
