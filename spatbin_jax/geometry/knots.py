@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import evenly, map_coordinates, positions, scales
+from spatbin_jax.geometry.distances import diameter, evenly, map_coordinates, positions, scales
 
 MAX_KNOTS = 250_000
 
@@ -54,7 +54,13 @@ def place_knots(coords: np.ndarray, option: Any, most: int) -> np.ndarray:
     if isinstance(option, int):
         x, y = np.meshgrid(*(np.unique(np.linspace(axis.min(), axis.max(), option)) for axis in planar.T))
         return positions(np.column_stack([x.ravel(), y.ravel()]), degrees)
-    return positions(np.array(option), degrees)
+    knots = positions(np.array(option), degrees)
+    gap = np.median(KDTree(knots).query(coords[evenly(len(coords), 1000)])[0])
+    if len(coords) > 10 and (
+        gap > diameter(coords) / 2 or not 1 / 50 < diameter(knots) / max(diameter(coords), 1e-300) < 50
+    ):
+        raise InputError("The knots do not lie among the sites. Give them in the units and order of `coords`.")
+    return knots
 
 
 class Nearest(NamedTuple):

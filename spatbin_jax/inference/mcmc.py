@@ -22,13 +22,19 @@ class Chains(NamedTuple):
     steps: np.ndarray
 
 
-def run_nuts(log_density: Callable[[Array], Array], starts: np.ndarray, warmup: int, draws: int, seed: int) -> Chains:
-    """One chain from each row of `starts`."""
+def run_nuts(
+    log_density: Callable[[Array], Array], centre: np.ndarray, chains: int, warmup: int, draws: int, seed: int
+) -> Chains:
+    """Chains start scattered about `centre`, or nearer to it if the density is zero there."""
     from numpyro.infer.hmc import hmc
 
     begin, advance = hmc(lambda position: -log_density(position), algo="NUTS")
 
-    def first_state(start: Array, key: Array) -> Any:
+    def first_state(scatter: Array, key: Array) -> Any:
+        def outside(share: Array) -> Array:
+            return ~jnp.isfinite(log_density(centre + share * scatter)) & (share > 1e-3)
+
+        start = centre + scatter * lax.while_loop(outside, lambda share: share / 2, jnp.ones(()))
         return begin(start, warmup, step_size=0.05, target_accept_prob=0.85, max_tree_depth=(7, 9), rng_key=key)
 
     def stretch(state: Any) -> Any:
@@ -40,7 +46,7 @@ def run_nuts(log_density: Callable[[Array], Array], starts: np.ndarray, warmup: 
 
     # Chains take turns on a device: under vmap each would wait for the longest trajectory.
     devices = jax.local_devices()
-    width = max(count for count in range(1, len(devices) + 1) if len(starts) % count == 0)
+    width = max(count for count in range(1, len(devices) + 1) if chains % count == 0)
     mesh, split = Mesh(np.array(devices[:width]), (AXIS,)), PartitionSpec(AXIS)
 
     def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,8 +56,9 @@ def run_nuts(log_density: Callable[[Array], Array], starts: np.ndarray, warmup: 
         return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
 
     progress.report("Compiling")
-    keys = np.random.SeedSequence(seed).generate_state(2 * len(starts)).reshape(-1, 2)
-    states, stretches, kept = over_chains(first_state)(jnp.asarray(starts), keys), over_chains(stretch), []
+    scatter = np.random.default_rng(seed).uniform(-0.5, 0.5, (chains, len(centre)))
+    keys = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(-1, 2)
+    states, stretches, kept = over_chains(first_state)(scatter, keys), over_chains(stretch), []
     for done in range(0, warmup + draws, _STRETCH):
         states, found = stretches(states)
         kept.append(jax.device_get(found))

@@ -33,6 +33,11 @@ class Hierarchy:
     terms: Callable[[dict[str, Any], Array], tuple[Array, Array, Array]]
 
 
+def _spread(hierarchy: Hierarchy) -> float:
+    """Of the default prior on coefficients: wider where an offset or the link puts them far from zero."""
+    return max(5.0, 2 * float(np.abs(hierarchy.beta).max(initial=0)))
+
+
 def _spans(prior: Any, domain: Domain, everywhere: bool) -> bool:
     """Whether a prior keeps to a domain, or if it must, covers the whole line."""
     from numpyro.distributions import biject_to
@@ -65,7 +70,7 @@ def _priors(hierarchy: Hierarchy, settings: Settings) -> tuple[dict[str, Any], s
 
     stated = [f"{name} ~ {words(prior)}" for name, prior in priors.items()]
     if "beta" not in priors:
-        stated.insert(0, "Normal(0, 5) on the coefficients of the orthonormalised design")
+        stated.insert(0, f"Normal(0, {_spread(hierarchy):.3g}) on the coefficients of the orthonormalised design")
     return priors, f"Priors: {'; '.join(stated)}."
 
 
@@ -81,7 +86,11 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
 
     def unpack(position: Array) -> tuple[dict[str, Any], Array, Array]:
         beta = position[:terms]
-        prior = priors["beta"].log_prob(basis @ beta).sum() if "beta" in priors else -beta @ beta / 50
+        prior = (
+            priors["beta"].log_prob(basis @ beta).sum()
+            if "beta" in priors
+            else -beta @ beta / (2 * _spread(hierarchy) ** 2)
+        )
         params = {"beta": beta} | {one.name: one.lower for one in space.spatial if one.fixed}
         for one, transform, value in zip(free, transforms, position[terms : terms + len(free)], strict=True):
             params[one.name] = transform(value)
@@ -105,8 +114,7 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         for one, transform in zip(free, transforms, strict=True)
     ]
     centre = np.r_[hierarchy.beta, inside, hierarchy.latent]
-    starts = centre + np.random.default_rng(settings.seed).uniform(-0.5, 0.5, (settings.chains, len(centre)))
-    chains = run_nuts(log_density, starts, settings.warmup, settings.draws, settings.seed)
+    chains = run_nuts(log_density, centre, settings.chains, settings.warmup, settings.draws, settings.seed)
     theta, loglik, latent = jax.device_get(
         jax.jit(lambda flat: lax.map(record, flat))(chains.positions.reshape(-1, len(centre)))
     )

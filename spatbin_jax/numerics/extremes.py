@@ -8,10 +8,13 @@ import numpy as np
 
 def gev_log_rate(predictor: Any, shape: Any, xp: Any = jnp) -> Any:
     """log(1/z), where z = (1 - shape × predictor)^(1/shape) and P(yes) = 1 - exp(-1/z). Infinite past the support."""
+    predictor = xp.clip(predictor, -1e30, 1e30)
     u = shape * predictor
     small, inside = xp.abs(u) < 1e-3, u < 1
     safe = xp.where(small | ~inside, 0.5, u)
-    ratio = xp.where(small, sum(u**power / (power + 1) for power in range(7)), -xp.log1p(-safe) / safe)
+    ratio = xp.where(
+        small, sum(xp.where(small, u, 0) ** power / (power + 1) for power in range(7)), -xp.log1p(-safe) / safe
+    )
     return xp.where(u >= 1, xp.where(predictor > 0, np.inf, -np.inf), predictor * ratio)
 
 

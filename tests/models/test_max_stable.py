@@ -42,6 +42,7 @@ def test_gev_link():
         wanted = stats.genextreme.sf(-predictor, -shape)
         np.testing.assert_allclose(likelihoods.gev_probability(predictor, shape), wanted, rtol=1e-12)
     assert likelihoods.gev_probability(2.5, 0.5) == 1 and likelihoods.gev_probability(-2.5, -0.5) == 0
+    assert likelihoods.gev_probability(np.array([-np.inf, np.inf]), -0.5).tolist() == [0, 1]
     slopes = jax.grad(likelihoods.gev_probability, argnums=(0, 1))
     assert slopes(2.5, 0.5) == slopes(-2.5, -0.5) == (0, 0)
     assert float(slopes(-1.0, 0.0)[1]) == pytest.approx(np.exp(-1 - np.exp(-1)) / 2)
@@ -188,6 +189,9 @@ def test_pairwise_fit_and_its_dependence_plot(table):
         fit(table, sb.MaxStable(9, "estimate", neighbors=10), std_errors="naive"),
     )
     assert free.converged and free.loglik >= max(stated.loglik, found.loglik) and stated.loglik != found.loglik
+    # Within the data, all links give much the same probability, however uncertain the shape.
+    at_middle = [one.predict(table[:1].assign(a=0), marginal=True).iloc[0] for one in (fit(table, free.model), found)]
+    np.testing.assert_allclose(*at_middle, rtol=0.3)
 
 
 def test_exact_refuses_and_names_the_other_methods(table):
@@ -196,6 +200,13 @@ def test_exact_refuses_and_names_the_other_methods(table):
     scattered = lattice(30, 30).assign(z=lambda cells: (cells.x % 8 == 3) & (cells.y % 10 == 3))
     with pytest.raises(sb.InputError, match=r"cancels.*'pairwise' or method='mcmc'"):
         sb.fit("z ~ 1", scattered, coords=XY, model=sb.MaxStable(4), method="exact")
+
+
+def test_knots_on_a_strip_and_in_the_wrong_units(table):
+    assert fit(table.assign(x=60 * table.x), std_errors="naive").details["knots"].shape == (81, 2)
+    for model, method in ((sb.MaxStable(KNOTS / 100), "auto"), (sb.SpatialLogit(knots=KNOTS + 500), "mcmc")):
+        with pytest.raises(sb.InputError, match="units and order"):
+            fit(table, model, method=method)
 
 
 def test_default_knots_follow_the_sites():

@@ -27,7 +27,7 @@ class Engine:
     condition: Callable[[Params, Array, Observed, Array], Conditioned]
     # P(yes) for a latent predictor that is normal with this mean and variance, in NumPy.
     probability: Callable[[Params, np.ndarray, Any], np.ndarray]
-    log_chance: Callable[[Params, Array, Any], Array]  # its logarithm in JAX, quick enough for MCMC
+    log_chance: Callable[[Params, Array], Array]  # log P(yes) given the latent predictor, in JAX
 
     def __call__(self, params: Params, data: LatentData, warm: Array) -> tuple[Array, Array]:
         """The dense log-likelihood, and the next warm start."""

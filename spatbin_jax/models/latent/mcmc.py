@@ -58,63 +58,58 @@ def sample_latent(
             f"MCMC factorises the knots' covariance at every step, so it takes {_MOST_KNOTS:,} knots at most."
         )
 
-    def terms(params: Params, white: Array) -> tuple[Array, Array, Array]:
-        (mean, rest), variance = (
-            _field_at(params, field.stated, knots, white, None if exact else data.coords),
-            engine.variance(params),
+    def terms(params: Params, latent: Array) -> tuple[Array, Array, Array]:
+        white, own = latent[: len(knots)], latent[len(knots) :]
+        unit, rest = _field_at(params, field.stated, knots, white, None if exact else data.coords)
+        if not exact:
+            # What the knots miss is shared by a location's rows. The floor keeps the root's slope finite on a knot.
+            unit += jnp.sqrt(rest + 1e-8) * own
+        predictor = data.observed(params).predictor + jnp.sqrt(engine.variance(params)) * unit[data.which]
+        return (
+            data.times @ engine.log_chance(params, data.sign * predictor) + data.constant,
+            -latent @ latent / 2,
+            white,
         )
-        predictor = data.observed(params).predictor + jnp.sqrt(variance) * mean[data.which]
-        loglik = data.times @ engine.log_chance(params, data.sign * predictor, variance * rest[data.which])
-        return loglik + data.constant, -white @ white / 2, white
 
+    turn = settings.initial.get("angle", 0.0)
     priors = {
         "range": ("LogNormal", np.log(diameter(sites.coords) / 4 / practical_range(field.stated or 1.0)), 1.0),
         "variance": ("LogNormal", 0.0, 1.5),
         "nugget": ("Beta", 3.0, 2.0),
         "smoothness": ("Uniform", 0.2, 3.0),
-        "angle": ("Uniform", 0.0, 180.0),
+        "angle": ("Uniform", turn - 90.0, turn + 90.0),
         "ratio": ("Pareto", 1.0, 2.0),
     }
-    space = replace(space, spatial=tuple(_half_turn(one) for one in space.spatial))
     found = sample_posterior(
-        Hierarchy(space, domains, priors, beta, np.zeros(len(knots)), terms), settings, "the field"
+        Hierarchy(space, domains, priors, beta, np.zeros(len(knots) + (0 if exact else len(data.coords))), terms),
+        settings,
+        "the field",
     )
     notes, details = found.notes, {**found.details, "_knots": knots}
     if placed is not None:
-        notes += (f"The field is carried by {len(knots)} knots; what they leave out is taken as independent noise.",)
+        notes += (f"The field is carried by {len(knots)} knots; what they leave out is independent between locations.",)
         details["knots"] = map_coordinates(placed)
     return replace(found, notes=notes, details=details)
 
 
-def _half_turn(one: Any) -> Any:
-    return replace(one, start=90.0, lower=0.0, upper=180.0) if one.name == "angle" and not one.fixed else one
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _chances(engine: Engine, smoothness: float | None, marginal: bool, draws: Any, knots: Array, new: Any) -> Array:
-    X, offset, coords = new
-
-    def one(draw: Any) -> Array:
-        params, white = draw
-        mean, rest = (0, 1) if marginal else _field_at(params, smoothness, knots, white, coords)
-        variance = engine.variance(params)
-        return jnp.exp(
-            engine.log_chance(params, X @ params["beta"] + offset + jnp.sqrt(variance) * mean, variance * rest)
-        )
-
-    return lax.map(one, draws)
+@partial(jax.jit, static_argnums=0)
+def _drawn_fields(smoothness: float | None, draws: Any, knots: Array, coords: Array) -> tuple[Array, Array]:
+    return lax.map(lambda draw: _field_at(draw[0], smoothness, knots, draw[1], coords), draws)
 
 
 def predict_sampled(
-    engine: Engine,
-    field: Field,
-    estimate: Estimate,
-    sites: Sites,
-    new: Sites,
-    level: float,
-    marginal: bool,
+    engine: Engine, field: Field, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
 ) -> Prediction:
     details, coords = estimate.details, local_axes(new.coords, sites.coords)
-    draws = stacked_params(estimate.space, details["_theta"]), details["_latent"]
-    chances = partial(_chances, engine, field.stated, marginal, draws, details["_knots"])
-    return summarise_draws(lambda rows: chances((new.X[rows], new.offset[rows], coords[rows])), len(new), level)
+    params = stacked_params(estimate.space, details["_theta"])
+    columns = {name: values[:, None] for name, values in params.items() if name != "beta"}
+
+    def chances(rows: np.ndarray) -> np.ndarray:
+        draws, variance = (params, details["_latent"]), engine.variance(columns)
+        mean, rest = (
+            (0, 1) if marginal else jax.device_get(_drawn_fields(field.stated, draws, details["_knots"], coords[rows]))
+        )
+        predictor = params["beta"] @ new.X[rows].T + new.offset[rows] + np.sqrt(variance) * mean
+        return engine.probability(columns, predictor, variance * rest)
+
+    return summarise_draws(chances, len(new), level)

@@ -57,18 +57,13 @@ def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
     return sum(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
 
 
-def _log_chance(params: Params, mean: Array, variance: Any) -> Array:
-    """Noise attenuates the logit as it would a probit of matching scale; with no noise this is exact."""
-    return log_sigmoid(mean * jax.lax.rsqrt(1 + 0.346 * variance))
-
-
 LAPLACE = Engine(
     variance=lambda params: params["variance"],
     cold=lambda data: np.zeros(data.coords.shape[:-1], data.coords.dtype),
     evidence=_evidence,
     condition=_condition,
     probability=_probability,
-    log_chance=_log_chance,
+    log_chance=lambda params, predictor: log_sigmoid(predictor),
 )
 
 # The same value, with EM's residual in place of the gradient.

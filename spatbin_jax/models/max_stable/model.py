@@ -35,7 +35,7 @@ from spatbin_jax.models.max_stable.pairwise import (
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice, whole
 from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
-from spatbin_jax.models.regression import independence_fit, marginal_prediction
+from spatbin_jax.models.regression import independence_fit, linear_margin, outcomes
 from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 
@@ -76,10 +76,10 @@ class MaxStable:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         site_scales(sites)
-        knots, sites = self._knots(sites, {}), sites.one_trial_each()
-        spacing, data = scales(knots).spacing, self._data(sites, knots)
-        if np.median(data.near.squared[:, 0]) > (10 * spacing) ** 2:
-            raise InputError("The knots lie far from the sites. Give them in the units and order of `coords`.")
+        knots, constant = self._knots(sites, {}), outcomes(sites.y, sites.trials).constant
+        sites = sites.one_trial_each()
+        data = self._data(sites, knots)
+        spacing = _spacing(knots, data)
         if self.shape == "estimate" and "shape" not in settings.fixed and _saturated(sites):
             raise InputError("The link's shape is identified only by a covariate with many values. Use shape=0.")
         # Past the upper limit the weights on the kept knots are nearly equal, and hardly change.
@@ -101,6 +101,7 @@ class MaxStable:
             found = self._by_mcmc(data, len(knots), spacing, space, beta, settings)
         elif settings.method == "exact":
             found = self._exactly(data, space, beta, settings)
+            found = replace(found, optimum=replace(found.optimum, value=found.optimum.value + constant))
         else:
             found = self._by_pairs(sites, knots, data, space, beta, settings)
         notes = [f"{len(knots):,} knots, {spacing:.4g} apart; each site keeps its nearest {data.near.index.shape[1]}."]
@@ -126,24 +127,23 @@ class MaxStable:
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
         space, details, sampled = estimate.space, estimate.details, estimate.method == "mcmc"
-        params = self._shaped(stacked_params(space, details["_theta"] if sampled else _plausible(estimate)))
-        shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
+        params = self._shaped(stacked_params(space, details["_theta"] if sampled else self._plausible(estimate, sites)))
         if sampled:
+            shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
             found = summarise_draws(
                 lambda rows: gev_probability(params["beta"] @ new.X[rows].T + new.offset[rows], shapes, np),
                 len(new),
                 level,
             )
         else:
-            shape = self._shaped(estimate.params).get("shape", 0.0)
-            found = marginal_prediction(estimate, new, level, lambda predictor: gev_probability(predictor, shape, np))
+            found = self._marginal(estimate, new, level)
         if marginal:
             return found
         knots = self._knots(sites, details)
         data, wanted = self._data(sites.one_trial_each(), knots), self._data(new, knots)
         effects = details["_latent"][:, None] if sampled else draw_effects(params, data, len(knots))
         # Weights sum to one however far away the knots are, but out there the knots say nothing.
-        reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * scales(knots).spacing
+        reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * _spacing(knots, data)
         near = wanted.near.squared[:, 0] <= reach**2
         return Prediction(*np.where(near, predict_from_effects(params, effects, wanted, level), found))
 
@@ -151,6 +151,36 @@ class MaxStable:
         return pair_dependence(
             self._shaped(estimate.params), self._data(sites, self._knots(sites, estimate.details)), pairs
         )
+
+    def _marginal(self, estimate: Estimate, new: Sites, level: float) -> Prediction:
+        """By the delta method on the log rate, where an estimated shape and the coefficients offset each other."""
+        shape, predictor = self._shaped(estimate.params).get("shape", 0.0), new.predictor(estimate.params["beta"])
+        if self.shape != "estimate":
+            margin = linear_margin(estimate, new.X, level)
+            return Prediction(*(gev_probability(predictor + side * margin, shape, np) for side in (0, -1, 1)))
+        rate, slopes = gev_log_rate(predictor, shape, np), np.zeros((len(new), len(estimate.optimum.theta)))
+        inside = shape * predictor < 1 - 1e-3
+        held = np.where(inside, predictor, 0)
+        slopes[:, : new.X.shape[1]] = new.X / (1 - shape * held)[:, None]
+        slopes[:, -1] = (gev_log_rate(held, shape + 1e-6, np) - gev_log_rate(held, shape - 1e-6, np)) / 2e-6
+        margin = np.where(inside, np.nan_to_num(linear_margin(estimate, slopes, level), nan=np.inf), np.inf)
+        ends = (np.where(inside, rate, 0) + side * margin for side in (-1, 1))
+        return Prediction(*(gev_probability(one, 0.0, np) for one in (rate, *ends)))
+
+    def _plausible(self, estimate: Estimate, sites: Sites) -> np.ndarray:
+        """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
+        space, theta, settled = estimate.space, estimate.optimum.theta, ~estimate.uncertainty.undetermined
+        values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
+        steps = np.random.default_rng(0).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+
+        def possible(theta: np.ndarray) -> bool:
+            params = self._shaped(space.values(theta))
+            rate = gev_log_rate(sites.predictor(params["beta"]), params.get("shape", 0.0), np)
+            return not np.any(np.where(rate > 0, sites.y < sites.trials, sites.y > 0) & np.isinf(rate))
+
+        # A draw that puts an observed response past the link's support is drawn in.
+        nearer = ((np.clip(theta + step / 2**k, *space.bounds) for k in range(10)) for step in np.r_[steps, -steps])
+        return np.array([next(filter(possible, tries), theta) for tries in nearer])
 
     def _shaped(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
         """`params` with a stated shape among them."""
@@ -261,11 +291,6 @@ def _starts(space: Space, beta: np.ndarray, settings: Settings) -> list[np.ndarr
     return [start + change * (np.arange(len(start)) == space.index("bandwidth")) for change in (0, -0.7, 0.7)]
 
 
-def _plausible(estimate: Estimate) -> np.ndarray:
-    """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
-    settled = ~estimate.uncertainty.undetermined
-    values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
-    steps = (
-        np.random.default_rng(0).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0))).T
-    )
-    return np.clip(estimate.optimum.theta + np.r_[steps, -steps], *estimate.space.bounds)
+def _spacing(knots: np.ndarray, data: KnotData) -> float:
+    """Between knots; along the wider direction, if they are much closer one way than the other."""
+    return max(scales(knots).spacing, 2 * float(np.sqrt(np.median(data.near.squared[:, 0]))))

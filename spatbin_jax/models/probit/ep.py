@@ -108,7 +108,7 @@ EP = Engine(
     evidence=_evidence,
     condition=_condition,
     probability=_probability,
-    log_chance=lambda params, mean, variance: log_cdf(mean * lax.rsqrt(nugget_of(params) + variance)),
+    log_chance=lambda params, predictor: log_cdf(predictor * nugget_of(params) ** -0.5),
 )
 
 
