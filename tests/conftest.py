@@ -1,9 +1,18 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Each test process gets one thread: threaded BLAS only slows small factorisations.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["SPATBIN_CACHE"] = ""
+
+# Most of the tests' time is compiling, which these halve.
+flags = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+os.environ.setdefault("XLA_FLAGS", flags + " --xla_cpu_use_fusion_emitters=false" * version("jax").startswith("0.10."))
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+        os.sched_setaffinity(0, {cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(cores)]})
 
 import jax
 import pandas as pd

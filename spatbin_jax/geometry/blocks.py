@@ -17,7 +17,7 @@ class Blocks(NamedTuple):
 
 def conditional_blocks(coords: np.ndarray, size: int, neighbours: int) -> Blocks:
     parts = equal_parts(coords, -(-len(coords) // size))
-    own = np.full((len(parts), max(map(len, parts))), -1)
+    own = np.full((len(parts), min(size, len(coords))), -1)
     for row, number in enumerate(np.random.default_rng(0).permutation(len(parts))):
         own[row, : len(parts[number])] = np.sort(parts[number])
     near = np.full((len(own), min(neighbours, len(coords))), -1)
@@ -29,16 +29,26 @@ def conditional_blocks(coords: np.ndarray, size: int, neighbours: int) -> Blocks
         sites = own[:stop][own[:stop] >= 0]
         tree = KDTree(coords[sites], balanced_tree=False)
         for rows in np.array_split(np.arange(start, stop), 1 + (stop - start) // 256):
-            near[rows] = _closest_earlier(coords, own[rows], rows, tree, sites, rank, near.shape[1])
+            width = own.shape[1] + 4 * near.shape[1]
+            while len(rows):
+                near[rows] = _closest_earlier(coords, own[rows], rows, tree, sites, rank, near.shape[1], width)
+                rows, width = rows[(near[rows, -1] < 0) & (width < len(sites))], 2 * width
         start = stop
     return Blocks(own, near)
 
 
 def _closest_earlier(
-    coords: np.ndarray, own: np.ndarray, rows: np.ndarray, tree: KDTree, sites: np.ndarray, rank: np.ndarray, count: int
+    coords: np.ndarray,
+    own: np.ndarray,
+    rows: np.ndarray,
+    tree: KDTree,
+    sites: np.ndarray,
+    rank: np.ndarray,
+    count: int,
+    width: int,
 ) -> np.ndarray:
     members = coords[np.where(own < 0, own[:, :1], own)]
-    centres, width = members.mean(axis=1), min(own.shape[1] + 4 * count, len(sites))
+    centres, width = members.mean(axis=1), min(width, len(sites))
     found = tree.query(centres, k=range(1, width + 1), workers=-1)[1]
     members, others = members - centres[:, None], coords[sites[found]] - centres[:, None]
     squared = (np.sum(members**2, axis=2)[:, :, None] - 2 * members @ others.transpose(0, 2, 1)).min(axis=1)

@@ -23,7 +23,7 @@ class Chains(NamedTuple):
 
 
 def run_nuts(
-    log_density: Callable[[Array], Array], centre: np.ndarray, chains: int, warmup: int, draws: int, seed: int
+    log_density: Callable[[Array], Array], centre: Any, chains: int, warmup: int, draws: int, seed: int
 ) -> Chains:
     """Chains start scattered about `centre`, or nearer to it if the density is zero there."""
     from numpyro.infer.hmc import hmc

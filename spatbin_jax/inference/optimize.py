@@ -66,7 +66,7 @@ def maximise(
     if not np.isfinite(point.value) or not np.all(np.isfinite(point.gradient[box.free])):
         raise InputError(
             "The likelihood is zero or undefined at the starting values. "
-            "Check the values in `fixed`, and look for extreme offsets or covariates."
+            "Check the values in `fixed`, look for extreme offsets or covariates, and give a smooth field a nugget."
         )
     if information is None:
         information = objective.rough_information(box.point(angle), point.gradient, box.free)

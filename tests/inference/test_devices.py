@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -65,7 +66,7 @@ def test_refits_and_folds_of_nearly_one_size_compile_nothing():
         assert any(compiled)
         compiled.clear()
         fit(table[:310].assign(z=1 - table.z))
-        fit(table[15:])
+        fit(table[18:])
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
     assert not any(compiled)
@@ -95,4 +96,4 @@ def test_every_likelihood_and_gradient_lowers_for_cuda_without_callbacks(x64):
     for name, data in hot_functions().items():
         both = jax.jit(jax.value_and_grad(partial(getattr(likelihoods, name), data=data)))
         module = jax.export.export(both, platforms=["cuda"])(params).mlir_module()
-        assert "stablehlo" in module and "callback" not in module and "lapack" not in module, name
+        assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name

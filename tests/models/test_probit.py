@@ -259,3 +259,8 @@ def test_no_nugget_still_gives_useful_prediction_intervals():
     assert np.all(
         (found.lower < found.probability) & (found.probability < found.upper) & (found.upper - found.lower < 0.5)
     )
+
+
+def test_a_start_that_is_singular_is_moved():
+    found = fit(model=sb.SpatialProbit("estimate", nugget=False), fixed={"smoothness": 5}, start={"range": 30})
+    assert found.converged and found.spatial.estimate["range"] < 1

@@ -75,7 +75,11 @@ def prepared(
 ) -> tuple[DifferencedObjective, Space, np.ndarray]:
     """The objective, and the space and start to search it from."""
     objective = problem.objective(engine, space)
-    space, start = aimed(space, settings.start(space.start(beta)), lambda theta: objective(theta)[0])
+    start, index = np.clip(settings.start(space.start(beta)), *space.bounds), space.index("range")
+    # A smooth field with no nugget is singular to rounding at long ranges, so start where it is not.
+    while not np.isfinite(objective(start)[0]) and start[index] > space.bounds[0][index] + 0.7:
+        start[index] -= 0.7
+    space, start = aimed(space, start, lambda theta: objective(theta)[0])
     objective.bounds = space.bounds
     return objective, space, start
 
@@ -123,7 +127,9 @@ def profile_smoothness(estimate: Callable[[Settings], Estimate], settings: Setti
             ConvergenceWarning,
         )
     values = np.array([fit.optimum.value for fit in fits])
-    best = held(_PROFILED[np.argmax(values)], None)
+    peak = {name: value for name, value in fits[np.argmax(values)].params.items() if name != "beta"}
+    settings = replace(settings, initial=peak)
+    best = held(peak["smoothness"], None)
     ends = np.exp(profile_interval(np.log(_PROFILED), values, 0.95))
     note = (
         f"The smoothness is the best of {len(_PROFILED)} values from {_PROFILED[0]:g} to {_PROFILED[-1]:g}, with a "

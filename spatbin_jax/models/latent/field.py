@@ -17,6 +17,7 @@ from spatbin_jax.geometry.distances import Scales, local_axes, locations
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.compiling import blas_threads_for
+from spatbin_jax.inference.devices import bucket
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.models.base import Sites
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
@@ -107,7 +108,9 @@ class Field:
     def correlation_at(self, params: Mapping[str, Any], gaps: np.ndarray) -> np.ndarray:
         """For differences of position, given as (axes, ...) in local axes."""
         spatial = {name: np.float64(value) for name, value in params.items() if name != "beta"}
-        return np.asarray(_correlation_at(self.stated, spatial, gaps))
+        flat = gaps.reshape(len(gaps), -1)
+        padded = np.pad(flat, ((0, 0), (0, bucket(flat.shape[1]) - flat.shape[1])))
+        return np.asarray(_correlation_at(self.stated, spatial, padded))[: flat.shape[1]].reshape(gaps.shape[1:])
 
     def draw(self, params: Mapping[str, Any], coords: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, rows) values of the field with unit variance."""
