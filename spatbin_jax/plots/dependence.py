@@ -14,6 +14,7 @@ from spatbin_jax.results.drawing import draw
 def _finish(axes: Any, lonlat: bool, title: str) -> None:
     axes.axhline(0, color="black", linewidth=0.6)
     axes.set(xlabel=distance_label(lonlat), ylabel="log cross-ratio", xlim=(0, None))
+    axes.locator_params(axis="x", nbins=6)
     axes.set_title(title, loc="left")
     axes.legend(frameon=False)
 

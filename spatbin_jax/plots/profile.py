@@ -16,11 +16,10 @@ def _profile(result: Profile) -> Any:
     axes.plot(result.table.value, -result.table.fall, "o-", color=BLUE, markersize=4)
     label = f"{result.level:.0%} interval, {result.lower:.3g} to {result.upper:.3g}"
     axes.plot([result.lower, result.upper], [threshold, threshold], "|-", color=RED, markersize=10, label=label)
-    if result.log:
+    if result.log and result.table.value.max() > 20 * result.table.value.min():
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
-        narrow = result.table.value.max() < 30 * result.table.value.min()
-        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if narrow and f"{x:e}"[0] in "235" else "")
+        axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
     axes.set(xlabel=result.name, ylabel="log-likelihood, less its maximum")
     axes.set_title("Profile likelihood", loc="left")
     axes.legend(frameon=False, loc="lower center")
