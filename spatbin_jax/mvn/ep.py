@@ -16,7 +16,7 @@ DAMPING = 0.7
 
 # A guide keeps EP's mean and this share of its precisions. The sampler's tails are then heavier, which on
 # probit likelihoods takes a third off its error.
-_FIRMNESS = 0.6
+_FIRMNESS = 0.7
 
 
 class Cavity(NamedTuple):
