@@ -1,4 +1,4 @@
-"""Fitting a latent field by its dense likelihood."""
+"""Fitting a latent field by its likelihood, whole or in blocks."""
 
 import contextlib
 from collections.abc import Callable
