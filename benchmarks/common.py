@@ -35,10 +35,12 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_fresh_process(*arguments: Any) -> dict[str, Any]:
+def in_fresh_process(*arguments: Any, timeout: float | None = None) -> dict[str, Any]:
     """Run this script again, and read the JSON on the last line that it prints."""
     command = [sys.executable, sys.argv[0], *map(str, arguments)]
-    seconds, done = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True))
+    seconds, done = timed(
+        lambda: subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout)
+    )
     return json.loads(done.stdout.splitlines()[-1]) | {"process": seconds}
 
 

@@ -50,6 +50,7 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
+    precision: str = "float64",
 ) -> Fit:
     """Fit a spatial regression to yes/no responses.
 
@@ -73,6 +74,7 @@ def fit(
         priors: for "mcmc", NumPyro distributions by spatial parameter, and "beta" for the coefficients.
         optimizer: an optax optimiser to use in place of L-BFGS.
         max_steps: the most steps that the optimiser may take.
+        precision: for "blocks" and "pairwise", "float32" computes each term in that, and their sum in float64.
     """
     _check_model(model)
     check_choice(f"For {type(model).__name__}, method", method, ("auto", *model.methods))
@@ -86,6 +88,9 @@ def fit(
         whole(least).check(name, value)
     if priors and method != "mcmc":
         raise InputError("`priors` are for method='mcmc'.")
+    check_choice("precision", precision, ("float64", "float32"))
+    if precision == "float32" and method not in ("blocks", "pairwise"):
+        raise InputError("precision='float32' is for method='blocks' or method='pairwise'. Name one of them.")
     if points is not None:
         whole(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -93,6 +98,7 @@ def fit(
     settings = Settings(
         method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps, points, dict(start or {})
     )
+    settings = replace(settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, precision=precision)
     with showing(progress), computing():
         report("Reading the data")
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
@@ -104,9 +110,7 @@ def fit(
             int(np.sum(~rows.kept)),
         )
         del rows
-        settings = replace(
-            settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, basis=arrangement.basis
-        )
+        settings = replace(settings, basis=arrangement.basis)
         estimate = model.estimate(arrangement.sites, settings)
     if estimate.optimum.problem:
         warn(estimate.optimum.problem, ConvergenceWarning)

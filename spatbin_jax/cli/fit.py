@@ -76,6 +76,7 @@ def fit(
     replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
     points: Annotated[int | None, Option(help="genz: a fixed number of quasi-random points.")] = None,
     max_steps: Annotated[int, Option(help="The most steps that the optimiser may take.")] = MAX_STEPS,
+    precision: Annotated[str, Option(metavar="NAME", help="blocks and pairwise: float64 or float32.")] = "float64",
     seed: Seed = 0,
     sheet: Sheet = None,
     decimal: Decimal = None,
@@ -127,6 +128,7 @@ def fit(
         warmup=warmup,
         draws=draws,
         max_steps=max_steps,
+        precision=precision,
     )
     if json:
         print_json(_record(result))

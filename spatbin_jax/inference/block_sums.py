@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from spatbin_jax.inference.compiling import quick_jit
-from spatbin_jax.inference.devices import AXIS, all_devices, bucket, spread_over
+from spatbin_jax.inference.devices import AXIS, all_devices, bucket, over_blocks, spread_over
 from spatbin_jax.inference.objective import DifferencedObjective
 
 
@@ -29,18 +29,14 @@ def deal_blocks(blocks: Any, count: int) -> Any:
     return jax.tree.map(deal, blocks)
 
 
-def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
-    """In turn on a CPU, where batched LAPACK calls from several threads can deadlock; in batches elsewhere."""
-    return lax.map(function, blocks, batch_size=None if jax.default_backend() == "cpu" else 1024)
-
-
 def block_terms(loglik: Callable[..., Any], mesh: Mesh | None, theta: Array, blocks: Any, warm: Any) -> Any:
     """Every block's value and score, as (turns, devices, 1 + parameters) on every device; and the next warm starts."""
 
     def local(theta: Array, blocks: Any, warm: Any) -> Any:
         def one(inputs: Any) -> Any:
-            (value, warm), score = jax.value_and_grad(loglik, has_aux=True)(theta, *inputs)
-            return jnp.append(value, score), warm
+            at = theta.astype(jax.tree.leaves(inputs[1])[0].dtype)
+            (value, warm), score = jax.value_and_grad(loglik, has_aux=True)(at, *inputs)
+            return jnp.append(value, score).astype(theta.dtype), warm
 
         terms, warm = over_blocks(one, (blocks, warm))
         return (terms[:, None] if mesh is None else lax.all_gather(terms, AXIS, axis=1)), warm

@@ -12,10 +12,10 @@ import numpy as np
 class Box:
     """Maps angles to parameters. Unbounded coordinates pass through; equal limits fix a coordinate."""
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        self.bounded = np.isfinite(lower)
+    def __init__(self, lower: np.ndarray, upper: np.ndarray, xp: Any = np) -> None:
+        self.bounded = xp.isfinite(lower)
         self.free = lower != upper
-        self._lower, self._upper = np.where(self.bounded, lower, 0), np.where(self.bounded, upper, 0)
+        self._lower, self._upper = xp.where(self.bounded, lower, 0), xp.where(self.bounded, upper, 0)
         self._half = (self._upper - self._lower) / 2
 
     def point(self, angle: Any, xp: Any = np) -> Any:

@@ -9,18 +9,22 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 # XLA's older code generator compiles twice as fast, and is as quick where LAPACK does most of the work.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+# Fewer, larger pieces than its default 32 also compile sooner.
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 6}
 
 _THREADED_FROM = 1200
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None  # This JAX has no such option.
-    return _QUICK
+def _quick_options() -> dict[str, Any]:
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: 0, compiler_options={name: _QUICK[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _QUICK.items() if known(name)}
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:

@@ -12,8 +12,9 @@ from jax import Array
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.objective import Objective, jacobian_rows
-from spatbin_jax.inference.optimize import Optimum, refit
+from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.refits import refits
 from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvature
 from spatbin_jax.inference.variability import hac, subsampling
 
@@ -85,9 +86,10 @@ def sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: floa
 
 def _refits(problem: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str) -> tuple[Any, Any]:
     """Estimates, and scores at `theta`, for data simulated at `theta`."""
-    found = []
-    for data in problem.simulate(problem.space.values(theta), count):
-        found.append(refit(problem.objective(data), theta, problem.space.bounds, optimum.information))
+    space, found = problem.space, []
+    sets = problem.simulate(space.values(theta), count)
+    for one in refits(space.flatten(problem.loglik), problem.data, sets, theta, space.bounds, optimum.information):
+        found.append(one)
         progress.report(f"{stage}: {len(found)} of {count}")
     unfinished = sum(not one.converged for one in found)
     if unfinished > count / 10:

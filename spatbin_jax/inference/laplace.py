@@ -23,6 +23,7 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda field: jax.jvp(function, (field,), (jnp.ones_like(field),))[1]
 
 
+@partial(jax.jit, static_argnums=0)  # so that its many uses are traced once
 def score_and_weight(terms: Terms, field: Array, data: Any) -> tuple[Array, Array]:
     score, bend = jax.jvp(_slope(lambda at: terms(at, data)), (field,), (jnp.ones_like(field),))
     return score, -bend

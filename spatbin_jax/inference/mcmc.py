@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
 from spatbin_jax.inference import progress
-from spatbin_jax.inference.devices import AXIS
+from spatbin_jax.inference.devices import map_over, some_devices, to_host
 
 # Iterations between returns to the host, which reports progress and can be interrupted.
 _STRETCH = 50
@@ -44,26 +43,24 @@ def run_nuts(
 
         return lax.scan(one, state, length=_STRETCH)
 
-    # Chains take turns on a device: under vmap each would wait for the longest trajectory.
-    devices = jax.local_devices()
-    width = max(count for count in range(1, len(devices) + 1) if chains % count == 0)
-    mesh, split = Mesh(np.array(devices[:width]), (AXIS,)), PartitionSpec(AXIS)
+    mesh = some_devices(chains)
+    width = mesh.size if mesh else 1
 
     def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
-        def local(*inputs: Any) -> Any:
-            return lax.map(lambda one: function(*one), inputs)
-
-        return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+        # Chains take turns on a device: under vmap each would wait for the longest trajectory.
+        return jax.jit(lambda *inputs: map_over(mesh, lambda _, one: function(*one), (), inputs))
 
     progress.report("Compiling")
+    # Devices that would be left short repeat a chain.
+    dealt = np.arange(-(-chains // width) * width) % chains
     scatter = np.random.default_rng(seed).uniform(-0.5, 0.5, (chains, len(centre)))
     keys = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(-1, 2)
-    states, stretches, kept = over_chains(first_state)(scatter, keys), over_chains(stretch), []
+    states, stretches, kept = over_chains(first_state)(scatter[dealt], keys[dealt]), over_chains(stretch), []
     for done in range(0, warmup + draws, _STRETCH):
         states, found = stretches(states)
-        kept.append(jax.device_get(found))
+        kept.append(to_host(found))
         progress.report(f"{'Warming up' if done < warmup else 'Sampling'}: {done + _STRETCH} of {warmup + draws}")
-    return Chains(*(np.concatenate(part, axis=1)[:, warmup : warmup + draws] for part in zip(*kept, strict=True)))
+    return Chains(*(np.concatenate(part, axis=1)[:chains, warmup : warmup + draws] for part in zip(*kept, strict=True)))
 
 
 def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,17 @@ from jax import Array, lax
 
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.compiling import quick_jit
+
+
+class Precision(NamedTuple):
+    """What the kernels' arithmetic allows."""
+
+    rounding: float  # of a log-likelihood, as a share of it
+    tolerance: float  # the least squared distance to a maximum, in standard errors, that can be asked for
+    step: float  # for differences of gradients
+
+
+_DOUBLE, _SINGLE = Precision(1e-11, 0.0, 1e-3), Precision(1e-6, 1e-4, 2e-2)
 
 
 def _total(loglik: Callable[..., Any], theta: Array, data: Any, warm: Any) -> tuple[Array, Any]:
@@ -42,6 +53,8 @@ class Objective:
 
     def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any = None) -> None:
         self.loglik, self.data, self.warm = loglik, data, warm
+        single = any(getattr(leaf, "dtype", None) == "float32" for leaf in jax.tree.leaves(data))
+        self.precision = _SINGLE if single else _DOUBLE
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         (value, warm), gradient = self._compiled(self.loglik, theta, self.data, self.warm)
@@ -76,7 +89,7 @@ class DifferencedObjective(Objective):
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
         lower, upper = self.bounds
         # Coefficients and logarithms change on a scale of one; other parameters, on that of their limits.
-        steps = np.where(np.isfinite(lower), 1e-4 * (upper - lower), 1e-3)
+        steps = self.precision.step * np.where(np.isfinite(lower), (upper - lower) / 10, 1)
         steps = np.where(theta + steps > upper, -steps, steps)
         warm, rows = self.warm, np.zeros((len(theta), len(theta)))
         for index in np.flatnonzero(free):

@@ -1,8 +1,9 @@
 """Maximising a log-likelihood, with a convergence test that does not depend on units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -54,12 +55,14 @@ def maximise(
     max_steps: int = MAX_STEPS,
     tolerance: float = 1e-8,
     information: np.ndarray | None = None,
+    abandon: Callable[[np.ndarray], bool] = lambda theta: False,
 ) -> Optimum:
     """Climb from `start` until the Newton decrement, by the true Hessian, is below `tolerance`.
 
-    `information` is a guess at the curvature, which saves computing it at the start.
+    `information` is a guess at the curvature, which saves computing it at the start. A step to a point to
+    `abandon` ends the climb at once, with only such a guess.
     """
-    box = Box(*bounds)
+    box, tolerance = Box(*bounds), max(tolerance, objective.precision.tolerance)
     progress.report("Compiling")
     angle = box.angle(start)
     point = Point(angle, *objective(box.point(angle)))
@@ -94,6 +97,10 @@ def maximise(
         for point in islice(climb, max_steps - steps):
             steps += 1
             progress.report(f"Optimising: step {steps}, objective {point.value:,.3f}")
+            if abandon(theta := box.point(point.angle)):
+                rough = objective.rough_information(theta, point.gradient, box.free)
+                guess = information if rough is None else rough
+                return Optimum(theta, point.value, point.gradient, guess, steps, "Abandoned.")
             if _decrement(chart, point) < aim:
                 break
         guessed, stalled = False, steps == before
@@ -114,23 +121,6 @@ def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_s
     return None
 
 
-class Refit(NamedTuple):
-    theta: np.ndarray
-    score: np.ndarray  # the gradient at the start
-    converged: bool
-
-
-def refit(
-    objective: Objective, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], information: np.ndarray
-) -> Refit:
-    """The maximum for data like those that gave `information`, well within its sampling error."""
-    box = Box(*bounds)
-    # From a limit, the gradient in the angle would be too faint to say whether to leave it.
-    angle = box.angle(start, inset=0.1)
-    first = point = Point(angle, *objective(box.point(angle)))
-    score = first.gradient if np.array_equal(angle, box.angle(start)) else objective(start)[1]
-    chart = _chart(box, point._replace(gradient=np.zeros_like(start)), information, _STEADY)[0]
-    for point in islice(lbfgs_steps(objective, chart, first), 100):
-        if _decrement(chart, point) < 0.03:
-            break
-    return Refit(box.point(point.angle), score, _decrement(chart, point) < 0.1)
+def steady_axes(box: Box, angle: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Directions in the angles along which this curvature is about one."""
+    return _chart(box, Point(angle, np.nan, np.zeros_like(angle)), information, _STEADY)[0].axes

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
-from spatbin_jax.inference.devices import AXIS, all_devices, bucket, spread_over
+from spatbin_jax.inference.devices import AXIS, all_devices, bucket, in_dtype, spread_over
 
 _CHUNK = 4096
 _SHARD_FROM = 200_000
@@ -30,6 +30,7 @@ class PairChunks:
     weight: Array
     features: Any
     mesh: Mesh | None = field(metadata={"static": True})
+    single: bool = field(default=False, metadata={"static": True})  # terms in float32, whatever their sums are in
 
 
 def chunk_pairs(
@@ -91,7 +92,9 @@ def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChun
 
 
 def _terms(term: Term, chunk: PairChunks, shared: Any, first: Array, second: Array) -> Array:
-    return chunk.weight * term(shared, first, second, chunk.features)
+    inputs = in_dtype((shared, first, second), jnp.float32) if chunk.single else (shared, first, second)
+    terms = term(*inputs, chunk.features)
+    return chunk.weight * (terms.astype(first.dtype) if chunk.single else terms)
 
 
 def _plain_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:

@@ -1,6 +1,6 @@
 """Optimiser steps in whitened coordinates: optax's L-BFGS, or any optax transformation."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +47,7 @@ def lbfgs_steps(objective: Objective, chart: Chart, point: Point) -> Iterator[Po
     state = _start_lbfgs(x)
     while True:
         downhill, state = _lbfgs_direction(-chart.uphill(point), state, x)
-        found = _line_search(lambda at: chart.evaluate(objective, at), chart, x, -np.asarray(downhill), point)
+        found = _line_search(objective, chart, x, -np.asarray(downhill), point)
         if found is None:
             return
         x, point = found
@@ -55,7 +55,7 @@ def lbfgs_steps(objective: Objective, chart: Chart, point: Point) -> Iterator[Po
 
 
 def _line_search(
-    evaluate: Callable[[np.ndarray], Point], chart: Chart, x: np.ndarray, direction: np.ndarray, start: Point
+    objective: Objective, chart: Chart, x: np.ndarray, direction: np.ndarray, start: Point
 ) -> tuple[np.ndarray, Point] | None:
     """A step that meets Wolfe's conditions, or failing that any step that gains."""
     rise = float(chart.uphill(start) @ direction)
@@ -66,10 +66,10 @@ def _line_search(
     short, long, best = 0.0, np.inf, None
     length = min(1.0, 0.5 / turn)
     for _ in range(25):
-        point = evaluate(x + length * direction)
+        point = chart.evaluate(objective, x + length * direction)
         gain, slope = point.value - start.value, float(chart.uphill(point) @ direction)
         # Next to the maximum the gain is lost in rounding, and the slope is the better witness.
-        level = abs(gain) < 1e-11 * abs(start.value) and abs(slope) < 0.9 * rise
+        level = abs(gain) < objective.precision.rounding * abs(start.value) and abs(slope) < 0.9 * rise
         if np.isfinite(slope) and (gain >= 1e-4 * length * rise or level):
             best = x + length * direction, point
             if slope < 0.9 * rise or length * turn >= 0.499:

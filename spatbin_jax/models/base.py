@@ -69,6 +69,7 @@ class Settings:
     basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
     near: np.ndarray | None = None
+    precision: str = "float64"
 
     def space(self, coefficients: int, spatial: tuple[Parameter, ...]) -> Space:
         """The parameters, with the user's fixed and starting values."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.pair_sums import PairChunks, at_ends
 
 
@@ -41,6 +42,12 @@ class PairedData:
         """The linear predictor, negated where the response is no."""
         predictor = self.X @ beta + self.offset
         return jnp.where(self.y == 1, predictor, -predictor)
+
+    def in_precision(self, precision: str) -> Self:
+        """With "float32", each pair's term is computed in that. The sums keep the precision of the design."""
+        if precision != "float32":
+            return self
+        return replace(self, pairs=replace(self.pairs, features=in_dtype(self.pairs.features, precision), single=True))
 
     def with_response(self, y: Any) -> Self:
         """The same sites and pairs, with other responses."""

@@ -8,9 +8,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
+from spatbin_jax.inference import block_sums, refits
+from spatbin_jax.models.latent import prediction
+from spatbin_jax.models.probit import genz
 from tests.support import XY, design, lattice, survey
 
 
@@ -43,6 +47,9 @@ def test_one_device_four_devices_and_two_processes_agree():
     (alone,), (four,), two = results(1, 1), results(4, 1), results(1, 2)
     for other in (four, *two):
         np.testing.assert_allclose(other["found"], alone["found"], rtol=1e-6)
+    for other in two:
+        np.testing.assert_allclose(other["others"], alone["others"], rtol=1e-6)
+    assert len(alone["others"]) == 12
     assert [one["share"] for one in two] == [0.5, 0.5]
 
 
@@ -51,11 +58,12 @@ def test_a_lost_process_ends_the_other_with_a_clear_error():
     assert code != 0 and "lost contact with another of its processes" in error
 
 
-def test_refits_and_folds_of_nearly_one_size_compile_nothing():
+@pytest.mark.parametrize("method", ["blocks", "ep"])
+def test_refits_and_folds_of_nearly_one_size_compile_nothing(method):
     table, compiled = survey(330), []
 
     def fit(rows):
-        return sb.fit("z ~ a", rows, coords=XY, method="blocks")
+        return sb.fit("z ~ a", rows, coords=XY, method=method).predict(table)
 
     def count(event, duration, **_):
         compiled.append(event.endswith("backend_compile_duration"))
@@ -96,4 +104,35 @@ def test_every_likelihood_and_gradient_lowers_for_cuda_without_callbacks(x64):
     for name, data in hot_functions().items():
         both = jax.jit(jax.value_and_grad(partial(getattr(likelihoods, name), data=data)))
         module = jax.export.export(both, platforms=["cuda"])(params).mlir_module()
+        assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name
+
+
+def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
+    modules = {}
+
+    def watch(owner, name, static):
+        original = getattr(owner, name)
+
+        def lowered_too(*arguments):
+            if name not in modules:
+                with monkeypatch.context() as patch:
+                    patch.setattr(jax, "default_backend", lambda: "gpu")
+                    traced = jax.jit(partial(original.__wrapped__, *arguments[:static]))
+                    modules[name] = jax.export.export(traced, platforms=["cuda"])(*arguments[static:]).mlir_module()
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, lowered_too)
+
+    watch(block_sums, "_block_terms", 2)
+    watch(prediction, "condition_each", 2)
+    watch(prediction, "field_of_each", 3)
+    watch(genz, "batch_terms", 2)
+    watch(refits, "refit_each", 3)
+    monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
+    table = survey(310)
+    sb.fit("z ~ a", table, coords=XY, method="blocks").predict(table)
+    sb.fit("z ~ a", table[:30], coords=XY, method="genz")
+    sb.fit("z ~ a", table, coords=XY, model=sb.CrossRatio(), replicates=20)
+    assert len(modules) == 5
+    for name, module in modules.items():
         assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name

@@ -9,6 +9,8 @@ import numpy as np
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums, pair_sums
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.inference.mcmc import run_nuts
 
 devices, processes, number, port, dies = map(int, sys.argv[1:])
 jax.config.update("jax_num_cpu_devices", devices)
@@ -43,4 +45,16 @@ for model, errors in ((sb.CrossRatio(0.1), "naive"), (sb.SpatialLogit(block_size
     found += [fit.loglik, *fit.params, *fit.bse, *fit.spatial.estimate]
     if dies:
         os._exit(9)
-print(json.dumps({"found": found, "share": max(shares)}))
+share, others = max(shares), []
+if devices == 1:
+    # Replicates, quasi-random points and chains. Other tests run these on several devices of one process.
+    pair_sums._SHARD_FROM, few = np.inf, {name: column[:24] for name, column in table.items()}
+    for options in (
+        {"model": sb.CrossRatio(0.4), "replicates": 20},
+        {"method": "genz", "points": 3000, "fixed": {"range": 0.2, "nugget": 0.5}},
+    ):
+        fit = sb.fit("z ~ 1", few, coords=("x", "y"), trials="n", **options)
+        others += [fit.loglik, *fit.params, *fit.bse]
+    with computing():
+        others += run_nuts(lambda at: -at @ at / 2, np.zeros(2), 3, 20, 20, 0).positions.mean(axis=1).ravel().tolist()
+print(json.dumps({"found": found, "others": others, "share": share}))

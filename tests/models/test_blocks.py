@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.models.latent import field
+from spatbin_jax.models.latent import field, prediction
 from tests.support import XY, survey
 
 
@@ -69,3 +69,32 @@ def test_a_dense_method_past_the_memory_refuses_at_once():
     table = {"x": rng.random(200_000), "y": rng.random(200_000), "z": rng.random(200_000) < 0.3}
     with pytest.raises(sb.InputError, match=r"GB.*method='blocks'"):
         sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="laplace")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "blocks"},
+        {"method": "blocks", "model": sb.SpatialLogit()},
+        {"method": "pairwise", "model": sb.CrossRatio(), "std_errors": "hac"},
+    ],
+)
+def test_float32_kernels_change_the_fit_by_little(options):
+    table = survey(310)
+    single, double = (sb.fit("z ~ a", table, coords=XY, precision=one, **options) for one in ("float32", "float64"))
+    assert single.converged and 0 < abs(single.loglik - double.loglik) < 1e-5 * abs(double.loglik)
+    np.testing.assert_allclose((single.params - double.params) / double.bse, 0, atol=0.02)
+    np.testing.assert_allclose(single.bse, double.bse, rtol=0.05)
+
+
+def test_float32_is_refused_where_it_would_not_be_used():
+    with pytest.raises(sb.InputError, match="method='blocks' or method='pairwise'"):
+        sb.fit("z ~ a", survey(50), coords=XY, precision="float32")
+
+
+def test_prediction_from_nearby_sites_is_near_that_from_all(monkeypatch):
+    table = survey(700, spread=0.05)
+    found, new = sb.fit("z ~ a", table[:600], coords=XY, method="blocks"), table[600:]
+    wanted = found.predict(new)
+    monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
+    np.testing.assert_allclose(found.predict(new), wanted, atol=0.01)

@@ -76,6 +76,7 @@ class CrossRatio:
                 notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
         space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales))
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
+        data = data.in_precision(settings.precision)
         unbounded = None if "alpha" in settings.fixed else _missing_cell(sites.y, pairs)
         del pairs
         rng, repairs = np.random.default_rng(settings.seed), [0.0]

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.inference import progress
-from spatbin_jax.inference.block_sums import over_blocks
 from spatbin_jax.inference.compiling import quick_jit
+from spatbin_jax.inference.devices import over_blocks
 from spatbin_jax.models.base import Prediction, Sites
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
 from spatbin_jax.models.latent.data import Observed

@@ -12,6 +12,7 @@ from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.block_sums import BlockObjective, deal_blocks
 from spatbin_jax.inference.composite import sandwich
+from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
@@ -72,7 +73,7 @@ def _entries(data: LatentData, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarr
 class Blocked:
     """A latent field's data in blocks, on the devices."""
 
-    def __init__(self, data: LatentData, size: int | None, neighbours: int | None) -> None:
+    def __init__(self, data: LatentData, size: int | None, neighbours: int | None, precision: str) -> None:
         progress.report("Making blocks")
         size, neighbours = min(size or _SIZE, len(data.coords)), min(neighbours or _NEIGHBOURS, len(data.coords))
         if size + neighbours > _LARGEST:
@@ -98,6 +99,7 @@ class Blocked:
         blocks = LatentData(
             coords, which, data.sign[entries], times, data.X[entries], data.offset[entries], constant, data.smoothness
         )
+        blocks = in_dtype(blocks, precision)
         self._shapes = jax.tree.map(lambda values: values[0].copy(), blocks)
         self.data = deal_blocks(blocks, self.count)
 

@@ -1,7 +1,7 @@
 """Responses arranged by location, since rows at one location share one value of the field."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import local_axes, locations
+from spatbin_jax.inference.devices import dense_bucket
 from spatbin_jax.models.arrays import check_coords, regression_arrays
 from spatbin_jax.models.base import Sites
 from spatbin_jax.models.latent.field import SMOOTHNESS, correlation, kernel
@@ -54,6 +55,21 @@ class LatentData:
 
     def correlation(self, params: Mapping[str, Any]) -> Array:
         return correlation(params, kernel(params, self.smoothness, self.coords.dtype), self.coords, self.coords)
+
+    def padded(self, locations: int, entries: int) -> "LatentData":
+        """In NumPy: more locations and entries, at which nothing was seen."""
+
+        def longer(values: np.ndarray, size: int) -> np.ndarray:
+            return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]), values.dtype)])
+
+        columns: Any = {
+            name: longer(getattr(self, name), entries) for name in ("which", "sign", "times", "X", "offset")
+        }
+        return replace(self, coords=longer(self.coords, locations), **columns)
+
+    def bucketed(self) -> "LatentData":
+        """Padded so that folds and refits of nearly one size share compiled code."""
+        return self.padded(dense_bucket(len(self.coords)), dense_bucket(len(self.which)))
 
 
 def by_location(sites: Sites, smoothness: float | None) -> LatentData:

@@ -58,16 +58,17 @@ class Dense:
 
 
 def arranged(
-    data: LatentData, engine: Engine, method: str, size: int | None, neighbours: int | None
+    data: LatentData, engine: Engine, method: str, size: int | None, neighbours: int | None, precision: str
 ) -> tuple[Dense | Blocked, contextlib.AbstractContextManager[Any]]:
     """The data as the method takes them, and the context to compute in."""
     if method == "blocks":
-        blocked = Blocked(data, size, neighbours)
+        blocked = Blocked(data, size, neighbours, precision)
         return blocked, blas_threads_for(sum(blocked.shape))
     if size or neighbours:
         raise InputError(f"block_size and block_neighbors are for method='blocks', not {method!r}.")
     refuse_past_memory(method, len(data.coords), 12, "method='blocks'")
-    return Dense(data, engine), blas_threads_for(len(data.coords))
+    # Plain EM would count the padding as unobserved sites, and crawl the more.
+    return Dense(data if method == "em" else data.bucketed(), engine), blas_threads_for(len(data.coords))
 
 
 def prepared(

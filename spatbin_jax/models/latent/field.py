@@ -93,7 +93,7 @@ class Field:
         first, which = locations(sites.coords)
         share = np.bincount(which, sites.y) / np.bincount(which, sites.trials)
         y = share if len(first) == len(sites) and sites.trials.max() == 1 else 1.0 * (share > share.mean())
-        faded = log_cross_ratios(y, bin_pairs(PairFinder(sites.coords[first]))).cutoff
+        faded = log_cross_ratios(y, bin_pairs(PairFinder(sites.coords[first]), most=400_000)).cutoff
         start = max(faded, 3 * scales.spacing) / practical_range(self.stated or 1.0)
         found = [Parameter("range", start, scales.spacing / 50, 10 * scales.diameter, log=True)]
         if self.stated is None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +15,7 @@ from spatbin_jax.geometry.distances import local_axes
 from spatbin_jax.geometry.neighbourhoods import neighbourhoods
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.compiling import blas_threads_for, quick_jit
-from spatbin_jax.inference.devices import bucket
+from spatbin_jax.inference.devices import map_over, over_blocks, own_devices
 from spatbin_jax.models.base import Estimate, Prediction, Sites
 from spatbin_jax.models.latent.data import LatentData, by_location
 from spatbin_jax.models.latent.engine import Engine, Params
@@ -22,51 +23,77 @@ from spatbin_jax.models.latent.field import Field, correlation, kernel
 from spatbin_jax.models.latent.mcmc import predict_sampled
 from spatbin_jax.models.regression import critical_value, linear_margin
 
-_DENSE_UP_TO, _NEIGHBOURS, _BATCH = 2000, 256, 256
+_DENSE_UP_TO, _NEIGHBOURS = 2000, 256
 
 
-@partial(quick_jit, static_argnums=0)
-def _condition(engine: Engine, params: Params, data: LatentData, cold: Array) -> Any:
-    (found, _, settled), drag = engine.conditioned(params, data, cold)
-    return (kernel(params, data.smoothness, cold.dtype), data.coords, found.weights, found.whitener, drag), settled
+@partial(quick_jit, static_argnums=(0, 1))
+def condition_each(engine: Engine, mesh: Any, params: Params, parts: LatentData, cold: Array) -> Any:
+    """For each of the stacked `parts`: what `field_of_each` needs, and whether it settled."""
+
+    def one(params: Params, inputs: Any) -> Any:
+        data, cold = inputs
+        (found, _, settled), drag = engine.conditioned(params, data, cold)
+        return (data.coords, found.weights, found.whitener, drag), settled
+
+    return map_over(mesh, one, params, (parts, cold), over_blocks)
 
 
-@quick_jit
-def _at(params: Params, variance: Array, state: Any, new: Array) -> tuple[Array, Array, Array]:
-    matern, coords, weights, whitener, drag = state
-    towards = variance * correlation(params, matern, new, coords)
-    return towards @ weights, variance - jnp.sum((towards @ whitener.T) ** 2, axis=1), towards @ drag
+@partial(quick_jit, static_argnums=(0, 1, 2))
+def field_of_each(engine: Engine, mesh: Any, smoothness: float | None, params: Params, states: Any, new: Array) -> Any:
+    """(parts, sites, 2 + terms): the field's mean, its variance and its drag at each part's new sites."""
+
+    def one(shared: Any, inputs: Any) -> Array:
+        (params, matern), ((coords, weights, whitener, drag), new) = shared, inputs
+        variance = engine.variance(params)
+        towards = variance * correlation(params, matern, new, coords)
+        explained = jnp.sum((towards @ whitener.T) ** 2, axis=1)
+        return jnp.column_stack([towards @ weights, variance - explained, towards @ drag])
+
+    return map_over(mesh, one, (params, kernel(params, smoothness, new.dtype)), (states, new), over_blocks)
 
 
-def _problems(data: LatentData, new: np.ndarray) -> Iterator[tuple[np.ndarray, LatentData]]:
-    """Groups of new sites, each with the data that it is predicted from."""
-    if len(data.coords) <= _DENSE_UP_TO:
-        yield np.arange(len(new)), data
-        return
+def _rounds(data: LatentData, new: np.ndarray, width: int) -> Iterator[tuple[list[np.ndarray], list[LatentData]]]:
+    """`width` groups of new sites at a time, each with the nearby data that it is predicted from."""
     counts, order = np.bincount(data.which), np.argsort(data.which, kind="stable")
     starts = np.cumsum(counts) - counts
-    for group, near in neighbourhoods(data.coords, new, _NEIGHBOURS):
+
+    def part(near: np.ndarray) -> LatentData:
         which = np.repeat(np.arange(len(near), dtype=np.int32), counts[near])
         entries = order[np.arange(len(which)) + (starts[near] - np.cumsum(counts[near]) + counts[near])[which]]
-        spare = 0, bucket(len(entries)) - len(entries)
-        times, entries = np.pad(data.times[entries], spare), np.pad(entries, spare)
-        columns = {name: getattr(data, name)[entries] for name in ("sign", "X", "offset")}
-        yield group, replace(data, coords=data.coords[near], which=np.pad(which, spare), times=times, **columns)
+        columns = {name: getattr(data, name)[entries] for name in ("sign", "times", "X", "offset")}
+        return replace(data, coords=data.coords[near], which=which, **columns)
+
+    # Groups of like size go together, so that no device waits long for another.
+    groups = sorted(neighbourhoods(data.coords, new, _NEIGHBOURS), key=lambda group: len(group[0]))
+    for start in range(0, len(groups), width):
+        chosen = groups[start : start + width]
+        parts = [part(near) for _, near in chosen + chosen[-1:] * (width - len(chosen))]
+        entries = 1 << (max(len(one.which) for one in parts) - 1).bit_length()
+        yield [sites for sites, _ in chosen], [one.padded(_NEIGHBOURS, entries) for one in parts]
 
 
 def _field_at(engine: Engine, params: Params, data: LatentData, new: np.ndarray) -> tuple[np.ndarray, ...]:
-    mean, variance, drag = np.empty(len(new)), np.empty(len(new)), np.empty((len(new), data.X.shape[1]))
-    done = unsettled = 0
-    for group, part in _problems(data, new):
-        state, settled = _condition(engine, params, part, engine.cold(part))
-        for start in range(0, len(group), _BATCH):
-            progress.report(f"Predicting: {done + start:,} of {len(new):,}")
-            batch = group[np.minimum(np.arange(start, start + _BATCH), len(group) - 1)]
-            mean[batch], variance[batch], drag[batch] = _at(params, engine.variance(params), state, new[batch])
-        done, unsettled = done + len(group), unsettled + (0 if settled else len(group))
+    if len(data.coords) <= _DENSE_UP_TO:
+        mesh, batch, rounds = None, 256, iter([([np.arange(len(new))], [data.bucketed()])])
+    else:
+        mesh, batch = own_devices(), 64 if len(new) < 2 * len(data.coords) else 256
+        rounds = _rounds(data, new, (mesh.size if mesh else 1) * (4 if jax.default_backend() == "cpu" else 128))
+    found, done, unsettled = np.empty((len(new), 2 + data.X.shape[1])), 0, 0
+    for groups, parts in rounds:
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        states, settled = condition_each(engine, mesh, params, stacked, np.stack([engine.cold(one) for one in parts]))
+        for start in range(0, max(map(len, groups)), batch):
+            progress.report(f"Predicting: {done + start * len(groups):,} of {len(new):,}")
+            rows = np.array([one.take(np.arange(start, start + batch), mode="clip") for one in groups])
+            padded = rows.take(np.arange(len(parts)), axis=0, mode="clip")
+            found[rows] = np.asarray(field_of_each(engine, mesh, data.smoothness, params, states, new[padded]))[
+                : len(rows)
+            ]
+        done += sum(map(len, groups))
+        unsettled += sum(len(one) for one, fine in zip(groups, np.asarray(settled), strict=False) if not fine)
     if unsettled:
         warn(f"Conditioning did not settle at {unsettled:,} sites. Use marginal=True for them.", ConvergenceWarning)
-    return mean, np.maximum(variance, 0), drag
+    return found[:, 0], np.maximum(found[:, 1], 0), found[:, 2:]
 
 
 def predict_latent(

@@ -94,7 +94,7 @@ def solve_em(
 ) -> tuple[Optimum, dict[str, Any]]:
     """EM's fixed point from `start`, with the Laplace likelihood's curvature there; and the trace."""
     residual.warm = laplace.warm
-    bread = inverse_information(start, space)[0]
+    bread, tolerance = inverse_information(start, space)[0], max(_TOLERANCE, laplace.precision.tolerance)
 
     def distance(iterate: Iterate) -> float:
         moving = _moving(space, iterate[0], iterate[2])
@@ -109,10 +109,10 @@ def solve_em(
             break
         trace.append(iterate)
         progress.report(f"EM: step {len(trace) - 1}, residual {np.sqrt(distance(iterate)):.1e}")
-        if distance(iterate) < _TOLERANCE:
+        if distance(iterate) < tolerance:
             break
     theta, problem = trace[-1][0], None
-    if not distance(trace[-1]) < _TOLERANCE:
+    if not distance(trace[-1]) < tolerance:
         remedy = (
             "Use method='laplace'." if accelerate else "Plain EM crawls: use accelerate=True, or raise `max_steps`."
         )

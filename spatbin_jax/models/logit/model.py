@@ -82,7 +82,7 @@ class SpatialLogit:
             many = len(data.coords) > _DENSE_LOCATIONS or self.block_size or self.block_neighbors
             method = "blocks" if many else "laplace"
         settings.require_hessian(method)
-        problem, threads = arranged(data, LAPLACE, method, self.block_size, self.block_neighbors)
+        problem, threads = arranged(data, LAPLACE, method, self.block_size, self.block_neighbors, settings.precision)
         sparse = np.median(np.bincount(data.which, data.times)) < FEW_TRIALS
 
         def false_maximum(params: Mapping[str, Any]) -> bool:

@@ -42,20 +42,29 @@ def search(
 ) -> tuple[Optimum, list[str], dict[str, Any]]:
     """The estimate, notes, and the trace if EM found it. `residual` makes EM's counterpart of the objective."""
     moderate, notes, plain = _moderate(space), [], settings.method == "em" and not accelerate
+    index = space.index("variance")
+
+    def large(theta: np.ndarray) -> bool:
+        # The limit slows the climb well before it is reached.
+        return bool(space.free[index] and theta[index] > np.log(0.7 * _MODERATE_VARIANCE))
+
     if plain:
         value, gradient = objective(start)
         near = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
-    else:
+    elif settings.method == "em":
         # EM's residual has no height to climb, so the likelihood brings it near from any start.
-        near = settings.maximise(objective, moderate, start, tolerance=0.5 if settings.method == "em" else tolerance)
-    if settings.method != "em":
-        index = space.index("variance")
-        if not Box(*moderate.bounds).touching(near.theta)[index] or near.theta[index] < 0:
+        near = settings.maximise(objective, moderate, start, tolerance=0.5)
+    else:
+        near = settings.maximise(objective, moderate, start, tolerance=tolerance, abandon=large)
+        if not large(near.theta):
             return near, [], {}
         found = settings.maximise(objective, space, near.theta, information=near.information, tolerance=tolerance)
         found = replace(found, steps=near.steps + found.steps)
         if not false_maximum(space.values(found.theta)):
             return found, [], {}
+        near = settings.maximise(objective, moderate, near.theta, information=near.information, tolerance=tolerance)
+        if not Box(*moderate.bounds).touching(near.theta)[index]:
+            return near, [], {}
         if settings.method == "laplace":
             return replace(found, problem=f"{_BREAKDOWN} Use method='em', or SpatialProbit."), [], {}
         notes = [f"{_BREAKDOWN} So the method is EM, which tends to understate the variance. Compare SpatialProbit."]

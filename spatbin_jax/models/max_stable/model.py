@@ -204,6 +204,7 @@ class MaxStable:
     ) -> Estimate:
         pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors, budget=1_000_000)
         paired, rng = max_stable_pairwise_data(data, pairs), np.random.default_rng(settings.seed)
+        paired = paired.in_precision(settings.precision)
 
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
             draws = self.simulate(params, {"knots": map_coordinates(knots)}, sites, count, rng)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from scipy import special
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.compiling import quick_jit
+from spatbin_jax.inference.devices import map_over, some_devices, to_host
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -26,6 +28,7 @@ from spatbin_jax.models.regression import outcomes
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
 
 _BATCH, _PROBES, _MOST_BATCHES = 1024, 10, 64
+_CERTAIN = 10.0
 
 # Monte Carlo error no longer matters when it is below this share of every standard error.
 NEGLIGIBLE = 0.02
@@ -44,10 +47,10 @@ class GenzData:
         return replace(self, guide=jax.jit(_guide)(params, self.trials))
 
 
-def genz_data(sites: Sites, smoothness: float | None, key: Array, points: int) -> GenzData:
+def genz_data(sites: Sites, smoothness: float | None, key: Array, points: int, padded: bool = False) -> GenzData:
     constant = np.asarray(outcomes(sites.y, sites.trials).constant, sites.X.dtype)
     trials = replace(by_location(sites.one_trial_each(), smoothness), constant=constant)
-    return GenzData(jax.device_put(trials), key, None, points)
+    return GenzData(jax.device_put(trials.bucketed() if padded else trials), key, None, points)
 
 
 def probit_genz_data(
@@ -70,7 +73,9 @@ def _orthant(params: Params, data: LatentData) -> tuple[Array, Array]:
     """The responses are the event Z ≤ upper, for Z of this covariance."""
     spread = replace(data, coords=data.coords[data.which]).correlation(params)
     shared = (1 - nugget_of(params)) * spread * jnp.outer(data.sign, data.sign)
-    return data.sign * data.observed(params).predictor, jnp.where(jnp.eye(len(shared), dtype=bool), 1, shared)
+    # Padding has no sign, so it is independent of the rest; this limit makes it certain.
+    upper = jnp.where(data.sign == 0, _CERTAIN, data.sign * data.observed(params).predictor)
+    return upper, jnp.where(jnp.eye(len(shared), dtype=bool), 1, shared)
 
 
 def _guide(params: Params, data: LatentData) -> Guide:
@@ -90,12 +95,22 @@ def probit_genz(params: Params, data: GenzData) -> Array:
     return estimate(sampler, data.key, data.points)[0] + data.trials.constant
 
 
+@partial(quick_jit, static_argnums=(0, 1))
+def batch_terms(loglik: Callable[..., Array], mesh: Any, theta: Array, data: GenzData, keys: Array) -> Any:
+    """The value and gradient from each key's batch of points."""
+
+    def one(shared: Any, key: Array) -> Any:
+        return jax.value_and_grad(loglik)(shared[0], replace(shared[1], key=key))
+
+    return map_over(mesh, one, (theta, data), keys)
+
+
 class _Batches(DifferencedObjective):
     """The mean over independent batches of points, so that more points need no more compiling or memory."""
 
     def __init__(self, space: Space, data: GenzData, seed: int, count: int) -> None:
         super().__init__(space.flatten(probit_genz), data, None, space.bounds)
-        self.seed, self.count = seed, count
+        self.seed, self.count, self.mesh = seed, count, some_devices(max(count, _PROBES))
 
     def _key(self, batch: int) -> Any:
         return np.random.SeedSequence([self.seed, batch]).generate_state(2)
@@ -106,15 +121,17 @@ class _Batches(DifferencedObjective):
 
         return mean, (self.data, np.array([self._key(batch) for batch in range(self.count)]))
 
-    def each(self, theta: np.ndarray, batches: range) -> tuple[np.ndarray, np.ndarray]:
-        found = []
-        for batch in batches:
-            self.data = replace(self.data, key=self._key(batch))
-            found.append(super().__call__(theta))
-        return np.array([value for value, _ in found]), np.array([gradient for _, gradient in found])
+    def each(self, theta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients of the first `count` batches, which go to the devices one each at a time."""
+        width, found = self.mesh.size if self.mesh else 1, []
+        for start in range(0, count, width):
+            keys = np.array([self._key(batch) for batch in range(start, start + width)])
+            found.append(to_host(batch_terms(self.loglik, self.mesh, theta, self.data, keys)))
+        values, gradients = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
+        return values, gradients
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        values, gradients = self.each(theta, range(self.count))
+        values, gradients = self.each(theta, self.count)
         return float(special.logsumexp(values) - np.log(self.count)), special.softmax(values) @ gradients
 
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -128,7 +145,7 @@ class _Batches(DifferencedObjective):
 def _batch_errors(objective: _Batches, optimum: Optimum, space: Space) -> tuple[float, float]:
     """One batch's error in the log-likelihood, and its largest in an estimate, over that standard error."""
     progress.report("Measuring the Monte Carlo error")
-    values, gradients = objective.each(optimum.theta, range(_PROBES))
+    values, gradients = objective.each(optimum.theta, _PROBES)
     covariance, undetermined = inverse_information(optimum, space)
     moving = space.free & ~undetermined & ~Box(*space.bounds).touching(optimum.theta)
     shifts = gradients[:, moving] @ covariance[np.ix_(moving, moving)] / np.sqrt(np.diag(covariance)[moving])
@@ -139,7 +156,7 @@ def maximise_genz(
     sites: Sites, smoothness: float | None, space: Space, start: Optimum, settings: Settings
 ) -> tuple[Optimum, dict[str, Any]]:
     """From the maximum by EP, climb the sampled likelihood, with more points until their error is negligible."""
-    data = genz_data(sites, smoothness, jnp.zeros(2, jnp.uint32), _BATCH)
+    data = genz_data(sites, smoothness, jnp.zeros(2, jnp.uint32), _BATCH, padded=True)
     data = replace(data, guide=_quick_guide(space.values(start.theta), data.trials))
     objective = _Batches(space, data, settings.seed, -(-(settings.points or 2048) // _BATCH))
     loglik_error, estimate_error = (np.nan, np.nan)

@@ -143,7 +143,7 @@ class SpatialProbit:
             refuse_past_memory(method, int(sites.trials.sum()), 30, "method='ep' or method='blocks'")
         plain, (problem, threads) = (
             independence_fit(sites, "probit"),
-            arranged(data, EP, method, self.block_size, self.block_neighbors),
+            arranged(data, EP, method, self.block_size, self.block_neighbors, settings.precision),
         )
         kind = "log-likelihood, by expectation propagation" + (" in conditional blocks" if method == "blocks" else "")
         sampling: dict[str, Any] = {}
@@ -173,7 +173,7 @@ class SpatialProbit:
         pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
         data = probit_pairwise_data(
             sites.y, sites.X, sites.coords, pairs, offset=sites.offset, smoothness=self._field.stated or 0.5
-        )
+        ).in_precision(settings.precision)
         del pairs
         rng, (distance, neighbours) = np.random.default_rng(settings.seed), distance_profile(sites.coords)
 
