@@ -17,6 +17,7 @@ _CLUSTERS = 1024
 _PAIR_SHARES = (0.01, 0.025, 0.06, 0.13, 0.26, 0.45, 0.7)
 _WINDOW_SHARE = 0.08
 _LEAST_DF = 5
+_LEAST_KEPT = 0.25  # to restore the whole from less would mostly magnify noise
 
 
 class Variability(NamedTuple):
@@ -48,11 +49,19 @@ def _pool(scores: Any, coords: np.ndarray) -> _Pooled:
     return _Pooled(pooled, sizes / len(coords), centres)
 
 
+def _centred(kernel: np.ndarray, share: np.ndarray) -> np.ndarray:
+    mean = kernel @ share
+    return kernel - mean[:, None] - mean + share @ mean
+
+
+def _wendland(distance: np.ndarray, width: float) -> np.ndarray:
+    near = np.minimum(distance / width, 1)
+    return np.square(np.square(1 - near)) * (4 * near + 1)
+
+
 def _weighted(pooled: _Pooled, kernel: np.ndarray) -> tuple[Any, float]:
     """SᵀKS and its degrees of freedom, allowing for the scores having been made to sum to zero."""
-    share = pooled.share
-    mean = kernel @ share
-    centred = kernel - mean[:, None] - mean + share @ mean
+    share, centred = pooled.share, _centred(kernel, pooled.share)
     expected = share @ np.diag(centred)
     if not expected > 1e-6:
         raise InputError("The bandwidth or window takes in the whole region. Choose a smaller one.")
@@ -72,8 +81,7 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
     widths = np.array([bandwidth]) if bandwidth else np.quantile(distance[distance > 0], _PAIR_SHARES)
     estimates: list[tuple[Any, float]] = []
     for width in widths:
-        near = np.minimum(distance / width, 1)
-        estimate = _weighted(pooled, np.square(np.square(1 - near)) * (4 * near + 1))
+        estimate = _weighted(pooled, _wendland(distance, width))
         if estimates and estimate[1] < _LEAST_DF:
             break
         estimates.append(estimate)
@@ -82,6 +90,27 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
     settled = xp.all(variances[1:] <= 1.1 * variances[:-1], axis=1)
     chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(estimates) - 1)
     return Variability(at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
+
+
+def hac_within(scores: np.ndarray, coords: np.ndarray, reach: float) -> Variability:
+    """HAC for scores whose covariances are known to fade as those of a field with this practical range.
+
+    Tapering and centring lose a share of such covariances, which can then be worked out and restored.
+    """
+    pooled = _pool(scores, coords)
+    share, distance = pooled.share, cdist(pooled.centres, pooled.centres)
+    spacing = float(np.median(np.partition(distance, 1, axis=1)[:, 1]))
+    width = min(max(2 * reach, 4 * spacing), 2 * float(distance.max()))
+    while (found := _weighted(pooled, _wendland(distance, width)))[1] < _LEAST_DF and width > spacing:
+        width *= 0.9
+    # Among the members of one cluster, leaving out each with itself.
+    within = np.exp(-1.5 * spacing / max(reach, spacing)) * (1 - 1 / (share * len(scores)))
+    fading = np.exp(-3 * distance / max(reach, spacing))
+    np.fill_diagonal(fading, within)
+    centred = _centred(_wendland(distance, width), share)
+    kept = share @ (centred * fading) @ share / (share @ np.diag(centred)) / (share @ fading @ share)
+    own = np.atleast_2d(np.cov(scores.T)) * len(scores)
+    return Variability(own + (found[0] - own) / max(kept, _LEAST_KEPT), found[1], width)
 
 
 def at_least(wide: Any, narrow: Any) -> Any:

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
+from spatbin_jax.inference.variability import hac, hac_within
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -57,3 +58,13 @@ def test_misuse_is_explained():
         sb.godambe(independence, {"mean": 2.0}, y, coords=COORDS)
     with pytest.raises(sb.InputError, match="not a maximum"):
         sb.godambe(lambda params, y: -independence(params, y), {"mean": 2.0}, y, coords=y)
+
+
+def test_hac_that_knows_the_range_is_unbiased_where_plain_hac_falls_short():
+    rng = np.random.default_rng(0)
+    coords = np.argwhere(np.ones((15, 15))).astype(float)
+    covariance = np.eye(len(coords)) + 0.2 * np.exp(-cdist(coords, coords) / 2)
+    scores = np.linalg.cholesky(covariance) @ rng.standard_normal((len(coords), 1000))
+    restored, plain = hac_within(scores, coords, reach=6.0), hac(scores, coords, np.eye(1000), bandwidth=12.0)
+    assert np.diag(restored.matrix).mean() == pytest.approx(covariance.sum(), rel=0.06)
+    assert np.diag(plain.matrix).mean() < 0.7 * covariance.sum()

@@ -16,9 +16,10 @@ from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
-from spatbin_jax.inference.variability import at_least, hac
+from spatbin_jax.inference.variability import at_least, hac_within
 from spatbin_jax.models.latent.data import LatentData
 from spatbin_jax.models.latent.engine import Engine, Params
+from spatbin_jax.models.latent.field import practical_range
 from spatbin_jax.models.options import whole
 
 _SIZE, _NEIGHBOURS, _LARGEST = 32, 32, 5000
@@ -116,7 +117,9 @@ class Blocked:
             return found
         progress.report("Standard errors")
         free = np.ix_(space.free, space.free)
-        spread = hac(objective.terms(optimum.theta)[:, 1:][:, space.free], self.centres, found.covariance[free])
+        params = space.values(optimum.theta)
+        reach = params["range"] * practical_range(params.get("smoothness", self.data.smoothness))
+        spread = hac_within(objective.terms(optimum.theta)[:, 1:][:, space.free], self.centres, reach)
         variability = np.zeros_like(found.covariance)
         variability[free] = at_least(spread.matrix, np.linalg.inv(found.covariance[free]))
         description = f"sandwich, J by spatial HAC of the blocks' scores with bandwidth {spread.width:.4g}"

@@ -59,8 +59,8 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
         both(errors.undetermined, uncertainty.undetermined),
         uncertainty.method,
         f"Background: {errors.description}. Grid: {uncertainty.description}",
-        # A sandwich on few degrees of freedom needs its t intervals, though they widen the Background's too.
-        uncertainty.df if uncertainty.df < 100 else np.inf,
+        # A sandwich on few degrees of freedom needs its t intervals, though they widen the other part's too.
+        df if (df := min(uncertainty.df, errors.df)) < 100 else np.inf,
         errors.effective_parameters + uncertainty.effective_parameters,
         wobble=errors.wobble,
         growth=errors.growth,

@@ -1,0 +1,83 @@
+"""How far `blocks` lies from the dense method, and float32 kernels from float64; and where blocks become quicker."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import replicate, show, timed
+from fields import model_of, survey, truth_of
+
+import spatbin_jax as sb
+
+DENSE = {"probit": "ep", "logit": "laplace"}
+
+
+def fit(table: pd.DataFrame, model: Any, **options: Any) -> sb.Fit:
+    with warnings.catch_warnings(action="ignore"):
+        return sb.fit("z ~ a", table, coords=("x", "y"), model=model, **options)
+
+
+def gaps(found: sb.Fit, wanted: sb.Fit) -> pd.DataFrame:
+    """For each parameter: the distance between estimates in standard errors, and the ratio of those errors."""
+    one, other = (
+        pd.concat([pd.DataFrame({"estimate": each.params, "std_error": each.bse}), each.spatial])
+        for each in (found, wanted)
+    )
+    gap = (one.estimate - other.estimate).abs() / other.std_error
+    return pd.DataFrame({"gap": gap, "error_ratio": one.std_error / other.std_error})
+
+
+def against_dense(case: tuple[str, int, int]) -> pd.DataFrame:
+    link, sites, seed = case
+    table = survey(sites, link, truth_of(link, reach=3.0, prevalence=0.3), seed)
+    return gaps(*(fit(table, model_of(link), method=method) for method in ("blocks", DENSE[link])))
+
+
+def dense(sets: int) -> None:
+    for link in DENSE:
+        found = pd.concat(replicate(against_dense, [(link, 2000, seed) for seed in range(sets)], 2))
+        show(f"{link}, 2,000 sites, {sets} data sets", found.groupby(level=0, sort=False).agg(["median", "max"]))
+
+
+def single() -> None:
+    table, rows = survey(30_000, "probit", truth_of("probit", reach=5.0, prevalence=0.3)), {}
+    cases = [(model_of(link), "blocks") for link in DENSE]
+    for model, method in cases + [
+        (kind(neighbors=6), "pairwise") for kind in (sb.CrossRatio, sb.SpatialProbit, sb.MaxStable)
+    ]:
+        errors = "hac" if method == "pairwise" else "auto"
+        narrow, wide = (
+            fit(table, model, method=method, precision=one, std_errors=errors) for one in ("float32", "float64")
+        )
+        found = gaps(narrow, wide)
+        rows[model.name, method] = {
+            "loglik": abs(narrow.loglik - wide.loglik),
+            "estimates": found.gap.max(),
+            "std_errors": np.abs(found.error_ratio - 1).max(),
+            "converged": narrow.converged,
+        }
+    show("float32's largest errors at 30,000 sites", pd.DataFrame.from_dict(rows, orient="index"), 5)
+
+
+def crossover() -> None:
+    rows: dict[Any, dict[str, float]] = {}
+    for link, method, sizes in (
+        ("probit", "genz", (250, 500, 750)),
+        *((*one, (1000, 1500, 2000)) for one in DENSE.items()),
+    ):
+        for sites in sizes:
+            table, model = survey(sites, link, truth_of(link, reach=3.0, prevalence=0.3)), model_of(link)
+            cheaper = "ep" if method == "genz" else "blocks"
+            times = [timed(lambda: fit(table, model, method=one))[0] for one in (method, cheaper)]  # noqa: B023
+            rows[f"{method} / {cheaper}", sites] = {"first": times[0], "second": times[1]}
+    show("Seconds a fit, with compilation", pd.DataFrame.from_dict(rows, orient="index"), 1)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["dense", "float32", "crossover"])
+    parser.add_argument("--sets", type=int, default=10)
+    options = parser.parse_args()
+    {"dense": lambda: dense(options.sets), "float32": single, "crossover": crossover}[options.what]()
