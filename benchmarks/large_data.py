@@ -58,9 +58,9 @@ def real() -> None:
 
 
 def draw(table: pd.DataFrame, path: str) -> None:
-    from spatbin_jax.plots.style import new_figure
+    from spatbin_jax.plots.style import panels
 
-    figure, axes = new_figure(2)
+    figure, axes = panels(2)
     for panel, column, title in zip(axes, ("fit", "predict"), ("Fit", "Map of as many cells"), strict=True):
         for link, rows in table[column].groupby(level=0):
             panel.loglog(rows.index.get_level_values(1), rows, "o-", label=link)

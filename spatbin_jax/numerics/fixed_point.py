@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import gmres
 
 from spatbin_jax.numerics.lapack import cholesky, solve_factored
 
-_MEMORY = 6
+_MEMORY, _LEAST_DAMPING = 6, 0.1
 
 
 class Step(NamedTuple):
@@ -30,13 +30,15 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
     """Iterate until no scaled residual passes `tolerance`, or `most` times. Not for differentiating."""
 
     def advance(state: Any) -> Any:
-        count, x, points, changes, known, last_norm, _ = state
+        count, x, points, changes, known, last_norm, damping, _ = state
         proposal, scale, extra = step(x)
         change, scale = (proposal - x).ravel(), scale.ravel()
         scaled = change * scale
         norm = scaled @ scaled
         # Far from the solution, and after a step that lost ground, the history misleads.
         known = jnp.where((norm > last_norm) | (jnp.abs(scaled).max() > 2), 0, known)
+        # Strongly correlated sites all answer to one error at once, and overshoot together.
+        damping = jnp.where(norm > last_norm, jnp.maximum(0.7 * damping, _LEAST_DAMPING), damping)
         used = (jnp.arange(_MEMORY) < known)[:, None]
         moved, turned = jnp.where(used, x.ravel() - points, 0), jnp.where(used, change - changes, 0)
         gram = (turned * scale) @ (turned * scale).T
@@ -53,12 +55,22 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
             changes,
             known + 1,
             norm,
+            damping,
             Solution(x, extra, jnp.abs(scaled).max()),
         )
 
     history, far = jnp.zeros((_MEMORY, start.size), start.dtype), jnp.array(jnp.inf, start.dtype)
     extra = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start).extra)
-    state = 0, start, history, history, jnp.zeros((), int), far, Solution(start, extra, far)
+    state = (
+        0,
+        start,
+        history,
+        history,
+        jnp.zeros((), int),
+        far,
+        jnp.array(damping, start.dtype),
+        Solution(start, extra, far),
+    )
     return lax.while_loop(lambda state: (state[-1].residual > tolerance) & (state[0] < most), advance, state)[-1]
 
 

@@ -98,3 +98,16 @@ def test_prediction_from_nearby_sites_is_near_that_from_all(monkeypatch):
     wanted = found.predict(new)
     monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
     np.testing.assert_allclose(found.predict(new), wanted, atol=0.01)
+
+
+@pytest.mark.parametrize("reach", [30.0, 60.0, 300.0])
+def test_ep_settles_in_a_block_whose_sites_nearly_always_agree(x64, reach):
+    coords = np.random.default_rng(0).uniform(0, 8, (64, 2))
+    data = sb.likelihoods.latent_data(np.ones(64), np.ones((64, 1)), coords)
+    fields = np.linalg.cholesky(np.exp(-cdist(coords, coords) / reach)) @ np.random.default_rng(1).normal(
+        size=(64, 40_000)
+    )
+    for level in (-0.5, 0.0, 0.5):
+        found = sb.likelihoods.probit_ep({"beta": np.array([level]), "range": reach, "nugget": 1e-6}, data)
+        # EP is known to understate such orthants, by up to a few tenths.
+        assert -0.5 < found - np.log(np.mean(fields.min(axis=0) > -level)) < 0.02
