@@ -12,27 +12,36 @@ from threadpoolctl import ThreadpoolController
 # Fewer, larger pieces than its default 32 also compile sooner.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 6}
 
+# With its threads busy, JAX 0.10's CPU runtime has started a loop before a kernel that was split among them had
+# finished, and gave a wrong gradient. The devices and BLAS use the cores well enough without such splits.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
 _THREADED_FROM = 1200
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    def known(name: str) -> bool:
-        try:
-            jax.jit(lambda: 0, compiler_options={name: _QUICK[name]}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
-    return {name: value for name, value in _QUICK.items() if known(name)}
+
+def host_jit(function: Callable[..., Any], static_argnums: Any = (), **options: Any) -> Callable[..., Any]:
+    """`jax.jit` for a computation that is called from the host, with those XLA `options` that this JAX has."""
+
+    @functools.cache
+    def compiled() -> Callable[..., Any]:
+        known = {name: value for name, value in options.items() if _known(name, value)}
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=_UNSPLIT | known)
+
+    return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
 
 
 def quick_jit(function: Callable[..., Any], static_argnums: Any = ()) -> Callable[..., Any]:
-    """`jax.jit` for a dense computation that is called from the host."""
-    compiled = functools.cache(
-        lambda: jax.jit(function, static_argnums=static_argnums, compiler_options=_quick_options())
-    )
-    return functools.wraps(function)(lambda *arguments: compiled()(*arguments))
+    """`host_jit` for dense linear algebra."""
+    return host_jit(function, static_argnums, **_QUICK)
 
 
 _controller = functools.cache(ThreadpoolController)

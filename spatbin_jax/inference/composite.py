@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference import progress
+from spatbin_jax.inference.compiling import host_jit
 from spatbin_jax.inference.objective import Objective, jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -38,7 +38,7 @@ class Composite:
         return Objective(self.space.flatten(self.loglik), self.data if data is None else data)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(host_jit, static_argnums=0)
 def _site_scores(by_site: Callable[..., Array], theta: Array, data: Any) -> Array:
     return jacobian_rows(lambda at: by_site(at, data), theta)
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.inference import progress
+from spatbin_jax.inference.compiling import host_jit
 from spatbin_jax.inference.devices import map_over, some_devices, to_host
 
 # Iterations between returns to the host, which reports progress and can be interrupted.
@@ -48,7 +48,7 @@ def run_nuts(
 
     def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
         # Chains take turns on a device: under vmap each would wait for the longest trajectory.
-        return jax.jit(lambda *inputs: map_over(mesh, lambda _, one: function(*one), (), inputs))
+        return host_jit(lambda *inputs: map_over(mesh, lambda _, one: function(*one), (), inputs))
 
     progress.report("Compiling")
     # Devices that would be left short repeat a chain.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import quick_jit
+from spatbin_jax.inference.compiling import host_jit, quick_jit
 
 
 class Precision(NamedTuple):
@@ -38,7 +38,7 @@ def jacobian_rows(function: Callable[[Array], Array], theta: Array) -> Array:
     return lax.map(lambda along: jax.jvp(function, (theta,), (along,))[1], jnp.eye(len(theta), dtype=theta.dtype))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(host_jit, static_argnums=0)
 def _hessian(loglik: Callable[..., Any], theta: Array, data: Any) -> Array:
     return jacobian_rows(jax.grad(lambda at: jnp.sum(loglik(at, data))), theta)
 
@@ -49,7 +49,7 @@ class Objective:
     The warm start is whatever an inner solver should begin from; each call hands its own to the next.
     """
 
-    _compiled = staticmethod(jax.jit(_value_and_gradient, static_argnums=0))
+    _compiled = staticmethod(host_jit(_value_and_gradient, static_argnums=0))
 
     def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any = None) -> None:
         self.loglik, self.data, self.warm = loglik, data, warm
@@ -80,7 +80,7 @@ class Objective:
 class DifferencedObjective(Objective):
     """Takes the Hessian from differences of exact gradients, where compiling it would cost more than the fit."""
 
-    _compiled = staticmethod(quick_jit(_value_and_gradient, static_argnums=0))  # type: ignore[arg-type]
+    _compiled = staticmethod(quick_jit(_value_and_gradient, static_argnums=0))
 
     def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any, bounds: tuple[np.ndarray, np.ndarray]) -> None:
         super().__init__(loglik, data, warm)

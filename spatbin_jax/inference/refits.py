@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.compiling import host_jit
 from spatbin_jax.inference.devices import map_over, some_devices, to_host
 from spatbin_jax.inference.optimize import steady_axes
 
@@ -84,7 +85,7 @@ def refit(loglik: Callable[..., Array], ground: _Ground, data: Any) -> Refit:
     return Refit(box.point(ground.origin + ground.axes @ end.x, jnp), end.score, converged)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(host_jit, static_argnums=(0, 1, 2))
 def refit_each(loglik: Callable[..., Array], mesh: Any, structure: Any, ground: _Ground, same: Any, own: Any) -> Refit:
     """The data's leaves come in two dicts by position: the `same` for all, and each one's `own`, stacked."""
 

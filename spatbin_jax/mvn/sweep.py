@@ -15,10 +15,13 @@ from spatbin_jax.numerics.normal import density_ratio, log_pdf, truncated_draw
 _BLOCK = 16
 
 
-def _substitute(matrix: Array, rule: Callable[[Array, Any], tuple[Array, Any]], rows: Any) -> tuple[Array, Any]:
+def _substitute(
+    matrix: Array, rule: Callable[[Array, Any], tuple[Array, Any]], rows: Any, reverse: bool = False
+) -> tuple[Array, Any]:
     """For each i in turn, (xᵢ, outᵢ) = rule(matrix[i, :i] @ x[:i], rows[i]). The last leaf sets x's shape.
 
-    Earlier blocks of rows enter by one matrix product a block.
+    Earlier blocks of rows enter by one matrix product a block. With `reverse`, the rows run from the last,
+    and `matrix` is upper triangular.
     """
     n, points = jax.tree.leaves(rows)[-1].shape
     size = min(_BLOCK, n)
@@ -38,12 +41,14 @@ def _substitute(matrix: Array, rule: Callable[[Array, Any], tuple[Array, Any]], 
             return lax.dynamic_update_index_in_dim(local, value, place, 0), out
 
         square = lax.dynamic_slice_in_dim(band, index * size, size, axis=1)
-        local, out = lax.scan(row, jnp.zeros((size, points), x.dtype), (jnp.arange(size), band @ x, square, rows))
+        local, out = lax.scan(
+            row, jnp.zeros((size, points), x.dtype), (jnp.arange(size), band @ x, square, rows), reverse=reverse
+        )
         return lax.dynamic_update_slice_in_dim(x, local, index * size, 0), out
 
     bands = jnp.pad(matrix, (0, extra)).reshape(blocks, size, -1)
     start = jnp.zeros((blocks * size, points), matrix.dtype)
-    x, out = lax.scan(block, start, (jnp.arange(blocks), bands, jax.tree.map(in_blocks, rows)))
+    x, out = lax.scan(block, start, (jnp.arange(blocks), bands, jax.tree.map(in_blocks, rows)), reverse=reverse)
     return x[:n], jax.tree.map(lambda values: values.reshape(-1, points)[:n], out)
 
 
@@ -70,8 +75,8 @@ def _solve(matrix: Array, pull: Array, right: Array) -> Array:
         return _substitute(matrix, lambda t, row: (row[1] - row[0] * t, None), (pull, right))[0]
 
     def backwards(_: Any, right: Array) -> Array:
-        rows = pull[::-1], right[::-1]
-        return _substitute(matrix.T[::-1, ::-1], lambda t, row: (row[0] * (row[1] - t), row[1] - t), rows)[1][::-1]
+        # Flipping the arrays instead lets JAX 0.10's CPU runtime start the loop before they are ready.
+        return _substitute(matrix.T, lambda t, row: (row[0] * (row[1] - t), row[1] - t), (pull, right), True)[1]
 
     return lax.custom_linear_solve(lambda v: v + pull * (matrix @ v), right, forwards, backwards)
 

@@ -1,4 +1,6 @@
 import itertools
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -142,3 +144,27 @@ def test_a_batch_of_large_gradients_does_not_hang():
     rhos = np.linspace(0.2, 0.6, 8)
     wanted = [central_difference(exact, [rho])[0] for rho in rhos]
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(value)))(rhos), wanted, rtol=0.1)
+
+
+def test_a_large_gradient_is_right_while_the_threads_are_busy():
+    script = """
+import os
+os.sched_setaffinity(0, range(os.cpu_count())) if hasattr(os, "sched_setaffinity") else None
+import jax, numpy as np
+from spatbin_jax.inference.devices import all_devices, computing, map_over
+from spatbin_jax.mvn.sweep import sweep
+
+def gradient(matrix, uniform):
+    def value(upper):
+        _, shift, mass = sweep(matrix, None, upper, uniform)
+        return jax.nn.logsumexp((mass + shift * (0.1 + 0.2 * shift)).sum(axis=0))
+    return jax.grad(value)(matrix[-1] + 1)
+
+rng = np.random.default_rng(0)
+matrix, uniform = np.tril(rng.normal(0, 0.01, (768, 768)), -1), rng.uniform(size=(768, 1024))
+jax.config.update("jax_num_cpu_devices", 2)
+with computing():
+    both = jax.jit(lambda *inputs: map_over(all_devices(), gradient, *inputs))(matrix, np.stack([uniform] * 2))
+    assert np.abs(np.asarray(both) - np.asarray(jax.jit(gradient)(matrix, uniform))).max() < 1e-9
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
