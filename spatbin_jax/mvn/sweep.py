@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spatbin_jax.numerics.elementary import added
 from spatbin_jax.numerics.normal import density_ratio, log_pdf, truncated_draw
 
 _BLOCK = 16
@@ -89,10 +90,10 @@ def _sweep_jvp(primals: Any, tangents: Any) -> Any:
     ends = [(upper, tangents[2], uniform, 1)] + ([] if lower is None else [(lower, tangents[1], 1 - uniform, -1)])
     direct = tangents[0] @ x
     pulls = [share * density_ratio(end[:, None] - shift, log_pdf(x)) for end, _, share, _ in ends]
-    right = sum(pull * (end[1][:, None] - direct) for pull, end in zip(pulls, ends, strict=True))
-    moved = _solve(matrix, sum(pulls), right)
+    right = added(pull * (end[1][:, None] - direct) for pull, end in zip(pulls, ends, strict=True))
+    moved = _solve(matrix, added(pulls), right)
     shifted = direct + matrix @ moved
-    gained = sum(
+    gained = added(
         sign * density_ratio(end[:, None] - shift, mass) * (change[:, None] - shifted) for end, change, _, sign in ends
     )
     return (x, shift, mass), (moved, shifted, gained)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spatbin_jax.numerics.elementary import log
+from spatbin_jax.numerics.elementary import added, log
 from spatbin_jax.numerics.normal import log_cdf, log_pdf, truncated_draw
 
 _QUICK_RULE = np.polynomial.legendre.leggauss(20)
@@ -94,7 +94,7 @@ def _slopes(h: Array, k: Array, rho: Array, log_scale: Any) -> tuple[Array, Arra
 def _log_cdf2_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     value = log_cdf2(*primals)
     slopes = _slopes(*primals, jnp.where(value == -jnp.inf, jnp.inf, value))  # type: ignore[call-arg]
-    return value, sum(slope * tangent for slope, tangent in zip(slopes, tangents, strict=True))
+    return value, added(slope * tangent for slope, tangent in zip(slopes, tangents, strict=True))
 
 
 @jax.jit

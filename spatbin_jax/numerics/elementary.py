@@ -1,4 +1,9 @@
-"""A logarithm that vectorises on the CPU, where XLA calls the C library once a value in float64."""
+"""Sums, and a logarithm that vectorises on the CPU, where XLA calls the C library once a value in float64."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,3 +49,8 @@ def log(x: Array) -> Array:
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def added(terms: Iterable[Any]) -> Any:
+    """The sum of one or more arrays. The built-in starts from an integer, which type checkers take for a result."""
+    return functools.reduce(operator.add, terms)

@@ -13,6 +13,7 @@ from scipy import special
 from spatbin_jax.inference.laplace import find_mode, log_evidence, score_and_weight
 from spatbin_jax.models.latent.data import LatentData, Observed
 from spatbin_jax.models.latent.engine import Conditioned, Engine, Params
+from spatbin_jax.numerics.elementary import added
 from spatbin_jax.numerics.posterior import posterior
 
 
@@ -54,7 +55,7 @@ def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
     step = min(0.7, 0.8 / float(np.max(spread)))
     nodes = step * np.arange(-int(7.5 / step), int(7.5 / step) + 1)
     weights = special.softmax(-(nodes**2) / 2)
-    return sum(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
+    return added(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
 
 
 LAPLACE = Engine(
