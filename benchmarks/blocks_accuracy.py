@@ -1,6 +1,7 @@
 """How far `blocks` lies from the dense method, and float32 kernels from float64; and where blocks become quicker."""
 
 import argparse
+import sys
 import warnings
 from typing import Any
 
@@ -72,6 +73,7 @@ def crossover() -> None:
             cheaper = "ep" if method == "genz" else "blocks"
             times = [timed(lambda: fit(table, model, method=one))[0] for one in (method, cheaper)]  # noqa: B023
             rows[f"{method} / {cheaper}", sites] = {"first": times[0], "second": times[1]}
+            print(method, sites, times, file=sys.stderr, flush=True)
     show("Seconds a fit, with compilation", pd.DataFrame.from_dict(rows, orient="index"), 1)
 
 

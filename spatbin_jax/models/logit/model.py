@@ -31,7 +31,7 @@ from spatbin_jax.models.options import POSITIVE, Domain, check_flag
 from spatbin_jax.models.pairing import site_scales
 from spatbin_jax.models.regression import independence_fit
 
-_DENSE_LOCATIONS = 3000
+_DENSE_LOCATIONS = 2000
 
 
 @dataclass(frozen=True)

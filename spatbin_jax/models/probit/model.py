@@ -36,7 +36,7 @@ from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 from spatbin_jax.models.regression import independence_fit
 
-_GENZ_TRIALS, _EP_LOCATIONS = 500, 1500
+_GENZ_TRIALS, _EP_LOCATIONS = 500, 1200
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 
 
