@@ -22,4 +22,5 @@ fit = sb.fit(
 )
 print(fit.summary())
 fit.plot().savefig(folder / "frogs.png", dpi=150)
-print(f"\nThe figure is in {folder / 'frogs.png'}.")
+fit.plot_map(fit.grid(60)).savefig(folder / "frogs_map.png", dpi=150)
+print(f"\nThe figures are {folder / 'frogs.png'} and {folder / 'frogs_map.png'}.")

@@ -1,4 +1,4 @@
-"""`fit` and `simulate`: from a table to a model and back."""
+"""`fit`, `cross_validate` and `simulate`: from a table to a model and back."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.data import prepare
+from spatbin_jax.data import Source, as_frame, prepare
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.explore.folds import FoldPlan
+from spatbin_jax.explore.validation import CrossValidation, validate
 from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
@@ -104,17 +106,44 @@ def fit(
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
         if rows.y is None:
             raise InputError(f"The formula needs a response on the left, as in 'present {formula}'.")
-        arrangement, index, dropped = (
-            arrange(rows, design.lonlat),
-            rows.index[rows.kept],
-            int(np.sum(~rows.kept)),
-        )
+        arrangement, index, source = arrange(rows, design.lonlat), rows.index[rows.kept], Source.of(rows)
         del rows
         settings = replace(settings, basis=arrangement.basis)
         estimate = model.estimate(arrangement.sites, settings)
     if estimate.optimum.problem:
         warn(estimate.optimum.problem, ConvergenceWarning)
-    return Fit(model, design, arrangement, estimate, replace(settings, optimizer=None, priors={}), index, dropped)
+    # A fit keeps only what it can save: of the priors, their names.
+    settings = replace(settings, optimizer=None, priors=dict.fromkeys(settings.priors))
+    return Fit(model, design, arrangement, estimate, settings, index, int(np.sum(~source.kept)), source)
+
+
+def cross_validate(
+    formula: str | Fit,
+    data: Any = None,
+    *,
+    folds: Any = 5,
+    split: str = "blocks",
+    blocks: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Refit without each fold in turn, and score the predictions beside those of ordinary logistic regression.
+
+    Args:
+        formula: a `Fit`; or a formula, with `data` and any `options` of `fit`.
+        folds: how many; or each row's fold, as an array or as the name of a column of `data`.
+        split: "blocks" holds out compact groups of sites, and "random" scattered locations.
+        blocks: the number of those groups; by default five a fold.
+        seed: for dealing them into folds, and with a formula for the fits too.
+    """
+    if isinstance(formula, Fit) and options:
+        raise InputError(f"A fit brings its own options. Leave out {', '.join(options)}, or give a formula and data.")
+    data = None if data is None else as_frame(data)
+    plan = FoldPlan.of(folds, split, blocks, seed, data)
+    fitted = formula if isinstance(formula, Fit) else fit(formula, data, seed=seed, progress=progress, **options)
+    with showing(progress):
+        return validate(fitted, plan, options.get("optimizer"), options.get("priors"))
 
 
 def simulate(

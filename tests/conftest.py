@@ -44,3 +44,18 @@ def data_file():
 @pytest.fixture(scope="session")
 def real(data_file):
     return lambda name: pd.read_csv(data_file(name))
+
+
+@pytest.fixture
+def spatbin(tmp_path, monkeypatch, capsys):
+    """Runs the command line in an empty folder, and gives its exit code, its output and its errors."""
+    from spatbin_jax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(arguments))
+        return stop.value.code, *capsys.readouterr()
+
+    return run

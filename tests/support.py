@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
+import spatbin_jax as sb
+
 XY = ("x", "y")
 
 
@@ -50,3 +52,27 @@ def tensorflow_probability():
 
 def lattice(columns, rows):
     return pd.DataFrame(np.indices((columns, rows)).reshape(2, -1).T + 1, columns=["x", "y"])
+
+
+def field(seed=0):
+    """A 14 by 14 lattice, which suits every model, with responses from a latent Gaussian field."""
+    rng, table = np.random.default_rng(seed), lattice(14, 14).astype(float)
+    root = np.linalg.cholesky(0.6 * np.exp(-cdist(table, table) / 2) + 0.4 * np.eye(196))
+    table["a"], table["soil"] = rng.normal(size=196), rng.choice(["clay", "loam", "sand"], 196)
+    return table.assign(z=(0.6 * table.a - 0.3 + root @ rng.normal(size=196) > 0).astype(int))
+
+
+# Each model, with options that make it quick on `field`.
+QUICK = {
+    "probit": {"model": sb.SpatialProbit(), "method": "ep"},
+    "logit": {"model": sb.SpatialLogit()},
+    "cross-ratio": {"model": sb.CrossRatio(neighbors=4), "std_errors": "hac"},
+    "autologistic": {"model": sb.Autologistic(), "replicates": 40},
+    "two-scale": {"model": sb.TwoScale(spacing=2), "replicates": 40},
+    "max-stable": {"model": sb.MaxStable(knots=6, nearest=9, neighbors=4), "replicates": 40},
+}
+ANYWHERE = [name for name, options in QUICK.items() if not options["model"].on_lattice]
+
+
+def quick_fit(name, table, formula="z ~ a", **options):
+    return sb.fit(formula, table, **{"coords": XY} | QUICK[name] | options)

@@ -1,6 +1,8 @@
 import re
+import shlex
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -16,16 +18,19 @@ def test_links_lead_somewhere(page):
             assert heading in [title.lower().replace(" ", "-") for title in re.findall(r"#+ (.+)", linked.read_text())]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
-)
-def test_code_runs(page, tmp_path, monkeypatch, capsys):
-    import jax
+def blocks(page, language):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL))
 
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_code_and_then_commands_run(page, spatbin, capsys):
     try:
-        exec(compile(code, str(page), "exec"), {})
+        exec(compile(blocks(page, "python"), str(page), "exec"), {})
     finally:
         jax.config.update("jax_enable_x64", False)
-    assert not {"nan", "NOT"} & set(capsys.readouterr().out.split())
+    printed = capsys.readouterr().out
+    for line in blocks(page, "sh").splitlines():
+        code, out, err = spatbin(*shlex.split(line)[1:])
+        assert code == 0, err
+        printed += out
+    assert not {"nan", "NOT"} & set(printed.split())

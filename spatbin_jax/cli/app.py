@@ -10,18 +10,23 @@ import jax
 import typer
 
 import spatbin_jax
-from spatbin_jax.cli import explore, fit
+from spatbin_jax.cli import explore, fit, predict, simulate
+from spatbin_jax.cli.options import with_flags
 from spatbin_jax.errors import InputError
+from spatbin_jax.results.display import printable
 
 app = typer.Typer(
     help="Regression for spatial yes/no data.",
-    epilog="Exit codes: 0 done; 2 bad input or usage; 3 the fit did not converge; 130 interrupted.",
+    epilog="Exit codes: 0 done; 2 bad input or usage; 3 a fit did not converge; 130 interrupted.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 app.command("fit")(fit.fit)
+app.command("predict")(predict.predict)
+app.command("cv")(fit.cv)
+app.command("simulate")(simulate.simulate)
 app.command("lorelogram")(explore.lorelogram)
 app.command("odds-ratio")(explore.odds_ratio)
 
@@ -41,8 +46,12 @@ def _options(
     """Regression for spatial yes/no data."""
 
 
+def _tell(kind: str, message: Any) -> None:
+    print(f"{kind}: {printable(with_flags(str(message)))}", file=sys.stderr)
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    _tell("warning", message)
 
 
 def _keep_compiled_code() -> None:
@@ -67,5 +76,5 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="spatbin")
         except (InputError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
+            _tell("error", error)
             sys.exit(2)

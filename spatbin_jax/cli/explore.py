@@ -4,26 +4,26 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from spatbin_jax.cli.options import Coords, Data, Decimal, Encoding, Json, LonLat, Plot, Sheet, Trials
-from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
-from spatbin_jax.data import read_table
+from spatbin_jax.cli.groups import Group, reading, with_options
+from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Trials
+from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, write_figure
 from spatbin_jax.explore.lorelogram import lorelogram as find_lorelogram
 from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 
 Response = Annotated[str, Argument(help="The yes/no column.")]
 
 
+@with_options(read=reading)
 def lorelogram(
     data: Data,
     response: Response,
+    *,
     coords: Coords = None,
     lonlat: LonLat = False,
     trials: Trials = None,
     bins: Annotated[int, Option(help="The number of distance bins.")] = 10,
     max_distance: Annotated[float | None, Option(help="Where the last bin ends.")] = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    read: Group,
     plot: Plot = None,
     json: Json = False,
 ) -> None:
@@ -31,8 +31,8 @@ def lorelogram(
 
     Example: spatbin lorelogram frogs.csv pres.abs --coords easting,northing --plot lorelogram.png
     """
-    check_destination(plot, data, FIGURES)
-    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
+    check_destinations([data], (plot, FIGURES))
+    table = read(data)
     result = find_lorelogram(
         response, table, coords=coords, lonlat=lonlat, trials=trials, bins=bins, max_distance=max_distance
     )
@@ -43,15 +43,15 @@ def lorelogram(
     write_figure(result, plot)
 
 
+@with_options(read=reading)
 def odds_ratio(
     data: Data,
     response: Response,
+    *,
     coords: Coords = None,
     lonlat: LonLat = False,
     max_lag: Annotated[int, Option(help="The longest lag, in cells.")] = 10,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    read: Group,
     plot: Plot = None,
     json: Json = False,
 ) -> None:
@@ -59,8 +59,8 @@ def odds_ratio(
 
     Example: spatbin odds-ratio field.csv disease --coords col,row --plot odds.png
     """
-    check_destination(plot, data, FIGURES)
-    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
+    check_destinations([data], (plot, FIGURES))
+    table = read(data)
     result = spatial_odds_ratio(response, table, coords=coords, lonlat=lonlat, max_lag=max_lag)
     if json:
         print_json({"lags": result.table.to_dict("records"), "suggestions": result.suggestions.to_dict("records")})

@@ -1,32 +1,22 @@
-"""`spatbin fit`."""
+"""`spatbin fit` and `spatbin cv`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from spatbin_jax import api
-from spatbin_jax.cli.options import (
-    Coords,
-    Data,
-    Decimal,
-    Encoding,
-    Json,
-    LonLat,
-    Plot,
-    Seed,
-    Sheet,
-    Trials,
-    build_model,
-    named_numbers,
-    number_or_word,
-    numbers_or_word,
-)
-from spatbin_jax.cli.output import FIGURES, check_destination, print_json, write_figure
-from spatbin_jax.data import read_table
-from spatbin_jax.inference.optimize import MAX_STEPS
-from spatbin_jax.models import MODELS
-from spatbin_jax.results.fit import Fit
+from spatbin_jax.cli.groups import Group, assumptions, columns, fitting, reading, refuse_given, with_options
+from spatbin_jax.cli.options import Crs, Data, DataOrFit, Json, Output, Plot, Report, Seed
+from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, write_figure
+from spatbin_jax.cli.tables import TABLES, check_crs, fitted_rows, write_table
+from spatbin_jax.errors import InputError
+from spatbin_jax.results.fit import Fit, load
+from spatbin_jax.results.report import effects_summary
+
+_FORMULA = 'Such as "present ~ log(distance) + soil".'
+_fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)
 
 
 def _record(result: Fit) -> dict[str, Any]:
@@ -34,106 +24,92 @@ def _record(result: Fit) -> dict[str, Any]:
     tables = {name.lower(): table.to_dict("index") for name, table in summary.tables.items()}
     names = "method", "converged", "nobs", "loglik", "criterion", "std_errors", "details"
     head = {"model": result.model.name, "formula": result.design.formula}
-    return head | tables | {name: getattr(result, name) for name in names} | {"notes": summary.notes}
+    tail = {"checks": result.check().table.to_dict("index"), "notes": summary.notes}
+    return head | tables | {name: getattr(result, name) for name in names} | tail
 
 
+@_fit_options
 def fit(
     data: Data,
-    formula: Annotated[str, Argument(help='Such as "present ~ log(distance) + soil".')],
-    coords: Coords = None,
-    lonlat: LonLat = False,
-    trials: Trials = None,
-    offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
-    model: Annotated[str, Option(metavar="NAME", help=", ".join(MODELS))] = "probit",
-    method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
-    max_distance: Annotated[float | None, Option(help="Use the pairs within this distance.")] = None,
-    neighbors: Annotated[
-        int | None, Option(help="Pair each site with this many nearest; autologistic: 4 or 8.")
-    ] = None,
-    decay: Annotated[str | None, Option(metavar="NAME", help="cross-ratio: inverse or exponential.")] = None,
-    min_distance: Annotated[float | None, Option(help="cross-ratio: a floor under distances.")] = None,
-    smoothness: Annotated[str | None, Option(metavar="VALUE", help="Matérn: a number, estimate or profile.")] = None,
-    nugget: Annotated[bool | None, Option(help="probit: estimate an independent share of the variance.")] = None,
-    anisotropy: Annotated[bool | None, Option("--anisotropy", help="Let dependence differ by direction.")] = None,
-    centering: Annotated[str | None, Option(metavar="NAME", help="autologistic: half or mean.")] = None,
-    spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
-    origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
-    accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
-    block_size: Annotated[int | None, Option(help="blocks: the locations in a block.")] = None,
-    block_neighbors: Annotated[int | None, Option(help="blocks: the locations that a block is given.")] = None,
-    knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots a side.")] = None,
-    nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
-    shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
-    chains: Annotated[int, Option(help="mcmc: the number of chains.")] = 4,
-    warmup: Annotated[int, Option(help="mcmc: iterations of warm-up a chain.")] = 300,
-    draws: Annotated[int, Option(help="mcmc: draws a chain.")] = 750,
-    start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a spatial parameter here.")] = None,
-    fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
-    std_errors: Annotated[
-        str,
-        Option(metavar="NAME", help="For composite likelihoods: bootstrap, simulation, hac, subsampling, naive."),
-    ] = "auto",
-    replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
-    points: Annotated[int | None, Option(help="genz: a fixed number of quasi-random points.")] = None,
-    max_steps: Annotated[int, Option(help="The most steps that the optimiser may take.")] = MAX_STEPS,
-    precision: Annotated[str, Option(metavar="NAME", help="blocks and pairwise: float64 or float32.")] = "float64",
+    formula: Annotated[str, Argument(help=_FORMULA)],
+    *,
+    roles: Group,
+    save: Annotated[Path | None, Option(metavar="FILE", help="Keep the fit, for predict, cv and simulate.")] = None,
+    report: Report = None,
+    plot: Plot = None,
+    effects: Annotated[bool, Option("--effects", help="Print the average marginal effects too.")] = False,
+    json: Json = False,
+    assumed: Group,
+    how: Group,
     seed: Seed = 0,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    read: Group,
+) -> None:
+    """Fit a model, check it, and print its summary.
+
+    Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing --report frogs.html
+    """
+    check_destinations([data], (save, ()), (report, PAGES), (plot, FIGURES))
+    result = api.fit(formula, read(data), **roles(), model=assumed(), **how(), seed=seed)
+    if save is not None:
+        result.save(save)
+    if json:
+        print_json(_record(result) | ({"effects": result.marginal_effects().to_dict("index")} if effects else {}))
+    else:
+        print(result.summary(), flush=True)
+        if effects:
+            print(f"\n{effects_summary(result)}")
+    write_figure(result, plot)
+    if report is not None:
+        result.report(report)
+    if not result.converged:
+        raise typer.Exit(3)
+
+
+@_fit_options
+def cv(
+    source: DataOrFit,
+    formula: Annotated[str | None, Argument(help=_FORMULA)] = None,
+    *,
+    roles: Group,
+    folds: Annotated[str, Option(metavar="N|COLUMN", help="How many folds, or the column that gives them.")] = "5",
+    split: Annotated[str, Option(metavar="NAME", help="Hold out spatial blocks, or random locations.")] = "blocks",
+    blocks: Annotated[int | None, Option(help="The number of blocks; by default five a fold.")] = None,
+    output: Output = None,
+    crs: Crs = None,
+    report: Report = None,
     plot: Plot = None,
     json: Json = False,
+    assumed: Group,
+    how: Group,
+    seed: Seed = 0,
+    read: Group,
 ) -> None:
-    """Fit a model and print its summary.
+    """Score a model's held-out predictions beside ordinary regression's.
 
-    Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing
+    Example: spatbin cv frogs.spatbin --plot calibration.png
     """
-    check_destination(plot, data, FIGURES)
-    table = read_table(data, sheet=sheet, decimal=decimal, encoding=encoding)
-    chosen = build_model(
-        model,
-        max_distance=max_distance,
-        neighbors=neighbors,
-        decay=decay,
-        min_distance=min_distance,
-        smoothness=number_or_word(smoothness),
-        nugget=nugget,
-        anisotropy=anisotropy,
-        centering=centering,
-        spacing=numbers_or_word("--spacing", spacing),
-        origin=numbers_or_word("--origin", origin, "search"),
-        accelerate=accelerate,
-        knots=knots,
-        block_size=block_size,
-        block_neighbors=block_neighbors,
-        nearest=nearest,
-        shape=number_or_word(shape),
-    )
-    result = api.fit(
-        formula,
-        table,
-        coords=coords,
-        model=chosen,
-        method=method,
-        lonlat=lonlat,
-        trials=trials,
-        offset=offset,
-        fixed=named_numbers("--fixed", fixed),
-        start=named_numbers("--start", start),
-        seed=seed,
-        std_errors=std_errors,
-        replicates=replicates,
-        points=points,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        max_steps=max_steps,
-        precision=precision,
-    )
-    if json:
-        print_json(_record(result))
+    check_destinations([source], (output, TABLES), (report, PAGES), (plot, FIGURES))
+    check_crs(output, crs)
+    plan: dict[str, Any] = {"split": split, "blocks": blocks, "seed": seed}
+    plan["folds"] = int(folds) if folds.lstrip("-").isdecimal() else folds
+    if formula is not None:
+        result = api.cross_validate(formula, read(source), **plan, **roles(), model=assumed(), **how())
     else:
-        print(result.summary())
+        saved = load(source)
+        refuse_given("A saved fit brings its own data and options.", roles, assumed, how, read)
+        if isinstance(plan["folds"], str):
+            raise InputError("A saved fit has no column of folds. Give a number, or the table and the formula.")
+        result = api.cross_validate(saved, **plan)
+    if json:
+        tables = {"scores": result.scores.to_dict("index"), "folds": result.folds.to_dict("index")}
+        tables["calibration"] = {name: result.calibration.loc[name].to_dict("records") for name in result.scores.index}
+        print_json(tables | {"scheme": result.scheme, "converged": result.converged, "notes": result.summary().notes})
+    else:
+        print(result, flush=True)
+    if output is not None:
+        write_table(*fitted_rows(result.fit, result.predictions), result.fit.design, output, crs)
     write_figure(result, plot)
+    if report is not None:
+        result.report(report)
     if not result.converged:
         raise typer.Exit(3)

@@ -1,6 +1,7 @@
 """Arguments that several commands share, and their translation to Python's."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,11 +17,19 @@ Coords = Annotated[str | None, typer.Option(metavar="X,Y", help="The two coordin
 LonLat = Annotated[bool, typer.Option("--lonlat", help="Coordinates are longitude,latitude; distances are in km.")]
 Trials = Annotated[str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The sheet of a workbook.")]
-Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The text encoding, if it is ambiguous.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained .html report.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table: .csv, .parquet or .gpkg.")
+]
+Crs = Annotated[str | None, typer.Option(metavar="CODE", help="For .gpkg: the coordinates' system, as EPSG:27700.")]
+DataOrFit = Annotated[Path, typer.Argument(help="A table, with a formula; or a saved fit, without one.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Seed = Annotated[int, typer.Option(help="For whatever is simulated.")]
+
+_FLAGS = (
+    "at|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"
+    "params|points|precision|separator|sheet|spacing|spatial|split|start|std_errors|trials|warmup"
+)
 
 
 def build_model(name: str, **options: Any) -> Model:
@@ -39,15 +48,20 @@ def _option_names(kind: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(kind)}
 
 
+def named_texts(texts: list[str] | None) -> dict[str, str]:
+    """{"a": "1"} from "a=1", with several given by commas or by repeating the flag. A name may hold a comma too."""
+    items = (
+        item.rpartition("=") for text in texts or [] for item in re.findall(r"(?:^|,)(.*?=[^,=]*(?=,|$)|.+)", text)
+    )
+    return {name.strip(): value.strip() for name, _, value in items}
+
+
 def named_numbers(flag: str, texts: list[str] | None) -> dict[str, float]:
-    """{"range": 0.7} from "range=0.7", with several given by commas or by repeating the flag."""
     values = {}
-    for item in ",".join(texts).split(",") if texts else []:
-        name, _, value = item.partition("=")
-        try:
-            values[name.strip()] = float(value)
-        except ValueError:
-            raise InputError(f"{flag} takes name=number, such as range=0.7, not {item!r}.") from None
+    for name, text in named_texts(texts).items():
+        if not name or not isinstance(value := number_or_word(text), float):
+            raise InputError(f"{flag} takes name=number, such as range=0.7, not {f'{name}={text}'.lstrip('=')!r}.")
+        values[name] = value
     return values
 
 
@@ -66,3 +80,14 @@ def numbers_or_word(flag: str, text: str | None, word: str | None = None) -> tup
         return tuple(int(value) if value.is_integer() else value for value in map(float, text.split(",")))
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between, such as 4,2, not {text!r}.") from None
+
+
+def with_flags(message: str) -> str:
+    """A message that names Python's arguments, with the flags in their place."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = found["quoted"] or found["called"], found["value"]
+        return f"--{name.replace('_', '-')} {value or ''}".rstrip()
+
+    message = re.sub(rf"`(?P<quoted>{_FLAGS})`|\b(?P<called>{_FLAGS})='(?P<value>\w+)'", flag, message)
+    return message.replace("coords=('x', 'y')", "--coords x,y").replace("give read_table the file's", "give the file's")

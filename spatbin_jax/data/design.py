@@ -35,6 +35,20 @@ class Rows:
     coords: np.ndarray  # (n, 2)
     kept: np.ndarray  # (rows in the table,) True for those used
     index: pd.Index  # of all the table's rows
+    covariates: Mapping[str, Column]  # the columns behind X and the offset; these may share the table's memory
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The rows that a fit used, in their order and their units."""
+
+    covariates: pd.DataFrame
+    coords: np.ndarray
+    kept: np.ndarray  # over all the table's rows
+
+    @classmethod
+    def of(cls, rows: Rows) -> "Source":
+        return cls(pd.DataFrame(rows.covariates, index=pd.RangeIndex(len(rows.X)), copy=True), rows.coords, rows.kept)
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,24 @@ class Design:
         if terms != self.terms or scratch.memory != self.memory:
             raise InputError("The saved design does not match its formula. Fit and save it again.")
         return rows
+
+    def matrix(self, covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, dict[str, pd.Categorical]]:
+        """X, the offset and the factors, from a `Source`'s covariates or a changed copy of them."""
+        formula, memory = parse(self.formula, self.memory["columns"]), copy.deepcopy(self.memory)
+        names = formula.aliases(*formula.factors, *formula.offsets)
+        values: dict[str, Any] = {alias: covariates[name].values for alias, name in names.items()}
+        everything = np.ones(len(covariates), bool)
+        builder = Builder(
+            formula, Interpreter(values, memory["transforms"]), memory["levels"], covariates.index, everything
+        )
+        given = np.zeros(len(covariates)) if self.offset is None else covariates[self.offset].to_numpy()
+        return builder.matrix()[0], sum(map(builder.numbers, formula.offsets), given), builder.groups
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the terms are made from."""
+        formula = parse(self.formula, self.memory["columns"])
+        return list(formula.aliases(*formula.factors).values())
 
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as values that JSON can hold."""
@@ -141,8 +173,10 @@ def _build(
         if (empty := kept & (trials == 0)).any():
             raise InputError(f"The trials, {design.trials!r}, are 0 in {which_rows(index, empty)}. Remove those rows.")
     X, terms = builder.matrix()
+    covariates = {name: values[alias] for alias, name in formula.aliases(*formula.factors, *formula.offsets).items()}
+    covariates |= {} if design.offset is None else {design.offset: offset[kept]}
     offset = sum(map(builder.numbers, formula.offsets), offset[kept])
-    rows = Rows(counts, trials[kept], X, offset, np.column_stack([x[kept], y[kept]]), kept, index)
+    rows = Rows(counts, trials[kept], X, offset, np.column_stack([x[kept], y[kept]]), kept, index, covariates)
     return rows, terms, builder.groups
 
 

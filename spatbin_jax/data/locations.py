@@ -22,7 +22,7 @@ def coordinate_names(coords: Any) -> tuple[str, str] | None:
 
 def reference_system(frame: pd.DataFrame, lonlat: bool) -> tuple[str | None, bool]:
     """The points' CRS as WKT, if they have one, and whether they are in degrees."""
-    geometry = _geometry(frame)
+    geometry = active_geometry(frame)
     if geometry is None:
         raise InputError("Name the two columns of coordinates, as in coords=('x', 'y').")
     if geometry.crs is None:
@@ -34,7 +34,7 @@ def reference_system(frame: pd.DataFrame, lonlat: bool) -> tuple[str | None, boo
 
 def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray]:
     """The points' x and y in `crs`, with NaN where there is no point."""
-    geometry = _geometry(frame)
+    geometry = active_geometry(frame)
     if geometry is None:
         raise InputError("The fit took its coordinates from points. Give the new data as a layer of points too.")
     present = ~(geometry.isna() | geometry.is_empty).to_numpy()
@@ -64,6 +64,20 @@ def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[str, str] | None, i
             )
 
 
-def _geometry(frame: pd.DataFrame) -> Any:
+def active_geometry(frame: pd.DataFrame) -> Any:
     is_geo = getattr(type(frame), "active_geometry_name", None) is not None
     return frame.geometry if is_geo and frame.active_geometry_name in frame.columns else None
+
+
+def as_layer(table: pd.DataFrame, coords: np.ndarray, crs: str | None) -> pd.DataFrame:
+    """The table with points at `coords`, and no point where they are missing."""
+    try:
+        import geopandas
+    except ImportError:
+        raise InputError("A layer of points needs geopandas: pip install 'spatbin-jax[geo]'.") from None
+    geometry = geopandas.points_from_xy(*coords.T)
+    geometry[np.isnan(coords).any(axis=1)] = None
+    try:
+        return geopandas.GeoDataFrame(table.copy(deep=False), geometry=geometry, crs=crs)
+    except RuntimeError:
+        raise InputError(f"{crs!r} is not a known reference system. Give one such as EPSG:27700.") from None

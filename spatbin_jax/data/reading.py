@@ -13,6 +13,7 @@ from spatbin_jax.data.delimited import read_delimited
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.tidying import decimal_marks, find_header, tidy
 from spatbin_jax.errors import InputError
+from spatbin_jax.files import local_file
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # GDAL goes by content, and some of its formats point at other files or at servers. Only these reach it.
@@ -37,7 +38,7 @@ def read_table(
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     if separator is not None and len(separator) != 1:
         raise InputError(f"`separator` must be one character, not {separator!r}.")
-    file = _local(path)
+    file = local_file(path)
     try:
         with file.open("rb") as stream:
             start = stream.read(64)
@@ -56,17 +57,6 @@ def read_table(
     except Exception as error:
         # Each library has its own exceptions for a damaged file.
         raise InputError(f"{file.name} cannot be read ({error}). Check that it opens, or save it again.") from error
-
-
-def _local(path: str | os.PathLike[str]) -> Path:
-    if "://" in os.fspath(path):
-        raise InputError(f"Only local files are read. Download {path} first.")
-    file = Path(os.path.expanduser(path)).absolute()
-    if os.path.isdir(file):
-        raise InputError(f"{path} is a folder. Name a file in it.")
-    if not os.path.exists(file):
-        raise InputError(f"There is no file {path}. Check the name and the working folder.")
-    return file
 
 
 def _choose(names: list[str], wanted: str | int | None, file: Path, noun: str) -> str:

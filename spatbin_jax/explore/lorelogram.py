@@ -11,9 +11,9 @@ from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.models.options import DISTANCE, LEVEL, whole
 from spatbin_jax.models.pairing import site_scales
+from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.sites import arrange
-from spatbin_jax.results.summary import number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -15,8 +15,8 @@ from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
 from spatbin_jax.models.options import whole
 from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
 from spatbin_jax.models.two_scale.model import TwoScale
+from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.summary import number
 
 DIRECTIONS = {"x": (1, 0), "y": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
 

@@ -84,6 +84,13 @@ def locations(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(first), which
 
 
+def distinct_places(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The locations, in an order that does not depend on how often each repeats; and each row's number among them."""
+    first, which = locations(coords)
+    order = spatial_order(coords[first], *coords[first].T)
+    return coords[first][order], np.argsort(order)[which]
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """At most `most` indices spread over range(count)."""
     return np.arange(count) if count <= most else np.linspace(0, count - 1, most).astype(np.int64)

@@ -16,13 +16,25 @@ def report(text: str) -> None:
 
 
 @contextlib.contextmanager
+def within(stage: str) -> Iterator[None]:
+    """Show the block's reports as the details of one stage."""
+    outer = _display.get()
+    token = _display.set(None if outer is None else lambda text: outer(f"{stage}: {text}"))
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
+@contextlib.contextmanager
 def showing(wanted: bool | None) -> Iterator[None]:
     """Show reports on standard error: always, never, or with None if it is a terminal."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     with contextlib.ExitStack() as stack:
+        display = _display.get()
         if not (terminal if wanted is None else wanted):
             display = None
-        else:
+        elif display is None:
             display = stack.enter_context(_spinner()) if terminal else _line_a_stage()
         stack.callback(_display.reset, _display.set(display))
         yield

@@ -70,6 +70,13 @@ class Settings:
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
     near: np.ndarray | None = None
     precision: str = "float64"
+    # Set when the sites are a part of the data, as in cross-validation: the fit to all of them.
+    whole: "Estimate | None" = None
+
+    @property
+    def rough(self) -> bool:
+        """Whether the standard errors will go unused."""
+        return self.near is not None or self.whole is not None
 
     def space(self, coefficients: int, spatial: tuple[Parameter, ...]) -> Space:
         """The parameters, with the user's fixed and starting values."""
@@ -98,7 +105,7 @@ class Settings:
 
     def errors(self, default: str) -> str:
         """How to find the standard errors of a composite likelihood."""
-        if self.near is not None:
+        if self.rough:
             return "naive"
         return default if self.std_errors == "auto" else self.std_errors
 
@@ -129,12 +136,22 @@ class Prediction(NamedTuple):
     upper: np.ndarray
 
 
+class Margin(Protocol):
+    """The mean probability of yes over the sites, given no responses, as a function of their linear predictors."""
+
+    def average(self, predictor: np.ndarray) -> float: ...
+
+    def slopes(self, predictor: np.ndarray) -> np.ndarray:
+        """The gradient of `average`."""
+
+
 class Model(Protocol):
     """A frozen dataclass that states assumptions and holds no data."""
 
     name: ClassVar[str]  # as in --model
     title: ClassVar[str]
     methods: ClassVar[tuple[str, ...]]
+    on_lattice: ClassVar[bool]  # whether it has sites only at a lattice's cells
 
     @property
     def domains(self) -> Mapping[str, Domain]:
@@ -152,4 +169,7 @@ class Model(Protocol):
     ) -> np.ndarray:
         """(count, rows) successes. `details` are a fit's, or empty where there is no fit."""
 
-    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction: ...
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        """A level of 0 asks for the probability alone."""
+
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin: ...

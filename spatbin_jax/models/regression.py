@@ -79,3 +79,17 @@ def marginal_prediction(
     predictor = new.predictor(estimate.params["beta"])
     margin = linear_margin(estimate, new.X, level)
     return Prediction(*(inverse_link(predictor + side) for side in (0, -margin, margin)))
+
+
+class Pointwise(NamedTuple):
+    """The `Margin` of a model in which a site's marginal probability rests on its own predictor alone."""
+
+    probability: Callable[[np.ndarray], np.ndarray]
+    weights: np.ndarray
+
+    def average(self, predictor: np.ndarray) -> float:
+        return float(np.average(self.probability(predictor), weights=self.weights))
+
+    def slopes(self, predictor: np.ndarray) -> np.ndarray:
+        change = self.probability(predictor + 1e-4) - self.probability(predictor - 1e-4)
+        return change / 2e-4 * (self.weights / self.weights.sum())

@@ -33,13 +33,13 @@ def _lorelogram(result: Lorelogram) -> Any:
     return figure
 
 
-def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool, rows: int) -> None:
+def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool) -> None:
     distance = found.observed.distance
     lower, middle, upper = np.quantile(found.simulated, [0.025, 0.5, 0.975], axis=0)
     axes.plot(distance, found.observed.log_cross_ratio, "o", color="black", label="observed", zorder=3)
     axes.plot(distance, middle, color=BLUE, label="simulated from the fit: median")
     axes.fill_between(distance, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="and central 95%")
-    _finish(axes, lonlat, "Dependence" + (f", in a window of {found.sites:,} sites" if found.sites < rows else ""))
+    _finish(axes, lonlat, f"Dependence{found.scope}")
 
 
 @draw.register

@@ -1,19 +1,52 @@
-"""The overview of a fit."""
+"""The figures of a fit."""
 
 from typing import Any
 
+import numpy as np
+from scipy import special
+
 from spatbin_jax.explore.dependence import fitted_dependence
+from spatbin_jax.geometry.distances import evenly, locations, map_coordinates
+from spatbin_jax.models.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
-from spatbin_jax.plots.maps import draw_responses
-from spatbin_jax.plots.style import panels
+from spatbin_jax.plots.maps import draw_responses, draw_values
+from spatbin_jax.plots.style import BLUE, panels
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.fit import Fit
 
 
-@draw.register
-def _overview(fit: Fit) -> Any:
-    dependence = fitted_dependence(fit)
+def _residuals(fit: Fit) -> Any:
+    residuals, sites = fit.residuals().to_numpy()[fit.arrangement.order], fit.arrangement.sites
     figure, (left, right) = panels(2)
-    draw_responses(left, fit.design, fit.arrangement.sites)
-    draw_fitted_dependence(right, dependence, fit.design.lonlat, fit.nobs)
+    ranks = np.unique(np.r_[evenly(fit.nobs, 2000), np.arange(fit.nobs)[:200], np.arange(fit.nobs)[-200:]])
+    expected = special.ndtri((ranks + 0.5) / fit.nobs)
+    band = (special.ndtri(special.betaincinv(ranks + 1, fit.nobs - ranks, tail)) for tail in (0.025, 0.975))
+    left.fill_between(expected, *band, color=BLUE, alpha=0.18, linewidth=0, label="pointwise 95% band")
+    left.axline((0, 0), slope=1, color=BLUE, linewidth=1)
+    left.plot(expected, np.sort(residuals)[ranks], ".", color="black", markersize=4)
+    left.set(xlabel="standard normal quantile", ylabel="residual")
+    unseen = np.sum(np.isinf(residuals))
+    left.set_title("Quantile residuals" + (f" ({unseen:,} infinite, not shown)" if unseen else ""), loc="left")
+    left.legend(frameon=False, loc="upper left")
+    first, which = locations(sites.coords)
+    pooled = np.bincount(which, residuals.clip(-9, 9)) / np.sqrt(np.bincount(which))
+    drawn = draw_values(
+        right, fit.design, map_coordinates(sites.coords[first]), pooled, cmap="coolwarm", vmin=-3, vmax=3
+    )
+    figure.colorbar(drawn, ax=right, shrink=0.8, extend="both")
+    right.set_title("By location", loc="left")
+    return figure
+
+
+@draw.register
+def _fit(fit: Fit, kind: str = "overview") -> Any:
+    check_choice("The kind of plot", kind, ("overview", "data", "dependence", "residuals"))
+    if kind == "residuals":
+        return _residuals(fit)
+    dependence = None if kind == "data" else fitted_dependence(fit)
+    figure, axes = panels(2 if kind == "overview" else 1)
+    if kind != "dependence":
+        draw_responses(axes[0], fit.design, fit.arrangement.sites)
+    if dependence is not None:
+        draw_fitted_dependence(axes[-1], dependence, fit.design.lonlat)
     return figure

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.data import Design
+from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import locations, map_coordinates
+from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.models.base import Sites
 from spatbin_jax.plots.style import GREY, RED, plain
 
@@ -23,6 +25,22 @@ def frame_map(axes: Any, design: Design, coords: np.ndarray) -> dict[str, Any]:
         "linewidths": 0,
         "rasterized": len(coords) > 5000,
     }
+
+
+def draw_values(axes: Any, design: Design, coords: np.ndarray, values: np.ndarray, **colours: Any) -> Any:
+    """As touching cells if the map coordinates are a lattice, and otherwise as points."""
+    marker = frame_map(axes, design, coords)
+    try:
+        lattice = find_lattice(coords)
+    except InputError:
+        return axes.scatter(*coords.T, c=values, **marker, **colours)
+    shape = lattice.cells.positions.max(axis=0) + 1
+    if shape.min() == 1 or shape.prod() > 100 * len(coords):
+        return axes.scatter(*coords.T, c=values, **marker, **colours)
+    image = np.full(shape, np.nan)
+    image[tuple(lattice.cells.positions.T)] = values
+    x, y = (lattice.corner[axis] + lattice.step[axis] * (np.arange(shape[axis] + 1) - 0.5) for axis in (0, 1))
+    return axes.pcolormesh(x, y, image.T, rasterized=True, **colours)
 
 
 def draw_responses(axes: Any, design: Design, sites: Sites) -> None:

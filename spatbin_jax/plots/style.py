@@ -3,13 +3,16 @@
 import sys
 from typing import Any
 
+from spatbin_jax.results.display import printable
+
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, RED, GREY = "#0072B2", "#D55E00", "#B4B4B4"
+PALETTE = (BLUE, RED, "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 
 
-def panels(count: int, width: float = 5.4) -> tuple[Any, list[Any]]:
+def panels(count: int, width: float = 5.4, height: float = 4.4) -> tuple[Any, list[Any]]:
     """Panels side by side. The figure joins pyplot, for `plt.show()`, only if that is loaded."""
-    options: dict[str, Any] = {"figsize": (width * count, 4.4), "layout": "constrained"}
+    options: dict[str, Any] = {"figsize": (width * count, height), "layout": "constrained"}
     if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
         from matplotlib import pyplot
 
@@ -26,7 +29,7 @@ def panels(count: int, width: float = 5.4) -> tuple[Any, list[Any]]:
 
 def plain(text: str) -> str:
     """Users' text, kept from being read as mathematics."""
-    return text.replace("$", r"\$")
+    return printable(text).replace("$", r"\$")
 
 
 def distance_label(lonlat: bool) -> str:

@@ -1,22 +1,32 @@
 """The result of every model."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatbin_jax.data import Design
+from spatbin_jax.data import Design, Source
 from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.progress import showing
 from spatbin_jax.models.base import Estimate, Model, Settings
 from spatbin_jax.models.options import LEVEL, whole
 from spatbin_jax.models.regression import critical_value
+from spatbin_jax.results import storage
+from spatbin_jax.results.checks import Checks, run_checks
+from spatbin_jax.results.display import Summary
 from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.effects import marginal_effects
+from spatbin_jax.results.grid import grid
+from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.profile import Profile, profile
-from spatbin_jax.results.sites import Arrangement, as_sites
-from spatbin_jax.results.summary import Summary, summarise
+from spatbin_jax.results.report import write_report
+from spatbin_jax.results.residuals import quantile_residuals
+from spatbin_jax.results.sites import Arrangement
+from spatbin_jax.results.summary import spatial_table, summarise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,6 +40,7 @@ class Fit:
     settings: Settings
     index: pd.Index  # of the rows that were used
     dropped: int  # the number that were not
+    source: Source
 
     @property
     def params(self) -> pd.Series:
@@ -76,25 +87,7 @@ class Fit:
     @property
     def spatial(self) -> pd.DataFrame:
         """Dependence parameters with 95% intervals. A fixed one has a standard error of zero."""
-        space, uncertainty = self.estimate.space, self.estimate.uncertainty
-        critical, values, rows = critical_value(0.95, uncertainty.df), self.estimate.params, {}
-        for index, one in enumerate(space.spatial, space.coefficients):
-            value, error = values[one.name], np.sqrt(uncertainty.covariance[index, index])
-            ends = uncertainty.centre[index] + critical * error * np.array([-1, 1])
-            ends = one.natural(np.clip(ends, one.working(one.lower), one.working(one.upper)))
-            if one.name in uncertainty.intervals:
-                ends = uncertainty.intervals[one.name]
-                error = (one.working(ends[1]) - one.working(ends[0])) / (2 * critical)
-            if uncertainty.draws is not None and not one.fixed:
-                sampled = one.natural(uncertainty.draws[..., index])
-                ends, error = np.quantile(sampled, [0.025, 0.975]), sampled.std() / (value if one.log else 1)
-            rows[one.name] = (
-                value,
-                error * (value if one.log else 1),
-                min(ends[0], value),
-                max(ends[1], value),
-            )
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error", "lower", "upper"])
+        return spatial_table(self.estimate)
 
     @property
     def loglik(self) -> float:
@@ -145,22 +138,41 @@ class Fit:
         facts = {"Formula": self.design.formula, "Rows": rows}
         if self.design.lonlat:
             facts["Distances"] = "km"
-        return summarise(self.model.title, facts, coefficients, self.spatial, self.estimate, self.criterion)
+        return summarise(
+            self.model.title, facts, coefficients, self.spatial, self.estimate, self.criterion, self.check()
+        )
+
+    def check(self) -> Checks:
+        """Named checks of whether the fit can be trusted, each with a remedy. The summary shows those that fail."""
+        return self._checks
 
     def predict(self, new: Any, level: float = 0.95, marginal: bool = False) -> pd.DataFrame:
         """`probability`, `lower` and `upper` at new sites, given the observed responses unless `marginal`.
 
         Rows with a missing value get missing predictions, and a warning.
         """
+        return predicted(self, new, level, marginal).table
+
+    def grid(self, cells: int | None = None, spacing: float | None = None, at: Any = None) -> pd.DataFrame:
+        """New sites for a map: square cells near the data, 100 along the longer side, or `cells`, or `spacing` apart.
+
+        Each covariate is at its median or its commonest level, unless the dict `at` gives it a value.
+        A lattice model gets its own cells.
+        """
+        return grid(self, cells, spacing, at or {})
+
+    def residuals(self, seed: int = 0) -> pd.Series:
+        """Randomised quantile residuals, each given the responses around it: standard normal if the model holds."""
+        whole(0).check("seed", seed)
+        with showing(None), computing():
+            found = quantile_residuals(self.model, self.estimate, self.arrangement.sites, seed)
+        return pd.Series(self.arrangement.in_row_order(found), index=self.index, name="residual")
+
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each covariate's effect on the probability of yes, averaged over the sites: one scale for all models."""
         LEVEL.check("level", level)
-        rows = self.design.rows(new)
-        sites = as_sites(rows, self.design.lonlat, self.arrangement.basis)
-        table = np.full((len(rows.index), 3), np.nan)
-        if len(sites):
-            with computing():
-                found = self.model.predict(self.estimate, self.arrangement.sites, sites, level, marginal)
-            table[rows.kept] = np.column_stack(found)
-        return pd.DataFrame(table, index=rows.index, columns=["probability", "lower", "upper"])
+        with showing(None), computing():
+            return marginal_effects(self, level)
 
     def simulate(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """(n, rows) new responses at the fitted sites, not conditional on the observed ones."""
@@ -177,12 +189,29 @@ class Fit:
         with showing(None), computing():
             return profile(self.model, self.arrangement.sites, self.estimate, self.settings, name, values, level)
 
-    def plot(self) -> Any:
-        """A matplotlib figure: the data on a map, and fitted against empirical dependence."""
-        return draw(self)
+    def plot(self, kind: str = "overview") -> Any:
+        """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals"."""
+        return draw(self, kind=kind)
+
+    def plot_map(self, new: Any = None, level: float = 0.95, marginal: bool = False) -> Any:
+        """Maps of the predicted probability and of its uncertainty, at `new` sites or else on `grid()`."""
+        return predicted(self, self.grid() if new is None else new, level, marginal).plot()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the summary, checks, marginal effects and figures."""
+        write_report(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file for `sb.load`. It holds the rows that were fitted."""
+        storage.write(self, path)
 
     def __repr__(self) -> str:
         return f"<Fit: {self.model.name} by {self.method}, {self.design.formula!r}, {self.nobs:,} rows>"
+
+    @cached_property
+    def _checks(self) -> Checks:
+        with computing():
+            return run_checks(self.model, self.estimate, self.arrangement.sites)
 
     def _coefficient_draws(self) -> np.ndarray | None:
         draws = self.estimate.uncertainty.draws
@@ -195,3 +224,8 @@ class Fit:
 
     def _by_term(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.asarray(values), index=list(self.design.terms), name=name)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """A fit that `Fit.save` wrote. Nothing in the file is run."""
+    return Fit(**storage.read(path))

@@ -13,8 +13,8 @@ from spatbin_jax.inference.profile import profile_interval
 from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.base import Estimate, Model, Settings, Sites
 from spatbin_jax.models.options import check_choice, check_values
+from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.summary import number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,7 +7,6 @@ import sys
 import pytest
 
 import spatbin_jax as sb
-from spatbin_jax.cli import main
 from tests.support import XY, lattice, survey
 
 TABLE = survey()
@@ -15,16 +14,9 @@ FIT = ["fit", "table.csv", "z ~ a", "--coords", "x,y", "--model", "cross-ratio",
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run(spatbin):
     TABLE.to_csv("table.csv", index=False)
-
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(list(arguments))
-        return stop.value.code, *capsys.readouterr()
-
-    return run
+    return spatbin
 
 
 def test_fit_matches_python(run, tmp_path):

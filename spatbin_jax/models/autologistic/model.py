@@ -19,7 +19,8 @@ from spatbin_jax.models.autologistic.likelihood import (
     check_options,
     law,
 )
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.autologistic.margin import SampledMargin
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample, sweeps_to_forget
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells, runaway
 from spatbin_jax.models.options import REAL, Domain
@@ -40,6 +41,7 @@ class Autologistic:
     name: ClassVar[str] = "autologistic"
     title: ClassVar[str] = "Autologistic model"
     methods: ClassVar[tuple[str, ...]] = ("pseudo",)
+    on_lattice: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_options(self.centering, self.neighbors)
@@ -109,6 +111,11 @@ class Autologistic:
             critical_value(level, uncertainty.df),
         )
         return Prediction(*(column[at] for column in found))
+
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        cells = lattice_of(sites).cells
+        data = self._data(cells, np.zeros((len(cells), 0)), sites.offset, sites.y)
+        return SampledMargin(float(params["association"]), data, graph(cells, MOVES[self.neighbors]))
 
     def _data(self, cells: Cells, X: np.ndarray, offset: np.ndarray, y: np.ndarray) -> AutologisticData:
         near = cells.neighbours(MOVES[self.neighbors]).astype(np.int32)

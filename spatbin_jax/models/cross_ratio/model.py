@@ -1,6 +1,6 @@
 """`CrossRatio`: estimation, simulation and prediction."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
 from spatbin_jax.models.cross_ratio.likelihood import (
     DECAYS,
@@ -23,11 +23,11 @@ from spatbin_jax.models.cross_ratio.likelihood import (
     cross_ratio_data,
     log_cross_ratio,
 )
-from spatbin_jax.models.cross_ratio.prediction import given_neighbours
+from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_spread
 from spatbin_jax.models.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice
 from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
-from spatbin_jax.models.regression import independence_fit, marginal_prediction
+from spatbin_jax.models.regression import Pointwise, independence_fit, marginal_prediction
 
 MAX_SIMULATED = 10_000
 
@@ -49,6 +49,7 @@ class CrossRatio:
     name: ClassVar[str] = "cross-ratio"
     title: ClassVar[str] = "Cross-ratio model"
     methods: ClassVar[tuple[str, ...]] = ("pairwise",)
+    on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_pair_options(self.max_distance, self.neighbors)
@@ -103,6 +104,8 @@ class CrossRatio:
 
         reach = self._reach(space.values(optimum.theta), floor)
         details |= {"independence_distance": reach, "copula_repair": repairs[-1]}
+        if self.decay == "exponential":
+            details["practical_range"] = space.values(optimum.theta)["range"] * float(np.log(20))
         notes.insert(0, _describe_reach(reach, space.values(optimum.theta)["alpha"]))
         if repairs[-1]:
             notes.append(
@@ -130,12 +133,20 @@ class CrossRatio:
         unconditional = marginal_prediction(estimate, new, level, special.expit)
         if marginal:
             return unconditional
+        beta, log_ratio = estimate.params["beta"], self._log_ratio(estimate)
+        return given_neighbours(unconditional, new.coords, sites.one_trial_each(), beta, log_ratio)
+
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        return Pointwise(special.expit, sites.trials)
+
+    def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray:
+        """The standard deviation, on the probit scale, of the probability that a new site's trials share."""
+        chance, log_ratio = special.expit(new.predictor(estimate.params["beta"])), self._log_ratio(estimate)
+        return shared_spread(chance, new.coords, sites.one_trial_each(), estimate.params["beta"], log_ratio)
+
+    def _log_ratio(self, estimate: Estimate) -> Callable[[np.ndarray], np.ndarray]:
         params, floor = estimate.params, estimate.details.get("min_distance", 0.0)
-
-        def log_ratio(distance: np.ndarray) -> np.ndarray:
-            return log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
-
-        return given_neighbours(unconditional, new.coords, sites.one_trial_each(), params["beta"], log_ratio)
+        return lambda distance: log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
 
     def _parameters(self, distance: np.ndarray, scales: Scales) -> tuple[Parameter, ...]:
         if self.decay == "inverse":

@@ -30,14 +30,14 @@ def _last_given_others(correlation: Array, sign: Array, threshold: Array) -> tup
 _each_last_given_others = quick_jit(lambda *stacks: over_blocks(lambda one: _last_given_others(*one), stacks))
 
 
-def given_neighbours(
-    marginal: Prediction, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
-) -> Prediction:
-    """Condition a marginal prediction, and its interval, on the responses nearest to each of `coords`."""
+def _latent_moments(
+    chance: np.ndarray, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of the copula's normal at each of `coords`, given the nearest responses."""
     # Rows at one location are sorted by response, so ties among them must not go by order.
     sites = sites[np.random.default_rng(0).permutation(len(sites))]
     tree, known, count = KDTree(sites.coords), margins(sites.predictor(beta)), min(_NEIGHBOURS, len(sites))
-    unknown = margins(special.logit(marginal.probability))
+    unknown = margins(special.logit(chance))
     one, other = np.tril_indices(count + 1, -1)
     found = np.empty((3, len(coords)))
     for start in range(0, len(coords), _BATCH):
@@ -55,4 +55,21 @@ def given_neighbours(
     mean, variance, residual = found
     if unsettled := int(np.sum(~(residual <= ROUGH))):
         warn(f"Conditioning did not settle at {unsettled} sites. Use marginal=True for them.", ConvergenceWarning)
+    return mean, variance
+
+
+def given_neighbours(
+    marginal: Prediction, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
+) -> Prediction:
+    """Condition a marginal prediction, and its interval, on the responses nearest to each of `coords`."""
+    mean, variance = _latent_moments(marginal.probability, coords, sites, beta, log_ratio)
     return Prediction(*(special.ndtr((special.ndtri(value) + mean) / np.sqrt(variance)) for value in marginal))
+
+
+def shared_spread(
+    chance: np.ndarray, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
+) -> np.ndarray:
+    """Of the normal's conditional variance: the root of what a site's trials share, over what each has alone."""
+    variance, margin = _latent_moments(chance, coords, sites, beta, log_ratio)[1], margins(special.logit(chance))
+    alone = np.maximum(1 - latent_correlation(margin, margin, log_ratio(np.zeros(len(coords)))), 1e-6)
+    return np.sqrt(np.maximum(variance / alone - 1, 0))

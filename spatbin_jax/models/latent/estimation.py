@@ -88,7 +88,7 @@ def prepared(
 def uncertainty_of(
     problem: Dense | Blocked, objective: Any, optimum: Optimum, space: Space, settings: Settings
 ) -> Uncertainty:
-    return problem.uncertainty(objective, optimum, space) if settings.near is None else from_curvature(optimum, space)
+    return from_curvature(optimum, space) if settings.rough else problem.uncertainty(objective, optimum, space)
 
 
 def tolerance_of(method: str) -> float:

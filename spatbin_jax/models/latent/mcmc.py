@@ -85,7 +85,10 @@ def sample_latent(
         settings,
         "the field",
     )
-    notes, details = found.notes, {**found.details, "_knots": knots}
+    notes, details = (
+        found.notes,
+        {**found.details, "practical_range": field.practical_range(found.params), "_knots": knots},
+    )
     if placed is not None:
         notes += (f"The field is carried by {len(knots)} knots; what they leave out is independent between locations.",)
         details["knots"] = map_coordinates(placed)

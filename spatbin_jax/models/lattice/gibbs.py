@@ -11,6 +11,7 @@ from jax import Array, lax
 from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.geometry.lattice import Cells
 from spatbin_jax.inference import progress
+from spatbin_jax.inference.devices import bucket
 
 # Standard errors come from simulated scores for up to this many cells.
 SIMULATED_UP_TO = 10_000
@@ -43,12 +44,19 @@ def neighbour_values(values: Any, neighbours: Any, xp: Any = jnp) -> Any:
     return xp.concatenate([values, xp.zeros_like(values[:1])])[neighbours]
 
 
-@partial(jax.jit, static_argnames="coupled")
-def run(law: Law, graph: Graph, state: Array, key: Array, sweeps: int, coupled: bool = False) -> tuple[Array, Array]:
+def run(law: Law, graph: Graph, state: Any, key: Any, sweeps: int, coupled: bool = False) -> tuple[Array, Array]:
     """Advance (cells, chains) responses; and give each cell's mean conditional probability on the way.
 
     Coupled chains share their random numbers.
     """
+    # Groups of one padded size let folds share compiled code. Updates past the last cell are dropped.
+    size = max(bucket(max(map(len, graph.colours))), 32)
+    groups = tuple(np.r_[one, len(state) + 1 + np.arange(size - len(one))].astype(np.int32) for one in graph.colours)
+    return _run(law, graph._replace(colours=groups), state, key, sweeps, coupled)
+
+
+@partial(jax.jit, static_argnums=5)
+def _run(law: Law, graph: Graph, state: Array, key: Array, sweeps: int, coupled: bool) -> tuple[Array, Array]:
     base, dtype = law.base.reshape(len(state), -1), law.base.dtype
 
     def logit(state: Array, cells: Any) -> Array:
@@ -62,8 +70,8 @@ def run(law: Law, graph: Graph, state: Array, key: Array, sweeps: int, coupled: 
         )
         for cells in graph.colours:
             chance = jax.nn.sigmoid(logit(state, cells))
-            state = state.at[cells].set((uniform[cells] < chance).astype(state.dtype), unique_indices=True)
-            total = total.at[cells].add(chance.mean(axis=1), unique_indices=True)
+            state = state.at[cells].set((uniform[cells] < chance).astype(state.dtype), unique_indices=True, mode="drop")
+            total = total.at[cells].add(chance.mean(axis=1), unique_indices=True, mode="drop")
         return state, total
 
     padded = jnp.pad(state.astype(jnp.int8), ((0, 1), (0, 0)))

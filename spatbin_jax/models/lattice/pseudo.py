@@ -60,7 +60,7 @@ def predict_cells(
         return special.logit(np.clip(np.where(free, average, given.mean(axis=1)), 1e-15, 1 - 1e-15))
 
     centre, (values, vectors) = logit_at(law), np.linalg.eigh(covariance)
-    shifts = (vectors * np.sqrt(np.maximum(values, 0))).T
+    shifts = (vectors * np.sqrt(np.maximum(values, 0))).T if critical > 1e-9 else ()
     variance = sum(((logit_at(law_at(theta + shift)) - logit_at(law_at(theta - shift))) / 2) ** 2 for shift in shifts)
     return Prediction(*(special.expit(centre + side * critical * np.sqrt(variance)) for side in (0, -1, 1)))
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.latent.data import by_location
 from spatbin_jax.models.latent.estimation import (
@@ -29,7 +29,7 @@ from spatbin_jax.models.logit.likelihood import EM_RESIDUAL, LAPLACE
 from spatbin_jax.models.logit.search import FEW_TRIALS, MOST_LOCAL_VARIANCE, search
 from spatbin_jax.models.options import POSITIVE, Domain, check_flag
 from spatbin_jax.models.pairing import site_scales
-from spatbin_jax.models.regression import independence_fit
+from spatbin_jax.models.regression import Pointwise, independence_fit
 
 _DENSE_LOCATIONS = 2000
 
@@ -53,6 +53,7 @@ class SpatialLogit:
     name: ClassVar[str] = "logit"
     title: ClassVar[str] = "Spatial logit model"
     methods: ClassVar[tuple[str, ...]] = ("laplace", "em", "blocks", "mcmc")
+    on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._field.check()
@@ -80,7 +81,7 @@ class SpatialLogit:
         data, method = by_location(sites, self._field.stated), settings.method
         if method == "auto":
             many = len(data.coords) > _DENSE_LOCATIONS or self.block_size or self.block_neighbors
-            method = "blocks" if many else "laplace"
+            method = "blocks" if (settings.whole.method == "blocks" if settings.whole else many) else "laplace"
         settings.require_hessian(method)
         problem, threads = arranged(data, LAPLACE, method, self.block_size, self.block_neighbors, settings.precision)
         sparse = np.median(np.bincount(data.which, data.times)) < FEW_TRIALS
@@ -109,6 +110,9 @@ class SpatialLogit:
     ) -> np.ndarray:
         field = np.sqrt(params["variance"]) * self._field.draw(params, sites.coords, count, rng)
         return rng.binomial(sites.trials.astype(int), special.expit(sites.predictor(params["beta"]) + field))
+
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        return Pointwise(lambda predictor: LAPLACE.probability(params, predictor, params["variance"]), sites.trials)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
         return predict_latent(LAPLACE, self._field, estimate, sites, new, level, marginal)

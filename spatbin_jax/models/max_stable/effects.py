@@ -10,6 +10,7 @@ from jax import Array, lax
 from scipy.sparse import coo_array
 
 from spatbin_jax.inference import progress
+from spatbin_jax.inference.devices import bucket
 from spatbin_jax.models.base import Prediction
 from spatbin_jax.models.max_stable.data import KnotData, Params, log_absences, log_loadings
 from spatbin_jax.models.sampling import summarise_draws
@@ -39,11 +40,10 @@ def _colours(index: np.ndarray, count: int) -> _Colour:
         colour[knot] = min(set(range(len(sizes))) - taken, key=sizes.__getitem__, default=len(sizes))
         sizes += [0] * (colour[knot] + 1 - len(sizes))
         sizes[colour[knot]] += 1
-    found = _Colour(
-        np.full((len(sizes), max(sizes)), count),
-        np.full((len(sizes), events), max(sizes)),
-        np.zeros((len(sizes), events), int),
-    )
+    # Padded, so that folds share compiled code.
+    colours, width = bucket(len(sizes)), 1 << max(sizes).bit_length()
+    shape = colours, bucket(events)
+    found = _Colour(np.full((colours, width), count), np.full(shape, width), np.zeros(shape, int))
     for number in range(len(sizes)):
         members = np.flatnonzero(colour == number)
         event, slot = np.nonzero(colour[index] == number)
@@ -98,7 +98,11 @@ def draw_effects(params: Params, data: KnotData, count: int) -> np.ndarray:
     """(chains, draws, knots) log effects given the responses. Each entry of `params` has a row for each chain."""
     progress.report("Drawing the knots' effects")
     events, keys = np.flatnonzero(data.y), jax.random.split(jax.random.key(0), len(params["alpha"]))
-    return np.asarray(_chain(params, data, events, _colours(data.near.index[events], count), count, keys))
+    colours, extra = _colours(data.near.index[events], count), bucket(len(data.y)) - len(data.y)
+    # Added sites count as events, and an event that no colour owns has no effect.
+    padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
+    padded = padded._replace(y=np.pad(data.y, (0, extra), constant_values=1))
+    return np.asarray(_chain(params, padded, np.resize(events, colours.owner.shape[1]), colours, count, keys))
 
 
 @jax.jit

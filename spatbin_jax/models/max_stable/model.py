@@ -9,14 +9,14 @@ from jax import Array
 from scipy import special
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import map_coordinates, positions, scales
+from spatbin_jax.geometry.distances import locations, map_coordinates, positions, scales
 from spatbin_jax.geometry.knots import knot_option, nearest_knots, place_knots
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.uncertainty import from_curvature
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.max_stable.data import KnotData, log_weights
 from spatbin_jax.models.max_stable.dependence import pair_dependence
 from spatbin_jax.models.max_stable.effects import CHAINS, draw_effects, predict_from_effects
@@ -35,7 +35,7 @@ from spatbin_jax.models.max_stable.pairwise import (
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice, whole
 from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
-from spatbin_jax.models.regression import independence_fit, linear_margin, outcomes
+from spatbin_jax.models.regression import Pointwise, independence_fit, linear_margin, outcomes
 from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 
@@ -60,6 +60,7 @@ class MaxStable:
     name: ClassVar[str] = "max-stable"
     title: ClassVar[str] = "Max-stable model"
     methods: ClassVar[tuple[str, ...]] = ("pairwise", "exact", "mcmc")
+    on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", knot_option(self.knots))
@@ -76,6 +77,8 @@ class MaxStable:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         site_scales(sites)
+        # Prediction draws the parameters from their covariance, so a part of the data needs a true one too.
+        settings = replace(settings, whole=None)
         knots, constant = self._knots(sites, {}), outcomes(sites.y, sites.trials).constant
         sites = sites.one_trial_each()
         data = self._data(sites, knots)
@@ -109,7 +112,9 @@ class MaxStable:
             notes.append("The bandwidth reaches past a site's kept knots. Use fewer knots, or raise `nearest`.")
         if found.params["alpha"] > 0.97:
             notes.append("No clear spatial dependence: alpha is nearly 1, so the bandwidth means little.")
-        return replace(found, notes=(*notes, *found.notes), details={**found.details, "knots": map_coordinates(knots)})
+        # Between close knots, tail dependence goes as 2 Φ(-distance / (2 bandwidth)), which is 0.05 here.
+        details = {"knots": map_coordinates(knots), "practical_range": 3.92 * found.params["bandwidth"]}
+        return replace(found, notes=(*notes, *found.notes), details={**found.details, **details})
 
     def simulate(
         self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
@@ -146,6 +151,10 @@ class MaxStable:
         reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * _spacing(knots, data)
         near = wanted.near.squared[:, 0] <= reach**2
         return Prediction(*np.where(near, predict_from_effects(params, effects, wanted, level), found))
+
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        shape = self._shaped(params).get("shape", 0.0)
+        return Pointwise(lambda predictor: gev_probability(predictor, shape, np), sites.trials)
 
     def extremal_dependence(self, estimate: Estimate, sites: Sites, pairs: Pairs) -> dict[str, np.ndarray]:
         return pair_dependence(
@@ -189,7 +198,9 @@ class MaxStable:
     def _knots(self, sites: Sites, details: Mapping[str, Any]) -> np.ndarray:
         if "knots" in details:
             return positions(details["knots"], sites.coords.shape[1] == 3)
-        return place_knots(sites.coords, self.knots, int(max(min(len(sites) / 2.5, 900), len(sites) / 20, 9)))
+        # By location, so that counts and their 0/1 rows get the same knots.
+        places = sites.coords[locations(sites.coords)[0]]
+        return place_knots(places, self.knots, int(max(min(len(places) / 2.5, 900), len(places) / 20, 9)))
 
     def _data(self, sites: Sites, knots: np.ndarray) -> KnotData:
         return KnotData(

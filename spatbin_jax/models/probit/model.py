@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile, locations
@@ -12,7 +13,7 @@ from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.latent.data import by_location
 from spatbin_jax.models.latent.estimation import (
@@ -34,7 +35,7 @@ from spatbin_jax.models.probit.correlations import describe_correlations, implie
 from spatbin_jax.models.probit.ep import EP, nugget_of
 from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
-from spatbin_jax.models.regression import independence_fit
+from spatbin_jax.models.regression import Pointwise, independence_fit
 
 _GENZ_TRIALS, _EP_LOCATIONS = 500, 1200
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
@@ -63,6 +64,7 @@ class SpatialProbit:
     name: ClassVar[str] = "probit"
     title: ClassVar[str] = "Spatial probit model"
     methods: ClassVar[tuple[str, ...]] = ("genz", "ep", "blocks", "pairwise", "mcmc")
+    on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._field.check()
@@ -80,7 +82,7 @@ class SpatialProbit:
         return {"range": POSITIVE} | ({"nugget": _SHARE} if self.nugget else {}) | self._field.domains
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
-        method, scales = self._method(sites, settings.method), site_scales(sites)
+        method, scales = self._method(sites, settings), site_scales(sites)
         check_knots(self.knots, method)
         if self.smoothness == "profile" and method != "mcmc" and "smoothness" not in settings.fixed:
             if method == "pairwise":
@@ -99,7 +101,7 @@ class SpatialProbit:
             return sample_latent(EP, self._field, sites, self.knots, space, self.domains, beta, settings)
         fit = self._by_pairs if method == "pairwise" else self._by_likelihood
         found = fit(sites, space, replace(settings, method=method))
-        if settings.near is not None:
+        if settings.rough:
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
         return replace(found, notes=(*found.notes, note), details={**found.details, **details})
@@ -120,10 +122,14 @@ class SpatialProbit:
             blur = max(min(np.sqrt(estimate.uncertainty.covariance[index, index]), 0.5) - nugget, 0)
         return predict_latent(EP, self._field, estimate, sites, new, level, marginal, blur)
 
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        return Pointwise(special.ndtr, sites.trials)
+
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
         return implied_correlations(self._field, params, sites)
 
-    def _method(self, sites: Sites, asked: str) -> str:
+    def _method(self, sites: Sites, settings: Settings) -> str:
+        asked = settings.whole.method if settings.whole else settings.method
         if self.max_distance is not None or self.neighbors is not None:
             if asked not in ("auto", "pairwise"):
                 raise InputError(f"max_distance and neighbors are for method='pairwise'; {asked!r} uses no pairs.")

@@ -9,7 +9,7 @@ import numpy as np
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
 from spatbin_jax.models.arrays import check_coords, regression_arrays
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
+from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.lattice.gibbs import Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
@@ -43,6 +43,7 @@ class TwoScale:
     name: ClassVar[str] = "two-scale"
     title: ClassVar[str] = "Two-scale lattice model"
     methods: ClassVar[tuple[str, ...]] = ("laplace", "em", "blocks")
+    on_lattice: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_block_options(self.block_size, self.block_neighbors)
@@ -81,7 +82,7 @@ class TwoScale:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         lattice, terms = lattice_of(sites), sites.X.shape[1]
-        layout, chosen = self._choose(lattice, sites.y)
+        layout, chosen = self._choose(lattice, sites.y, settings.whole)
         on_grid = layout.on_grid(lattice.cells.positions)
         if terms and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
             raise InputError("A term varies only on the Grid, and covariates act on the Background alone. Drop it.")
@@ -126,6 +127,12 @@ class TwoScale:
             found[:, wanted] = self._predict_grid(estimate, sites, layout, positions[wanted], level, marginal)
         return Prediction(*found)
 
+    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+        """Over the Background, where the covariates act."""
+        layout = self._layout(lattice_of(sites), details)
+        counted = replace(sites, trials=1.0 * ~layout.on_grid(layout.lattice.cells.positions))
+        return self._background.margin(background_params(params), {}, counted)
+
     def _predict_grid(
         self, estimate: Estimate, sites: Sites, layout: Layout, positions: np.ndarray, level: float, marginal: bool
     ) -> np.ndarray:
@@ -145,7 +152,7 @@ class TwoScale:
         )
         return np.array(found)[:, cells.find(layout.coarse(positions))]
 
-    def _choose(self, lattice: Lattice, y: np.ndarray) -> tuple[Layout, list[str]]:
+    def _choose(self, lattice: Lattice, y: np.ndarray, whole: Estimate | None = None) -> tuple[Layout, list[str]]:
         """The layout, and what to say about any search."""
         if self.spacing is None:
             if not (ranked := suggestions(lattice, y)):
@@ -164,7 +171,8 @@ class TwoScale:
             best = max(found, key=lambda one: one.odds_ratio)
             said = f"That origin has the largest odds ratio between Grid neighbours, {best.odds_ratio:.3g}."
         else:
-            return self._layout(lattice, {}), []
+            # A part of the lattice may have another corner, which would move the default origin.
+            return self._layout(lattice, whole.details if whole else {}), []
         layout = self._layout(lattice, {"spacing": best[:2], "origin": best[2:4]})
         return layout, [f"{said} The standard errors do not allow for the search."]
 

@@ -1,0 +1,126 @@
+"""Tables of results, as CSV, Parquet, GeoPackage or JSON."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.cli.output import print_json
+from spatbin_jax.data import Design
+from spatbin_jax.data.cells import plain_number
+from spatbin_jax.data.locations import active_geometry, as_layer
+from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.files import replacing
+from spatbin_jax.results.display import printable
+from spatbin_jax.results.fit import Fit
+
+TABLES = (".csv", ".parquet", ".gpkg")
+
+
+def check_crs(output: Path | None, crs: str | None) -> None:
+    """Refuse before the work is done, not after."""
+    if output is not None and output.suffix.lower() == ".gpkg":
+        as_layer(pd.DataFrame(index=[0]), np.zeros((1, 2)), crs)
+    elif crs is not None:
+        raise InputError("--crs labels a GeoPackage. Leave it out, or give --output a name that ends in .gpkg.")
+
+
+def _renamed(table: pd.DataFrame, reserved: Any) -> pd.DataFrame:
+    """With no two names alike, even in case, which a GeoPackage ignores. An input column gives way."""
+    taken, names = {name.casefold() for name in reserved}, []
+    for name in map(str, table.columns):
+        while name.casefold() in taken:
+            name += "_input"
+        taken.add(name.casefold())
+        names.append(name)
+    return table.set_axis(names, axis=1)
+
+
+def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The user's columns, then the results."""
+    if not isinstance(table.index, pd.RangeIndex) and any(table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    return _renamed(table, results).reset_index(drop=True).join(results.reset_index(drop=True))
+
+
+def fitted_rows(fit: Fit, results: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Results for the rows that a fit used, after each one's number in the data and its place; and the places."""
+    coords, rows = fit.source.coords, pd.DataFrame({"data_row": np.flatnonzero(fit.source.kept) + 1})
+    if fit.design.coords is None:
+        return as_layer(beside(rows, results), coords, fit.design.crs), coords
+    return beside(rows.join(_renamed(pd.DataFrame(coords, columns=fit.design.coords), rows)), results), coords
+
+
+def _with_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
+    """With each cell of the columns of words or of mixed kinds made text, and changed."""
+    table = table.copy(deep=False)
+    for name in table.columns[[dtype.kind in "OU" and dtype.name != "geometry" for dtype in table.dtypes]]:
+        table[name] = table[name].astype(object).map(lambda cell: change(str(cell)), na_action="ignore")
+    return table
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return "'" + text if runs and plain_number(text) is None else text
+
+
+def _flat(table: pd.DataFrame, coords: np.ndarray, design: Design) -> pd.DataFrame:
+    """With columns of coordinates in place of any points."""
+    if (geometry := active_geometry(table)) is None:
+        return table
+    table = pd.DataFrame(table.drop(columns=geometry.name))
+    if design.coords is not None:
+        return table
+    places = pd.DataFrame(coords, columns=["longitude", "latitude"] if design.lonlat else ["x", "y"])
+    return places.join(_renamed(table, places))
+
+
+def _write_csv(table: pd.DataFrame, destination: Any, shown: Any = str) -> None:
+    safe = _with_text(table, lambda text: shown(_inert(text)))
+    safe.to_csv(destination, index=False, header=[shown(_inert(name)) for name in table.columns])
+
+
+def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
+    layer: Any = _with_text(table, str)
+    if active_geometry(layer) is None:
+        layer = as_layer(_renamed(layer, ["geometry"]), coords, crs or ("EPSG:4326" if design.lonlat else None))
+    elif layer.crs is None:
+        layer = layer.set_crs(crs)
+    elif crs is not None:
+        warn(f"The points have their own reference system, {layer.crs.name}, so --crs was not used.", DataWarning)
+    if layer.crs is None:
+        warn(f"{path.name} has no reference system, so a GIS cannot place it. Give one with --crs.", DataWarning)
+    # The format keeps two columns for itself, which must not take the place of the user's.
+    own = _renamed(pd.DataFrame(columns=["fid", "geom"]), layer.columns).columns
+    with replacing(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        layer.to_file(draft, layer=path.stem, driver="GPKG", FID=own[0], GEOMETRY_NAME=own[1])
+
+
+def write_table(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
+    if path.suffix.lower() == ".gpkg":
+        _write_layer(table, coords, design, path, crs)
+        return
+    with replacing(path) as draft:
+        if path.suffix.lower() == ".parquet":
+            table.to_parquet(draft, index=False)
+        else:
+            _write_csv(_flat(table, coords, design), draft)
+
+
+def deliver(
+    table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path | None, crs: str | None, json: bool
+) -> None:
+    """To a file if one is named, and otherwise to standard output."""
+    if path is not None:
+        write_table(table, coords, design, path, crs)
+        if json:
+            print_json({"output": str(path), "rows": len(table)})
+    elif json:
+        print_json(_flat(table, coords, design).to_dict("records"))
+    else:
+        _write_csv(_flat(table, coords, design), sys.stdout, printable if sys.stdout.isatty() else str)

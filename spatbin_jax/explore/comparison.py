@@ -1,0 +1,92 @@
+"""Ranking fits to the same data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.explore.folds import FoldPlan
+from spatbin_jax.explore.validation import validate
+from spatbin_jax.inference.progress import showing
+from spatbin_jax.models.options import check_choice
+from spatbin_jax.results.fit import Fit
+
+_BY_CV = "Use by='cv', which ranks any fits by their predictions."
+
+# The details that fix which terms a composite likelihood sums.
+_COMPONENTS = ("pairs", "max_distance", "spacing", "origin")
+
+
+def _by_name(fits: tuple[Any, ...]) -> dict[Any, Fit]:
+    given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
+    values = list(given.values() if isinstance(given, Mapping) else given)
+    if len(values) < 2 or not all(isinstance(one, Fit) for one in values):
+        raise InputError("compare takes two fits or more: one by one, in a list, or in a dict by name.")
+    return dict(given) if isinstance(given, Mapping) else {f"fit {i}": one for i, one in enumerate(values, 1)}
+
+
+def _check_same_data(fits: Mapping[Any, Fit]) -> None:
+    def responses(fit: Fit) -> np.ndarray:
+        sites = fit.arrangement.sites
+        table = np.column_stack([sites.coords, sites.y, sites.trials])
+        return table[np.lexsort(table.T)]
+
+    (name, first), *others = fits.items()
+    for other, fit in others:
+        if not np.array_equal(responses(first), responses(fit)):
+            raise InputError(
+                f"{name!r} and {other!r} were fitted to different responses or sites ({first.nobs:,} and "
+                f"{fit.nobs:,} rows). Fit both to the same rows; a gap in a covariate drops its row."
+            )
+
+
+def _check_comparable(fits: Mapping[Any, Fit]) -> None:
+    def components(fit: Fit) -> list[Any]:
+        return [fit.model.name, *map(fit.details.get, _COMPONENTS)]
+
+    (name, first), *others = fits.items()
+    for other, fit in others:
+        if first.estimate.composite != fit.estimate.composite:
+            raise InputError(f"Of {name!r} and {other!r}, one has a composite likelihood and one a full one. {_BY_CV}")
+        if first.estimate.composite and components(first) != components(fit):
+            raise InputError(
+                f"{name!r} and {other!r} have composite likelihoods of different models, pairs or Grids. "
+                f"Give both the same. {_BY_CV}"
+            )
+    for name, fit in fits.items():
+        if not np.isfinite(fit.criterion):
+            raise InputError(f"{name!r} has no criterion, as its standard errors are {fit.std_errors}. {_BY_CV}")
+
+
+def compare(
+    *fits: Any, by: str = "criterion", folds: Any = 5, split: str = "blocks", blocks: int | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """Rank fits to the same rows, the best first. `difference` is how far each falls behind it.
+
+    `by="criterion"` uses AIC, or among composite likelihoods of the same terms their own criterion, and refuses any
+    other mixture. `by="cv"` uses held-out log loss on shared folds, with the options of `cross_validate`.
+    """
+    check_choice("by", by, ("criterion", "cv"))
+    named, plan = _by_name(fits), FoldPlan.of(folds, split, blocks, seed, None)
+    _check_same_data(named)
+    if by == "criterion":
+        _check_comparable(named)
+    rows = {}
+    for name, fit in named.items():
+        if by == "cv":
+            with showing(None):
+                found = validate(fit, plan)
+            figures, converged = found.scores.loc["spatial", ["log_loss", "brier", "auc"]].to_dict(), found.converged
+        else:
+            size = float(fit.estimate.uncertainty.effective_parameters)
+            figures, converged = {"loglik": fit.loglik, "parameters": size, "criterion": fit.criterion}, fit.converged
+            if not converged:
+                warn(f"{name!r} did not converge, so its rank may be too low. See its checks.", ConvergenceWarning)
+        head = {"model": fit.model.name, "formula": fit.design.formula, "method": fit.method}
+        rows[name] = head | figures | {"converged": converged}
+    measure = "log_loss" if by == "cv" else "criterion"
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values(measure, kind="stable")
+    table.insert(table.columns.get_loc(measure) + 1, "difference", table[measure] - table[measure].iloc[0])
+    return table

@@ -1,0 +1,108 @@
+"""Dealing the sites into folds, and checking that each can be left out."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data.columns import Columns
+from spatbin_jax.data.estimability import check_estimable
+from spatbin_jax.data.messages import listing, which_rows
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import clusters, distinct_places
+from spatbin_jax.models.options import check_choice, whole
+from spatbin_jax.results.fit import Fit
+
+OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='random'."
+
+
+class FoldPlan(NamedTuple):
+    folds: int | np.ndarray  # how many, or each row's label
+    split: str
+    blocks: int | None
+    seed: int
+
+    @classmethod
+    def of(cls, folds: Any, split: str, blocks: int | None, seed: int, data: pd.DataFrame | None) -> "FoldPlan":
+        check_choice("split", split, ("blocks", "random"))
+        whole(0).check("seed", seed)
+        if isinstance(folds, numbers.Number):
+            whole(2).check("folds", folds)
+        elif isinstance(folds, str):
+            if data is None or (folds in ("blocks", "random") and folds not in data):
+                raise InputError(
+                    "As text, `folds` names a column of the data, so give those. For a scheme, use `split`."
+                )
+            folds = np.asarray(Columns(data).series(folds, "`folds`"))
+        else:
+            folds = np.asarray(folds)
+        given = isinstance(folds, np.ndarray)
+        if (given and split == "random") or (blocks is not None and (given or split == "random")):
+            raise InputError("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
+        if blocks is not None:
+            whole(folds).check("blocks", blocks)
+        return cls(folds, split, blocks, seed)
+
+    def assign(self, fit: Fit) -> tuple[np.ndarray, str]:
+        """Each used row's fold, and the scheme in words."""
+        if isinstance(self.folds, np.ndarray):
+            labels = _given(self.folds, fit)
+            return labels, f"{len(pd.unique(labels))}, as given"
+        sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
+        places, which = distinct_places(sites.coords)
+        if len(places) < self.folds:
+            raise InputError(f"{self.folds} folds need as many locations, and there are {len(places)}. Lower `folds`.")
+        if self.split == "random":
+            labels, words = (rng.permutation(len(places)) % self.folds)[which], "random locations"
+        else:
+            count = min(self.blocks or 5 * self.folds, len(places))
+            block = clusters(places, count)[which]
+            labels, words = _dealt(np.bincount(block, sites.y), self.folds, rng)[block], f"{count:,} spatial blocks"
+        return fit.arrangement.in_row_order(labels + 1), f"{self.folds}, of {words}"
+
+
+def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
+    """Each block's fold. Dealing in rounds, the most events first, spreads rare ones over the folds."""
+    rounds = np.concatenate([rng.permutation(folds) for _ in range(0, len(events), folds)])
+    labels = np.empty(len(events), int)
+    labels[np.lexsort((rng.random(len(events)), -events))] = rounds[: len(events)]
+    return labels
+
+
+def _given(labels: np.ndarray, fit: Fit) -> np.ndarray:
+    kept = fit.source.kept
+    if labels.shape not in (kept.shape, (fit.nobs,)):
+        raise InputError(f"`folds` needs one label for each of the {len(kept):,} rows, but has shape {labels.shape}.")
+    labels = labels[kept] if labels.shape == kept.shape else labels
+    if (gaps := pd.isna(labels)).any():
+        raise InputError(f"`folds` is missing in {_rows(fit, gaps)}. Give each row a fold.")
+    if len(pd.unique(labels)) < 2:
+        raise InputError("`folds` puts every row in one fold. Give at least two.")
+    return labels
+
+
+def _rows(fit: Fit, chosen: np.ndarray) -> str:
+    kept = fit.source.kept
+    if fit.index.equals(pd.Index(np.flatnonzero(kept))):
+        return which_rows(pd.RangeIndex(len(kept)), chosen, kept)
+    return which_rows(fit.index, chosen)
+
+
+def check_folds(fit: Fit, labels: np.ndarray) -> None:
+    """Refuse before any refit if some fold takes with it what a coefficient rests on."""
+    X, _, factors = fit.design.matrix(fit.source.covariates)
+    y, trials = (fit.arrangement.in_row_order(one) for one in (fit.arrangement.sites.y, fit.arrangement.sites.trials))
+    for fold in pd.unique(labels):
+        rest = labels != fold
+        for name, factor in factors.items():
+            if (unseen := ~np.isin(factor.codes, factor.codes[rest])).any():
+                raise InputError(
+                    f"{name!r} is {listing(factor[unseen].unique())} only in fold {fold}, in {_rows(fit, unseen)}, "
+                    f"so a fit to the other folds cannot predict there. Merge such levels. {OTHER_FOLDS}"
+                )
+        parts = {name: factor[rest] for name, factor in factors.items()}
+        try:
+            check_estimable(X[rest], y[rest], trials[rest], fit.design.response, fit.design.terms, parts)
+        except InputError as error:
+            raise InputError(f"Without fold {fold} there is no fit. {error} {OTHER_FOLDS}") from None

@@ -1,0 +1,143 @@
+"""Cross-validation of a fit, beside ordinary logistic regression."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spatbin_jax.data.messages import listing
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.explore.folds import OTHER_FOLDS, FoldPlan, check_folds
+from spatbin_jax.explore.scores import losses, reliability, scores
+from spatbin_jax.geometry.distances import clusters, distinct_places
+from spatbin_jax.inference import progress
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.models.regression import critical_value, independence_fit
+from spatbin_jax.results.display import Summary
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.fit import Fit
+from spatbin_jax.results.report import write_report
+
+_REGIONS = 25
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation:
+    """`predictions` has each row's `fold`, `observed` count and `trials`, and two held-out probabilities.
+
+    Here and in the tables, "spatial" is the fit's model and "plain" is ordinary logistic regression.
+    """
+
+    fit: Fit
+    predictions: pd.DataFrame
+    scheme: str
+    problems: Mapping[Any, str]  # by fold, why its fit did not converge
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """Log loss and Brier score a trial, AUC, and the calibration line, over all the folds together."""
+        return pd.DataFrame({name: scores(*columns) for name, columns in self._columns().items()}).T
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """Observed against predicted shares, in bins."""
+        return pd.concat({name: reliability(*columns) for name, columns in self._columns().items()})
+
+    @property
+    def folds(self) -> pd.DataFrame:
+        """Each fold's size and log losses."""
+        table = self.predictions.assign(**{name: losses(*columns) for name, columns in self._columns().items()})
+        totals = table.groupby("fold")[["trials", "observed", "spatial", "plain"]].sum()
+        totals[["spatial", "plain"]] = totals[["spatial", "plain"]].div(totals.trials, axis=0)
+        return totals.rename(columns={"observed": "events"})
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    def summary(self) -> Summary:
+        facts = {"Model": f"{self.fit.model.title}, by {self.fit.method}", "Formula": self.fit.design.formula}
+        notes = [f"Fold {fold} did NOT converge. {problem}" for fold, problem in self.problems.items()]
+        notes += [self._gain(), "Lower log loss and Brier score are better. Calibration is best at shift 0, slope 1."]
+        if not self.fit.design.variables:
+            notes.append("With no covariates, the plain regression's AUC and slope only reflect the folds.")
+        if self.scores.isna().any(axis=None):
+            notes.append("A calibration figure is nan where the predictions do not vary, or leave nothing in doubt.")
+        tables = {"Scores": self.scores, "Log loss by fold": self.folds}
+        return Summary("Cross-validation", facts | {"Folds": self.scheme}, tables, tuple(notes))
+
+    def plot(self) -> Any:
+        """The folds on a map, and calibration."""
+        return draw(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """The fit's HTML report, with the cross-validation added."""
+        more = {
+            "Cross-validation": ("Spatial is this model, and plain is ordinary logistic regression.", self.summary),
+            "Calibration": ("Well calibrated predictions lie on the diagonal.", self.plot),
+        }
+        write_report(self.fit, path, more)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _columns(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        y, trials = self.predictions.observed.to_numpy(), self.predictions.trials.to_numpy()
+        return {name: (y, trials, self.predictions[name].to_numpy()) for name in ("spatial", "plain")}
+
+    def _gain(self) -> str:
+        """Near sites' losses are alike, so the interval takes regions as its units."""
+        if not np.all(np.isfinite(self.scores.log_loss)):
+            return "A log loss is infinite: an outcome that was given no chance occurred. Go by the Brier score."
+        spatial, plain = (losses(*columns) for columns in self._columns().values())
+        arrangement, trials = self.fit.arrangement, self.predictions.trials.to_numpy()
+        places, which = distinct_places(arrangement.sites.coords)
+        region = arrangement.in_row_order(clusters(places, _REGIONS)[which])
+        gain = np.sum(plain - spatial) / trials.sum()
+        parts = np.bincount(region, plain - spatial - gain * trials) / trials.sum()
+        margin = critical_value(0.95, len(parts) - 1) * np.sqrt(len(parts)) * parts.std(ddof=1)
+        verdict = "about as well as" if abs(gain) <= margin else "better than" if gain > 0 else "worse than"
+        return (
+            f"The spatial model predicts {verdict} plain regression: its log loss is {abs(gain):.3g} "
+            f"{'lower' if gain > 0 else 'higher'}, give or take about {margin:.2g}."
+        )
+
+
+def validate(
+    fit: Fit, plan: FoldPlan, optimizer: Any = None, priors: Mapping[str, Any] | None = None
+) -> CrossValidation:
+    if fit.settings.priors and not priors:
+        raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
+    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, whole=fit.estimate)
+    (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
+    check_folds(fit, labels)
+    sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))
+    for fold in pd.unique(labels).tolist():
+        held = labels[arrangement.order] == fold
+        rest, new = sites[~held], sites[held]
+        try:
+            with progress.within(f"Fold {fold}"), computing():
+                estimate = fit.model.estimate(rest, settings)
+                spatial[held] = fit.model.predict(estimate, rest, new, 0.0, False).probability
+        except InputError as error:
+            raise InputError(f"Without fold {fold} there is no fit. {error} {OTHER_FOLDS}") from None
+        plain[held] = special.expit(new.predictor(independence_fit(rest).beta))
+        if estimate.optimum.problem:
+            problems[fold] = estimate.optimum.problem
+    if problems:
+        first = next(iter(problems.values()))
+        warn(
+            f"The fit did not converge without fold {listing(problems)}, and is scored as it was. {first}",
+            ConvergenceWarning,
+        )
+    columns = {"observed": sites.y, "trials": sites.trials, "spatial": spatial, "plain": plain}
+    columns = {"fold": labels} | {name: arrangement.in_row_order(values) for name, values in columns.items()}
+    return CrossValidation(fit, pd.DataFrame(columns, index=fit.index), scheme, problems)

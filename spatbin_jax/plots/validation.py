@@ -1,0 +1,36 @@
+"""The folds of a cross-validation, and the calibration of its predictions."""
+
+from typing import Any
+
+import pandas as pd
+
+from spatbin_jax.explore.validation import CrossValidation
+from spatbin_jax.geometry.distances import map_coordinates
+from spatbin_jax.plots.maps import frame_map
+from spatbin_jax.plots.style import BLUE, PALETTE, RED, panels, plain
+from spatbin_jax.results.drawing import draw
+
+
+@draw.register
+def _validation(result: CrossValidation) -> Any:
+    figure, (left, right) = panels(2)
+    arrangement = result.fit.arrangement
+    coords = map_coordinates(arrangement.sites.coords)
+    marker = frame_map(left, result.fit.design, coords)
+    codes = pd.factorize(result.predictions.fold, sort=True)[0][arrangement.order]
+    for place, colour in enumerate(PALETTE):
+        left.scatter(*coords[codes % len(PALETTE) == place].T, color=colour, **marker)
+    left.set_title(plain(f"Folds: {result.scheme}"), loc="left")
+
+    table = result.calibration
+    right.axline((0, 0), slope=1, color="black", linewidth=0.6)
+    for name, colour, style in (("spatial", BLUE, "o-"), ("plain", RED, "s--")):
+        bins = table.loc[name]
+        label = f"{name}, log loss {result.scores.log_loss[name]:.3f}"
+        right.vlines(bins.predicted, bins.lower, bins.upper, color=colour, alpha=0.4, linewidth=1)
+        right.plot(bins.predicted, bins.observed, style, color=colour, markersize=4, linewidth=1, label=label)
+    limits = 0, min(1.05 * max(table.upper.max(), table.predicted.max()), 1)
+    right.set(xlabel="held-out probability", ylabel="observed share of yes", xlim=limits, ylim=limits, aspect=1)
+    right.set_title("Calibration", loc="left")
+    right.legend(frameon=False, loc="upper left")
+    return figure

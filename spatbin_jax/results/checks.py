@@ -1,0 +1,185 @@
+"""Whether a fit can be trusted."""
+
+import html
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.errors import ConvergenceWarning, InputError
+from spatbin_jax.geometry.distances import scales
+from spatbin_jax.geometry.pairs import PairFinder
+from spatbin_jax.inference.bounds import Box
+from spatbin_jax.models.base import Estimate, Model, Sites
+from spatbin_jax.models.lorelogram import bin_pairs
+from spatbin_jax.results.display import number, wrapped
+from spatbin_jax.results.replicas import Replicas, replicas
+
+_EVENTS_EACH, _SIMULATIONS, _UNLIKELY = 10, 199, 0.01
+_STATES = {True: "ok", False: "FAILED", None: "skipped"}
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool | None  # None if it does not apply, or could not be made
+    finding: str
+    remedy: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Checks:
+    """Iterate over it, or index it by name. It is true if no check failed."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def failures(self) -> list[Check]:
+        return [one for one in self if one.passed is False]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.checks).set_index("name")
+
+    @property
+    def verdict(self) -> str:
+        if self.failures:
+            return f"FAILED: {', '.join(one.name for one in self.failures)}; see below"
+        skipped = [one.name for one in self if one.passed is None]
+        return f"{len(self) - len(skipped)} passed; skipped: {', '.join(skipped)}" if skipped else "all passed"
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter(self.checks)
+
+    def __len__(self) -> int:
+        return len(self.checks)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __getitem__(self, name: str) -> Check:
+        return {one.name: one for one in self}[name]
+
+    def __repr__(self) -> str:
+        lines = (wrapped(f"{one.finding} {one.remedy}", f"{_STATES[one.passed]:9}{one.name:13}") for one in self)
+        return "\n".join(line for block in lines for line in block)
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">{}</td>'.format
+        rows = (
+            f'<tr class="{_STATES[one.passed].lower()}"><th style="text-align:left">{one.name}</th>'
+            f"{cell(_STATES[one.passed])}{cell(html.escape(f'{one.finding} {one.remedy}'))}</tr>"
+            for one in self
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+def run_checks(model: Model, estimate: Estimate, sites: Sites) -> Checks:
+    quick = _convergence(estimate), _curvature(estimate), _bounds(estimate), _range(estimate, sites), _events(sites)
+    return Checks((*quick, _dependence(model, estimate, sites)))
+
+
+def _named(estimate: Estimate, chosen: np.ndarray) -> list[str]:
+    space = estimate.space
+    return [one.name for one, wanted in zip(space.spatial, chosen[space.coefficients :], strict=True) if wanted]
+
+
+def _convergence(estimate: Estimate) -> Check:
+    if estimate.optimum.problem:
+        return Check("convergence", False, "NOT CONVERGED.", estimate.optimum.problem)
+    sampled = estimate.uncertainty.draws is not None
+    return Check("convergence", True, "The chains have mixed." if sampled else "The optimiser converged.")
+
+
+def _curvature(estimate: Estimate) -> Check:
+    uncertainty, terms = estimate.uncertainty, estimate.space.coefficients
+    if uncertainty.draws is not None:
+        return Check("curvature", None, "Posterior intervals do not rest on it.")
+    if uncertainty.undetermined[:terms].any() or not np.all(np.isfinite(uncertainty.covariance)):
+        finding = "The objective has no clear peak in the coefficients, so they have no standard errors."
+        return Check("curvature", False, finding, "Remove terms, or hold the spatial parameters with `fixed`.")
+    if flat := _named(estimate, uncertainty.undetermined):
+        finding = f"The data do not determine {' or '.join(flat)}: the interval is all that was searched."
+        return Check("curvature", False, finding, "Do not interpret it; hold it with `fixed`, or simplify the model.")
+    return Check("curvature", True, "The objective falls away in every direction.")
+
+
+def _bounds(estimate: Estimate) -> Check:
+    if estimate.uncertainty.draws is not None:
+        return Check("bounds", None, "Posterior intervals keep to the priors' limits.")
+    touching = Box(*estimate.space.bounds).touching(estimate.optimum.theta) & ~estimate.uncertainty.undetermined
+    if names := _named(estimate, touching):
+        finding = f"The estimate of {' and '.join(names)} is at a limit of the search, so its interval is rough."
+        return Check(
+            "bounds", False, finding, "Hold it at other values with `fixed`, and see if your conclusions last."
+        )
+    return Check("bounds", True, "No estimate is on a limit of the search.")
+
+
+def _range(estimate: Estimate, sites: Sites) -> Check:
+    reach = estimate.details.get("practical_range")
+    if reach is None:
+        return Check("range", None, "This model has no range.")
+    if any(one.fixed for one in estimate.space.spatial if one.name in ("range", "bandwidth")):
+        return Check("range", None, "It was held fixed.")
+    (spacing, diameter), reaches = scales(sites.coords), f"Dependence reaches {number(reach)}"
+    if reach > diameter:
+        remedy = "It cannot be told from a trend: add the coordinates, or a covariate that varies as broadly."
+        return Check("range", False, f"{reaches}, beyond the region's {number(diameter)}.", remedy)
+    if reach < spacing:
+        remedy = "It cannot be told from noise: ordinary regression may do, which cross-validation will show."
+        return Check("range", False, f"{reaches}, below the sites' spacing of {number(spacing)}.", remedy)
+    return Check(
+        "range", True, f"{reaches}, between the spacing, {number(spacing)}, and the region, {number(diameter)}."
+    )
+
+
+def _events(sites: Sites) -> Check:
+    yes, no = int(sites.y.sum()), int(np.sum(sites.trials - sites.y))
+    finding, needed = f"There are {yes:,} yeses and {no:,} noes", _EVENTS_EACH * (sites.X.shape[1] + 1)
+    if min(yes, no) >= needed:
+        return Check("events", True, f"{finding}.")
+    finding += f"; {_EVENTS_EACH} for each coefficient and for the dependence would be {needed:,} of both."
+    return Check("events", False, finding, "Remove terms or add data, and take the intervals as rough.")
+
+
+def _excess_correlation(found: Replicas) -> tuple[float, float]:
+    """A Monte Carlo p-value for residuals more alike than the fit's simulations, and the distance where they are."""
+    sites, responses = found.sites, np.column_stack([found.sites.y, found.draws.T])
+    residuals = responses - responses.mean(axis=1, keepdims=True)
+    # The data's residuals have lost what the coefficients could take, so the simulations' must too.
+    design = np.column_stack([np.ones(len(sites)), sites.X])
+    residuals -= design @ np.linalg.lstsq(design, residuals)[0]
+    residuals /= np.maximum(residuals.std(axis=0), 1e-12)
+    (first, second, distance), which, _ = bin_pairs(PairFinder(sites.coords), bins=12, most=200_000)
+    used = np.unique(which)
+    sums = np.array([np.bincount(which, one[first] * one[second])[used] for one in residuals.T.copy()])
+    excess = (sums - sums.mean(axis=0)) / np.maximum(sums.std(axis=0), 1e-12)
+    worst = excess.max(axis=1)
+    return float(np.mean(worst >= worst[0])), float(distance[which == used[np.argmax(excess[0])]].mean())
+
+
+def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
+    if estimate.optimum.problem:
+        return Check("dependence", None, "This needs a converged fit.")
+    try:
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+            found = replicas(model, estimate, sites, _SIMULATIONS, seed=0)
+        p_value, distance = _excess_correlation(found)
+    except (ConvergenceWarning, InputError) as obstacle:
+        return Check("dependence", None, f"The fit could not be simulated. {obstacle}")
+    if p_value > _UNLIKELY:
+        return Check(
+            "dependence", True, f"Residuals are no more alike than the fit implies{found.scope} (p = {p_value:.2f})."
+        )
+    finding = (
+        f"Residuals {number(distance)} apart are more alike than the fit implies{found.scope} (p = {p_value:.3f})."
+    )
+    remedy = "Standard errors may be too small. Free what is fixed, add a covariate or a trend, or try another model."
+    return Check("dependence", False, finding, remedy)

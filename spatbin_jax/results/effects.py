@@ -1,0 +1,138 @@
+"""Average marginal effects, with standard errors by the delta method."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.inference import progress
+from spatbin_jax.models.base import Estimate
+from spatbin_jax.models.regression import critical_value
+
+if TYPE_CHECKING:
+    from spatbin_jax.results.fit import Fit
+
+# In standard errors. Steps this long keep a sampled margin's noise out of the gradient.
+_STEP = 0.25
+
+# A label, the change in words, and the effect at each of the parameter vectors.
+_Effect = tuple[str, str, np.ndarray]
+
+
+class _Scenarios:
+    """The mean probability at each of `thetas`, for changed covariates."""
+
+    def __init__(self, fit: "Fit", thetas: np.ndarray) -> None:
+        self.fit, self.covariates = fit, fit.source.covariates
+        estimate, sites = fit.estimate, fit.arrangement.sites
+        self.margins = [fit.model.margin(estimate.space.values(theta), estimate.details, sites) for theta in thetas]
+        # With a last column of ones, for the offset.
+        self.betas = np.column_stack([thetas[:, : sites.X.shape[1]], np.ones(len(thetas))])
+        self._gradients: list[np.ndarray] = []
+
+    def design(self, name: str, values: Any) -> np.ndarray:
+        """The user's design and then the offset, with this covariate changed, in the sites' order."""
+        changed = self.covariates.copy(deep=False)
+        changed[name] = values
+        # A small step past a spline's end is no extrapolation to speak of.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return np.column_stack(self.fit.design.matrix(changed)[:2])[self.fit.arrangement.order]
+
+    def predictors(self, design: np.ndarray) -> Iterator[np.ndarray]:
+        inner = np.column_stack([design[:, :-1] @ self.fit.arrangement.basis, design[:, -1]])
+        return (inner @ beta for beta in self.betas)
+
+    def averages(self, design: np.ndarray) -> np.ndarray:
+        return np.array([one.average(at) for one, at in zip(self.margins, self.predictors(design), strict=True)])
+
+    def slopes(self, derivative: np.ndarray) -> np.ndarray:
+        sites = self.fit.arrangement.sites
+        self._gradients = self._gradients or [
+            one.slopes(sites.predictor(beta[:-1])) for one, beta in zip(self.margins, self.betas, strict=True)
+        ]
+        return np.array(list(map(np.dot, self._gradients, self.predictors(derivative))))
+
+
+def _of_levels(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
+    column = scenarios.covariates[name].cat.remove_unused_categories()
+
+    def design(level: str) -> np.ndarray:
+        return scenarios.design(name, pd.Categorical([level], dtype=column.dtype).repeat(len(column)))
+
+    # Spellings of one level have one design. The reference is the level that treatment coding leaves at zero.
+    levels: dict[int, tuple[str, int]] = {}
+    for level in column.cat.categories:
+        levels.setdefault(hash((found := design(level)).tobytes()), (level, int(np.count_nonzero(found))))
+    reference = min(levels.values(), key=lambda one: one[1])[0]
+    base = scenarios.averages(design(reference))
+    for level, _ in levels.values():
+        if level != reference:
+            yield f"{name}[T.{level}]", f"from {reference}", scenarios.averages(design(level)) - base
+
+
+def _derivative(scenarios: _Scenarios, name: str, values: np.ndarray) -> np.ndarray | None:
+    """Of the design in a covariate; None if it jumps, or is flat between jumps."""
+
+    def quotient(step: np.ndarray) -> np.ndarray:
+        change = scenarios.design(name, values + step) - scenarios.design(name, values - step)
+        return change / (2 * step[scenarios.fit.arrangement.order, None])
+
+    # Short beside the value too, for the sake of logarithms near zero.
+    step = 1e-5 * np.minimum(np.where(values == 0, np.inf, np.abs(values)).clip(1e-4 * values.std()), values.std())
+    try:
+        wide, narrow = quotient(2 * step), quotient(step)
+    except InputError:
+        return None
+    smooth = np.all(np.abs(wide - narrow) <= 0.1 * np.abs(narrow).max(axis=0))
+    return narrow if smooth and narrow[:, :-1].any() else None
+
+
+def _of_number(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
+    values = scenarios.covariates[name].to_numpy()
+    if np.isin(values, (0, 1)).all():
+        with_it, without = (scenarios.averages(scenarios.design(name, value)) for value in (1.0, 0.0))
+        yield name, "from 0 to 1", with_it - without
+    elif values.std() > 0 and (derivative := _derivative(scenarios, name, values)) is not None:
+        yield name, "per unit", scenarios.slopes(derivative)
+    else:
+        warn(
+            f"The formula has no finite slope in {name!r}, which is left out of the marginal effects. "
+            "For the effect of a condition or a transform, make it a column.",
+            DataWarning,
+        )
+
+
+def _directions(estimate: Estimate) -> np.ndarray:
+    """(directions, parameters): uncorrelated changes of one standard error each."""
+    covariance = estimate.uncertainty.covariance
+    if not np.all(np.isfinite(covariance)):
+        raise InputError("This fit has no standard errors, so its effects have none. See its checks for the remedy.")
+    scale = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(scale, scale), 1e-300))
+    return (scale[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T
+
+
+def marginal_effects(fit: "Fit", level: float) -> pd.DataFrame:
+    estimate, terms = fit.estimate, len(fit.design.terms)
+    theta, uncertainty, directions = estimate.optimum.theta, estimate.uncertainty, _directions(estimate)
+    thetas = np.clip(theta + _STEP * np.vstack([0 * theta, directions, -directions]), *estimate.space.bounds)
+    scenarios, rows = _Scenarios(fit, thetas), {}
+    for name in fit.design.variables:
+        progress.report(f"Marginal effects: {name!r}")
+        is_factor = isinstance(fit.source.covariates[name].dtype, pd.CategoricalDtype)
+        for label, change, values in (_of_levels if is_factor else _of_number)(scenarios, name):
+            up, down = values[1:].reshape(2, -1)
+            along = (up - down) / (2 * _STEP)
+            # The interval is widened as that of the matching contrast of coefficients is.
+            contrast = np.linalg.lstsq(directions, along)[0][:terms]
+            (widened,), (df,) = uncertainty.errors_of(contrast[None])
+            error, plain = np.linalg.norm(along), np.sqrt(contrast @ uncertainty.covariance[:terms, :terms] @ contrast)
+            scale = max(error * widened / max(plain, 1e-300), 1e-300)
+            margin, p_value = critical_value(level, df) * scale, 2 * special.stdtr(df, -abs(values[0]) / scale)
+            rows[label] = change, values[0], error, values[0] - margin, values[0] + margin, p_value
+    columns = ["change", "estimate", "std_error", "lower", "upper", "p_value"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -1,0 +1,76 @@
+"""New sites that cover a fit's region."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from spatbin_jax.data.locations import as_layer
+from spatbin_jax.data.messages import no_such_column
+from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import EARTH_RADIUS_KM, map_coordinates, positions, scales
+from spatbin_jax.geometry.lattice import find_lattice
+from spatbin_jax.models.options import POSITIVE, whole
+
+if TYPE_CHECKING:
+    from spatbin_jax.results.fit import Fit
+
+_MOST_CELLS = 25_000_000
+
+
+def _square_cells(planar: np.ndarray, lonlat: bool, cells: int | None, spacing: float | None) -> tuple[np.ndarray, ...]:
+    """The middle of the region, the steps and the counts along each axis."""
+    middle, extent = (planar.min(axis=0) + planar.max(axis=0)) / 2, np.ptp(planar, axis=0)
+    # The length of one unit of each coordinate.
+    unit = np.radians([max(np.cos(np.radians(middle[1])), 0.1), 1]) * EARTH_RADIUS_KM if lonlat else np.ones(2)
+    step = (spacing or max(extent * unit) / (cells or 100)) / unit
+    return middle, step, np.maximum(np.ceil(extent / step - 1e-6), 1)
+
+
+def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray:
+    known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
+    if fit.model.on_lattice:
+        if cells or spacing:
+            raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
+        lattice = find_lattice(known)
+        step, counts = lattice.step, lattice.cells.positions.max(axis=0) + 1
+        middle = lattice.corner + step * (counts - 1) / 2
+    else:
+        middle, step, counts = _square_cells(map_coordinates(known), lonlat, cells, spacing)
+    if counts.prod() > _MOST_CELLS:
+        raise InputError(
+            f"That grid has {counts.prod():,.0f} cells, and the limit is {_MOST_CELLS:,}. Make it coarser."
+        )
+    centres = middle + step * (np.argwhere(np.ones(counts.astype(int), bool)) - (counts - 1) / 2)
+    between, across = scales(known)
+    gaps = KDTree(known).query(positions(centres, lonlat), workers=-1)[0]
+    centres = centres[gaps <= max(across / 10, 2 * between, gaps.min())]
+    if lonlat:
+        # In the data's own convention, since a formula may use the longitude.
+        west = 0 if fit.source.coords[:, 0].max() > 180 else -180
+        centres[:, 0] = (centres[:, 0] - west) % 360 + west
+    return centres
+
+
+def _typical(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.mode().iloc[0]
+    return np.quantile(column, 0.5, method="lower")
+
+
+def grid(fit: "Fit", cells: int | None, spacing: float | None, at: Mapping[str, Any]) -> pd.DataFrame:
+    if cells is not None and spacing is not None:
+        raise InputError("Give the grid's number of cells or its spacing, not both.")
+    if cells is not None:
+        whole(2).check("The grid's number of cells", cells)
+    if spacing is not None:
+        POSITIVE.check("spacing", spacing)
+    names = fit.design.coords or ()
+    held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in names}
+    for name in at.keys() - held.keys():
+        raise no_such_column(name, held, "`at`")
+    centres = _centres(fit, cells, spacing)
+    table = pd.DataFrame(dict(zip(names, centres.T, strict=False)) | held | dict(at), index=pd.RangeIndex(len(centres)))
+    return table if names else as_layer(table, centres, fit.design.crs)

@@ -1,0 +1,63 @@
+"""Predictions at new sites, with what a map of them needs."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data import Rows
+from spatbin_jax.data.messages import which_rows
+from spatbin_jax.errors import DataWarning, warn
+from spatbin_jax.geometry.distances import diameter
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.inference.progress import showing
+from spatbin_jax.models.options import LEVEL
+from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.sites import as_sites
+
+if TYPE_CHECKING:
+    from spatbin_jax.results.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    fit: "Fit"
+    rows: Rows
+    table: pd.DataFrame  # over all the new rows, kept or not
+    level: float
+
+    @property
+    def held(self) -> str:
+        """The covariates that are the same at every site, in words."""
+        columns = {name: values for name, values in self.rows.covariates.items() if len(pd.unique(values)) == 1}
+        shown = {
+            name: values[0] if isinstance(values[0], str) else f"{values[0]:.6g}" for name, values in columns.items()
+        }
+        return ", ".join(f"{name} = {value}" for name, value in shown.items())
+
+    def plot(self) -> Any:
+        return draw(self)
+
+
+def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
+    beyond = np.linalg.norm(new - np.clip(new, known.min(axis=0), known.max(axis=0)), axis=1)
+    if (far := beyond > (width := diameter(known))).any():
+        warn(
+            f"{far.sum():,} of {len(new):,} new sites lie far outside the data, which span {width:.4g}: up to "
+            f"{beyond.max():.4g} away, in {which_rows(rows.index, far, rows.kept)}. Check that their coordinates "
+            "have the fit's units and order. The observed responses say nothing out there.",
+            DataWarning,
+        )
+
+
+def predicted(fit: "Fit", new: Any, level: float, marginal: bool) -> Surface:
+    LEVEL.check("level", level)
+    rows = fit.design.rows(new)
+    known, sites = fit.arrangement.sites, as_sites(rows, fit.design.lonlat, fit.arrangement.basis)
+    if not marginal:
+        _warn_if_far(known.coords, sites.coords, rows)
+    table = np.full((len(rows.index), 3), np.nan)
+    with showing(None), computing():
+        table[rows.kept] = np.column_stack(fit.model.predict(fit.estimate, known, sites, level, marginal))
+    return Surface(fit, rows, pd.DataFrame(table, index=rows.index, columns=["probability", "lower", "upper"]), level)

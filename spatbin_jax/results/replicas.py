@@ -1,0 +1,56 @@
+"""Data sets simulated from a fit, on as much of the data as can be simulated quickly."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spatbin_jax.geometry.distances import clusters, locations
+from spatbin_jax.models.base import Estimate, Model, Sites
+
+_MOST_TRIALS = 2000
+
+
+class Replicas(NamedTuple):
+    sites: Sites  # one trial each
+    draws: np.ndarray  # (data sets, sites)
+    scope: str  # ends a phrase, if the sites are only a part of the data
+
+
+def _window(sites: Sites) -> Sites:
+    """All sites, or the compact part with the most variation."""
+    first, which = locations(sites.coords)
+    parts = -(-len(first) // _MOST_TRIALS)
+    if parts == 1:
+        return sites
+    labels = clusters(sites.coords[first], parts)[which]
+    events, trials = np.bincount(labels, sites.y), np.bincount(labels, sites.trials)
+    return sites[labels == np.argmax(events * (trials - events) / trials**2)]
+
+
+def _thinned(sites: Sites, rng: np.random.Generator) -> Sites:
+    """A row for each trial; if they are too many, for an equal number drawn at each location."""
+    if sites.trials.sum() <= _MOST_TRIALS:
+        return sites.one_trial_each()
+    which = locations(sites.coords)[1]
+    sites, totals = sites[np.argsort(which, kind="stable")], np.bincount(which, sites.trials).astype(int)
+    each = max(1, _MOST_TRIALS // len(totals))
+    chosen = np.concatenate(
+        [
+            end - total + rng.choice(total, min(each, total), replace=False)
+            for total, end in zip(totals, np.cumsum(totals), strict=True)
+        ]
+    )
+    ends = np.cumsum(sites.trials)
+    rows = np.searchsorted(ends, chosen, side="right")
+    return replace(sites[rows], y=1.0 * (ends[rows] - chosen <= sites.y[rows]), trials=np.ones(len(rows)))
+
+
+def replicas(model: Model, estimate: Estimate, sites: Sites, count: int, seed: int) -> Replicas:
+    rng, window = np.random.default_rng(seed), _window(sites)
+    single, scope = _thinned(window, rng), ""
+    if len(window) < len(sites):
+        scope = f", in a window of {len(single):,} trials"
+    elif len(single) < sites.trials.sum():
+        scope = f", in a sample of {len(single):,} trials"
+    return Replicas(single, model.simulate(estimate.params, estimate.details, single, count, rng), scope)

@@ -1,0 +1,102 @@
+"""A fit as one HTML page that needs no other file."""
+
+import base64
+import html
+import io
+import os
+import sys
+import warnings
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spatbin_jax.errors import InputError, warn
+from spatbin_jax.files import check_writable, replacing
+from spatbin_jax.results.display import Summary
+
+if TYPE_CHECKING:
+    from spatbin_jax.results.fit import Fit
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: break-word }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 0.4rem; border-bottom: 1px solid #ccc }
+h3 { display: none }
+section { overflow-x: auto }
+table { border-collapse: collapse; margin: 0.8rem 0; font-variant-numeric: tabular-nums }
+th, td { padding: 0.2rem 1.4rem 0.2rem 0; vertical-align: top; border-bottom: 1px solid #eee }
+th { white-space: nowrap }
+img { max-width: 100% }
+.failed, .warning { color: #a63c00 }
+.skipped, .guide, footer { color: #666 }
+footer { margin-top: 2rem; font-size: 0.85rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+# By heading: how to read the section, and what makes its table or figure.
+Sections = Mapping[str, tuple[str, Callable[[], Any]]]
+
+
+def effects_summary(fit: "Fit") -> Summary:
+    table = fit.marginal_effects()
+    return Summary("Average marginal effects", {}, {"Covariate": table}, () if len(table) else ("There are none.",))
+
+
+def _sections(fit: "Fit") -> Sections:
+    return {
+        "Summary": ("", fit.summary),
+        "Checks": ("", fit.check),
+        "Average marginal effects": (
+            "The change in the probability of yes, averaged over the sites. These compare across models.",
+            lambda: effects_summary(fit),
+        ),
+        "Predicted probability": (
+            "Given the observed responses, with every covariate held still: the spatial pattern that they leave.",
+            fit.plot_map,
+        ),
+        "Data and dependence": ("If the model suits, most of the points lie within the band.", fit.plot),
+        "Residuals": (
+            "If the model suits, they follow the line, and their map has no patches.",
+            lambda: fit.plot("residuals"),
+        ),
+    }
+
+
+def _image(figure: Any, heading: str) -> str:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close(figure)
+    return f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+
+
+def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
+    """Its reader sees no terminal, so warnings and refusals go on the page as well."""
+    body = ""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            made = make()
+            body = _image(made, heading) if hasattr(made, "savefig") else made._repr_html_()
+        except InputError as error:
+            warn(f"The report has no section {heading!r}. {error}", UserWarning)
+    for text, category in {str(one.message): one.category for one in caught}.items():
+        warn(text, category)
+        body += f'<p class="warning">{html.escape(text)}</p>'
+    return f"<section><h2>{heading}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"
+
+
+def write_report(fit: "Fit", path: str | os.PathLike[str], more: Sections | None = None) -> None:
+    title = html.escape(f"{fit.model.title}: {fit.design.formula}")
+    check_writable(Path(path).expanduser())
+    sections = (_section(heading, *parts) for heading, parts in {**_sections(fit), **(more or {})}.items())
+    lines = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        *sections,
+        f"<footer>spatbin-jax {version('spatbin-jax')}</footer></body></html>\n",
+    ]
+    with replacing(path) as draft:
+        draft.write_text("\n".join(lines), encoding="utf-8")

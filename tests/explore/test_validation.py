@@ -1,0 +1,148 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+from statsmodels.stats.proportion import proportion_confint
+
+import spatbin_jax as sb
+from spatbin_jax.explore.folds import FoldPlan
+from spatbin_jax.explore.scores import reliability, scores
+from spatbin_jax.inference.devices import computing
+from tests.support import QUICK, XY, field, quick_fit
+
+TABLE = field().assign(half=lambda table: np.where(table.x > 7, "east", "west"))
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick_fit("probit", TABLE)
+
+
+def test_scores_of_counts_match_other_packages_on_their_rows():
+    rng = np.random.default_rng(0)
+    p, trials = rng.integers(1, 20, 80) / 20, rng.integers(1, 6, 80)
+    y = rng.binomial(trials, p)
+    rows, each = np.concatenate([np.arange(n) < k for k, n in zip(y, trials, strict=True)]) * 1.0, np.repeat(p, trials)
+    logit, family = special.logit(each), sm.families.Binomial()
+    wanted = {
+        "log_loss": -stats.bernoulli.logpmf(rows, each).mean(),
+        "brier": np.mean((rows - each) ** 2),
+        "auc": stats.mannwhitneyu(each[rows == 1], each[rows == 0]).statistic / (rows.sum() * (1 - rows).sum()),
+        "calibration_intercept": sm.GLM(rows, np.ones(len(rows)), family, offset=logit).fit().params[0],
+        "calibration_slope": sm.GLM(rows, sm.add_constant(logit), family).fit().params[1],
+    }
+    assert scores(y, trials, p) == pytest.approx(wanted, abs=2e-4)
+    bins = reliability(y, trials, p)
+    assert (bins.trials @ bins[["observed", "predicted"]]).tolist() == pytest.approx([y.sum(), trials @ p])
+    wilson = proportion_confint(bins.observed * bins.trials, bins.trials, method="wilson")
+    np.testing.assert_allclose(bins[["lower", "upper"]].T, wilson)
+
+
+def test_a_certain_prediction_is_not_clipped():
+    y, trials = np.array([0.0, 1, 0, 1]), np.ones(4)
+    assert scores(y, trials, np.array([0, 1, 0.5, 0.5]))["log_loss"] == pytest.approx(np.log(2) / 2)
+    assert scores(y, trials, np.array([0, 0, 0.5, 0.5]))["log_loss"] == np.inf
+
+
+@pytest.mark.parametrize("name", ["probit", "autologistic"])
+def test_each_fold_is_predicted_by_a_fit_to_the_others(name):
+    found = sb.cross_validate("z ~ a", TABLE, coords=XY, folds="half", **QUICK[name]).predictions
+    for half, held in TABLE.groupby("half"):
+        rest = TABLE[TABLE.half != half]
+        plain = sm.Logit(rest.z, sm.add_constant(rest.a)).fit(disp=False).predict(sm.add_constant(held.a))
+        np.testing.assert_allclose(found.plain[held.index], plain, atol=2e-4)
+        np.testing.assert_allclose(
+            found.spatial[held.index], quick_fit(name, rest).predict(held).probability, atol=1e-3
+        )
+
+
+def test_the_two_scale_grid_stays_where_it_was():
+    whole = quick_fit("two-scale", TABLE)
+    sites = whole.arrangement.sites
+    with computing():
+        part = whole.model.estimate(sites[sites.coords[:, 0] > 1], replace(whole.settings, whole=whole.estimate))
+    assert whole.details["origin"] == part.details["origin"] == (3, 3)
+
+
+def test_blocks_are_compact_and_even_and_follow_the_seed(fit):
+    def labels(split, seed=0):
+        return FoldPlan.of(5, split, None, seed, None).assign(fit)[0].reshape(14, 14)
+
+    blocks, scattered = labels("blocks"), labels("random")
+    assert np.mean(blocks[1:] == blocks[:-1]) > 0.55 and np.mean(scattered[1:] == scattered[:-1]) < 0.3
+    assert np.ptp(np.bincount(blocks.ravel())[1:]) <= 5 and np.ptp(np.bincount(scattered.ravel())[1:]) <= 1
+    assert np.all(blocks == labels("blocks")) and np.any(blocks != labels("blocks", 1))
+
+
+def test_given_folds_skip_the_rows_that_were_dropped():
+    with pytest.warns(sb.DataWarning):
+        fit = quick_fit("probit", TABLE.assign(a=TABLE.a.mask(TABLE.index == 0)))
+    assert FoldPlan.of(TABLE.half, "blocks", None, 0, None).assign(fit)[0].tolist() == TABLE.half[1:].tolist()
+
+
+def test_the_summary_and_the_plot_show_the_scores():
+    found = sb.cross_validate(quick_fit("probit", TABLE.assign(z=TABLE.z | (TABLE.x < 5))), split="random")
+    assert found.scores.log_loss.spatial < found.scores.log_loss.plain and "better than plain" in str(found)
+    assert np.average(found.folds.spatial, weights=found.folds.trials) == pytest.approx(found.scores.log_loss.spatial)
+    assert f"{found.scores.auc.spatial:.4f}" in str(found)
+    np.testing.assert_allclose(found.plot().axes[1].lines[1].get_ydata(), found.calibration.observed["spatial"])
+
+
+def test_a_fold_that_does_not_converge_is_named(fit):
+    with pytest.warns(sb.ConvergenceWarning, match="without fold 'west', 'east'"):
+        found = sb.cross_validate(replace(fit, settings=replace(fit.settings, max_steps=1)), folds=TABLE.half)
+    assert not found.converged and "Fold east did NOT converge" in str(found)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"folds": 1}, "2 or more"),
+        ({"folds": 500}, "as many locations"),
+        ({"folds": "random"}, "use `split`"),
+        ({"folds": [1, 2]}, "one label for each of the 196 rows"),
+        ({"folds": TABLE.half.mask(TABLE.index == 2)}, "missing in data row 3 "),
+        ({"folds": np.ones(196)}, "one fold"),
+        ({"folds": TABLE.z}, "Without fold . there is no fit. The response 'z' is"),
+        ({"blocks": 3}, "5 or more"),
+        ({"blocks": 9, "split": "random"}, "Choose one way"),
+        ({"method": "genz"}, "Leave out method"),
+    ],
+)
+def test_refused_folds(fit, options, message):
+    with pytest.raises(sb.InputError, match=message):
+        sb.cross_validate(fit, **options)
+
+
+def test_a_users_priors_are_not_quietly_replaced(fit):
+    with pytest.raises(sb.InputError, match="does not keep its `priors`"):
+        sb.cross_validate(replace(fit, settings=replace(fit.settings, priors={"range": None})))
+
+
+class TestCompare:
+    def test_full_likelihoods_rank_by_aic(self, fit):
+        fits = {"flat": quick_fit("probit", TABLE, "z ~ 1"), "probit": fit, "logit": quick_fit("logit", TABLE[::-1])}
+        table = sb.compare(fits)
+        assert table.index[-1] == "flat" and table.difference.iloc[0] == 0 and table.difference.is_monotonic_increasing
+        assert table.criterion.probit == pytest.approx(2 * 4 - 2 * fit.loglik)
+
+    def test_a_composite_likelihood_meets_only_its_like(self, fit):
+        pairs = quick_fit("cross-ratio", TABLE)
+        assert sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), pairs).index.tolist() == ["fit 2", "fit 1"]
+        for other, message in [
+            (fit, "one has a composite likelihood and one a full one.*by='cv'"),
+            (quick_fit("cross-ratio", TABLE, model=sb.CrossRatio(neighbors=8)), "different models, pairs"),
+            (quick_fit("cross-ratio", TABLE, std_errors="naive"), "no criterion"),
+            (quick_fit("cross-ratio", TABLE[1:]), "different responses or sites"),
+            ("z ~ a", "two fits or more"),
+        ]:
+            with pytest.raises(sb.InputError, match=message):
+                sb.compare([pairs, other])
+
+    def test_any_fits_rank_by_cross_validation(self, fit):
+        table = sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), fit, by="cv", folds=TABLE.half)
+        wanted = sb.cross_validate(fit, folds=TABLE.half).scores.loc["spatial", ["log_loss", "auc"]]
+        pd.testing.assert_series_equal(table.iloc[0][wanted.index].astype(float), wanted, check_names=False)

@@ -1,0 +1,174 @@
+import dataclasses
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import spatbin_jax as sb
+from spatbin_jax.models import MODELS
+from spatbin_jax.results import storage
+from tests.results.saved.make import NEW, figures
+from tests.support import field, quick_fit
+
+SAVED = sorted((Path(__file__).parent / "saved").glob("v*/*.spatbin"))
+TABLE = field()
+
+
+def assert_equal(one, other):
+    if dataclasses.is_dataclass(one):
+        assert type(one) is type(other)
+        one, other = ({field.name: getattr(it, field.name) for field in dataclasses.fields(it)} for it in (one, other))
+    if isinstance(one, dict):
+        assert list(one) == list(other)
+        for key in one:
+            assert_equal(one[key], other[key])
+    elif isinstance(one, pd.DataFrame | pd.Index):
+        assert one.equals(other)
+    else:
+        assert isinstance(one, tuple) == isinstance(other, tuple)
+        np.testing.assert_equal(other, one)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    table = TABLE.assign(a=TABLE.a.mask(TABLE.index == 5)).rename(columns={"soil": "$array"})
+    with pytest.warns(sb.DataWarning):
+        return quick_fit("cross-ratio", table, "z ~ bs(a, df=4) + `$array`")
+
+
+@pytest.fixture
+def file(fit, tmp_path):
+    fit.save(tmp_path / "fit.spatbin")
+    return tmp_path / "fit.spatbin"
+
+
+def rewrite(file, change=lambda document: None, **replaced):
+    with zipfile.ZipFile(file) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(document := json.loads(members["fit.json"]))
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in (members | {"fit.json": json.dumps(document)} | replaced).items():
+            archive.writestr(name, content)
+
+
+def test_there_is_a_file_of_each_model_in_each_version():
+    wanted = {(f"v{version}", name) for version in range(1, storage.VERSION + 1) for name in MODELS}
+    assert wanted <= {(path.parent.name, path.stem) for path in SAVED}
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_files_of_every_version_give_what_they_gave(path, tmp_path):
+    fit = sb.load(path)
+    *exact, marginal, conditional = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    # Three models predict by sampling, and the libraries' random streams may change.
+    sampled = 0.05 if path.stem in ("autologistic", "two-scale", "max-stable") else 1e-5
+    tolerances = [1e-9] * len(exact) + [sampled] * 2
+    for found, wanted, tolerance in zip(figures(fit), [*exact, marginal, conditional], tolerances, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=tolerance)
+    assert fit.index[0] == "site 0" and set(fit.grid()) == set(NEW)
+    fit.save(tmp_path / "again")
+    assert_equal(fit, sb.load(tmp_path / "again"))
+
+
+def test_a_fit_after_mcmc_goes_through_the_workflow():
+    fit = sb.load(SAVED[0].with_name("logit-mcmc.spatbin"))
+    assert fit.draws["range"].shape == (2, 300) and "R-hat" in str(fit.summary())
+    assert fit.residuals().std() == pytest.approx(1, abs=0.2) and fit.marginal_effects().lower.a > 0
+
+
+def test_everything_comes_back(fit, file):
+    loaded = sb.load(file)
+    assert_equal(fit, loaded)
+    assert str(loaded.summary()) == str(fit.summary())
+    pd.testing.assert_frame_equal(loaded.marginal_effects(), fit.marginal_effects())
+    pd.testing.assert_frame_equal(loaded.profile("alpha", [0.5]).table, fit.profile("alpha", [0.5]).table)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"model": sb.SpatialLogit(), "method": "em"},
+        {"model": sb.SpatialLogit(smoothness="profile"), "fixed": {"variance": np.float32(1.5)}},
+    ],
+)
+def test_a_methods_own_details_come_back(options, tmp_path):
+    (fit := quick_fit("logit", TABLE, **options)).save(tmp_path / "fit")
+    assert_equal(fit, sb.load(tmp_path / "fit"))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-01", periods=195, tz="Europe/Paris", name="day"),
+        pd.MultiIndex.from_product([list("abc"), range(65)], names=["farm", None]),
+        pd.CategoricalIndex(list("xyz") * 65),
+        pd.Index([1, "a", 2.5] * 65),
+    ],
+)
+def test_row_labels_come_back(fit, file, index):
+    dataclasses.replace(fit, index=index).save(file)
+    assert sb.load(file).index.equals(index) and sb.load(file).index.names == index.names
+
+
+def test_a_cut_or_a_flipped_byte_is_never_read_as_another_fit(fit, file):
+    whole = file.read_bytes()
+    for size in np.linspace(0, len(whole) - 1, 25).astype(int):
+        file.write_bytes(whole[:size])
+        with pytest.raises(sb.InputError, match="cut short or damaged"):
+            sb.load(file)
+    for place in np.random.default_rng(0).integers(len(whole), size=60):
+        file.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        try:
+            loaded = sb.load(file)
+        except sb.InputError:
+            continue
+        assert_equal(fit, loaded)
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda document: document.update(version=2, sites="anew"), "version 2, which is newer.*Upgrade"),
+        (lambda document: document.update(format="other"), "not a saved fit"),
+        (lambda document: document.pop("optimum"), "damaged"),
+        (lambda document: document.update(order=document["basis"]), "disagree in size"),
+        (lambda document: document["model"].update(name="probit", options={}), "not its model's"),
+    ],
+)
+def test_refused_files(file, change, message):
+    rewrite(file, change)
+    with pytest.raises(sb.InputError, match=message):
+        sb.load(file)
+
+
+def test_loading_runs_neither_a_formula_nor_a_pickle(fit, file, tmp_path):
+    marker = tmp_path / "ran"
+
+    class Touch:
+        def __reduce__(self):
+            return Path.touch, (marker,)
+
+    rewrite(file, lambda document: document["design"].update(formula=f"z ~ I(open('{marker}', 'w'))"))
+    with pytest.raises(sb.InputError):
+        sb.load(file)
+    fit.save(file)
+    np.save(pickled := io.BytesIO(), np.array([Touch()]), allow_pickle=True)
+    rewrite(file, **{"arrays/0.npy": pickled.getvalue()})
+    with pytest.raises(sb.InputError, match="damaged"):
+        sb.load(file)
+    assert not marker.exists()
+
+
+def test_an_interrupted_save_leaves_the_old_file_alone(fit, file, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    before = file.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(file)
+    assert list(file.parent.iterdir()) == [file] and file.read_bytes() == before
