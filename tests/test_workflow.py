@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import spatbin_jax as sb
+from spatbin_jax.explore.scores import auc
 from tests.support import QUICK, field, quick_fit
 
 FLAGS = {
@@ -52,5 +53,9 @@ def test_the_command_line_and_a_loaded_fit_do_what_python_does(name, spatbin):
     run("simulate", "fit.spatbin", "-n", "3", "--seed", "4", "--output", "draws.parquet")
     np.testing.assert_array_equal(pd.read_parquet("draws.parquet").filter(like="sim_").T, fit.simulate(3, seed=4))
 
-    scores = json.loads(run("cv", "fit.spatbin", "--folds", "4", "--blocks", "16", "--json"))["scores"]
-    assert scores["spatial"]["log_loss"] < np.log(2) and scores["spatial"]["auc"] > 0.65
+    scores = json.loads(run("cv", "fit.spatbin", "--folds", "4", "--blocks", "16", "--json", "-o", "held.csv"))[
+        "scores"
+    ]
+    # Off the two-scale model's Grid, where no covariate acts.
+    held = pd.read_csv("held.csv").query("x % 2 == 0 or y % 2 == 0")
+    assert scores["spatial"]["log_loss"] < np.log(2) and auc(held.observed, held.trials, held.spatial) > 0.65

@@ -10,7 +10,7 @@ from spatbin_jax import api
 from spatbin_jax.cli.groups import Group, assumptions, columns, fitting, reading, refuse_given, with_options
 from spatbin_jax.cli.options import Crs, Data, DataOrFit, Json, Output, Plot, Report, Seed
 from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, write_figure
-from spatbin_jax.cli.tables import TABLES, check_crs, fitted_rows, write_table
+from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
 from spatbin_jax.errors import InputError
 from spatbin_jax.results.fit import Fit, load
 from spatbin_jax.results.report import effects_summary
@@ -89,7 +89,7 @@ def cv(
     Example: spatbin cv frogs.spatbin --plot calibration.png
     """
     check_destinations([source], (output, TABLES), (report, PAGES), (plot, FIGURES))
-    check_crs(output, crs)
+    check_layer(output, crs)
     plan: dict[str, Any] = {"split": split, "blocks": blocks, "seed": seed}
     plan["folds"] = int(folds) if folds.lstrip("-").isdecimal() else folds
     if formula is not None:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,6 +58,7 @@ def refuse_given(reason: str, *groups: Group) -> None:
 
 def reading(
     path: Path,
+    used: Container[str] | None = None,
     *,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, or the layer.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")] = None,
@@ -66,7 +67,9 @@ def reading(
     header_row: Annotated[int | None, Option(help="The row of column names, from 1, if it is misjudged.")] = None,
 ) -> pd.DataFrame:
     separator = "\t" if separator in ("tab", r"\t") else separator
-    return read_table(path, sheet=sheet, decimal=decimal, encoding=encoding, separator=separator, header_row=header_row)
+    return read_table(
+        path, sheet=sheet, decimal=decimal, encoding=encoding, separator=separator, header_row=header_row, used=used
+    )
 
 
 def columns(

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from spatbin_jax.cli.groups import Group, reading, refuse_given, with_options
 from spatbin_jax.cli.options import Crs, Json, Output, Plot, named_texts, number_or_word
 from spatbin_jax.cli.output import FIGURES, check_destinations, write_figure
-from spatbin_jax.cli.tables import TABLES, beside, check_crs, deliver
+from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.results.display import printable
 from spatbin_jax.results.fit import load
@@ -43,7 +43,7 @@ def predict(
     Example: spatbin predict frogs.spatbin --output risk.csv --plot risk.png
     """
     check_destinations([fit, new], (output, TABLES), (plot, FIGURES))
-    check_crs(output, crs)
+    check_layer(output, crs)
     saved = load(fit)
     if not saved.converged:
         warn(f"This fit did not converge. {saved.estimate.optimum.problem}", ConvergenceWarning)
@@ -54,7 +54,7 @@ def predict(
         levels = saved.design.memory["text"]
         table = saved.grid(grid, spacing, {k: v if k in levels else number_or_word(v) for k, v in given.items()})
     elif grid is None and spacing is None and not at:
-        table = read(new)
+        table = read(new, {*saved.source.covariates, *(saved.design.coords or ())})
     else:
         raise InputError(f"--grid, --spacing and --at make new sites. Leave them out, or leave out {new.name}.")
     surface = predicted(saved, table, level, marginal)

@@ -10,7 +10,7 @@ from spatbin_jax import api
 from spatbin_jax.cli.groups import Group, assumptions, columns, reading, refuse_given, with_options
 from spatbin_jax.cli.options import Crs, DataOrFit, Json, Output, Seed, named_numbers, numbers_or_word
 from spatbin_jax.cli.output import check_destinations
-from spatbin_jax.cli.tables import TABLES, beside, check_crs, deliver, fitted_rows
+from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver, fitted_rows
 from spatbin_jax.data import prepare
 from spatbin_jax.errors import InputError
 from spatbin_jax.results.fit import load
@@ -51,7 +51,7 @@ def simulate(
     Example: spatbin simulate sites.csv "~ 1" --coords x,y --params -1 --spatial range=2,nugget=0.3
     """
     check_destinations([source], (output, TABLES))
-    check_crs(output, crs)
+    check_layer(output, crs, n)
     if formula is None:
         saved = load(source)
         refuse_given("A saved fit brings its own data and options.", roles, assumed, read)
@@ -62,7 +62,8 @@ def simulate(
             draws.insert(0, "trials", saved.arrangement.in_row_order(saved.arrangement.sites.trials).astype(int))
         deliver(*fitted_rows(saved, draws), saved.design, output, crs, json)
         return
-    table, stated = read(source), {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
+    table = read(source, " ".join([formula, *map(str, roles.keywords.values())]))
+    stated = {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
     draws = _as_columns(api.simulate(formula, table, **roles(), model=assumed(), **stated, n=n, seed=seed))
     design, rows = prepare("~ 1", table, **roles(), check=False)
     deliver(beside(table, draws), rows.coords, design, output, crs, json)

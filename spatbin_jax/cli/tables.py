@@ -19,11 +19,15 @@ from spatbin_jax.results.fit import Fit
 
 TABLES = (".csv", ".parquet", ".gpkg")
 
+_MOST_FIELDS = 1900
 
-def check_crs(output: Path | None, crs: str | None) -> None:
+
+def check_layer(output: Path | None, crs: str | None, columns: int = 0) -> None:
     """Refuse before the work is done, not after."""
     if output is not None and output.suffix.lower() == ".gpkg":
         as_layer(pd.DataFrame(index=[0]), np.zeros((1, 2)), crs)
+        if columns > _MOST_FIELDS:
+            raise InputError(f"A GeoPackage takes {_MOST_FIELDS:,} data sets at most. Write .parquet or .csv.")
     elif crs is not None:
         raise InputError("--crs labels a GeoPackage. Leave it out, or give --output a name that ends in .gpkg.")
 
@@ -55,10 +59,12 @@ def fitted_rows(fit: Fit, results: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarr
 
 
 def _with_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
-    """With each cell of the columns of words or of mixed kinds made text, and changed."""
-    table = table.copy(deep=False)
-    for name in table.columns[[dtype.kind in "OU" and dtype.name != "geometry" for dtype in table.dtypes]]:
-        table[name] = table[name].astype(object).map(lambda cell: change(str(cell)), na_action="ignore")
+    """With every column but numbers, times and the points made text, and its cells changed."""
+    table, points = table.copy(deep=False), getattr(active_geometry(table), "name", None)
+    for name, column in table.items():
+        if column.dtype.kind not in "biufM" and name != points:
+            cells = pd.Series(column.to_numpy(object), index=table.index, dtype=object)
+            table[name] = cells.map(lambda cell: change(str(cell)), na_action="ignore")
     return table
 
 
@@ -68,14 +74,17 @@ def _inert(text: str) -> str:
     return "'" + text if runs and plain_number(text) is None else text
 
 
-def _flat(table: pd.DataFrame, coords: np.ndarray, design: Design) -> pd.DataFrame:
-    """With columns of coordinates in place of any points."""
+def _flat(table: pd.DataFrame, design: Design) -> pd.DataFrame:
+    """With columns of coordinates, in the points' own reference system, in place of any points."""
     if (geometry := active_geometry(table)) is None:
         return table
     table = pd.DataFrame(table.drop(columns=geometry.name))
     if design.coords is not None:
         return table
-    places = pd.DataFrame(coords, columns=["longitude", "latitude"] if design.lonlat else ["x", "y"])
+    degrees = design.lonlat if geometry.crs is None else geometry.crs.is_geographic
+    places = pd.DataFrame(
+        geometry.bounds.to_numpy()[:, :2], columns=["longitude", "latitude"] if degrees else ["x", "y"]
+    )
     return places.join(_renamed(table, places))
 
 
@@ -96,9 +105,13 @@ def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: 
         warn(f"{path.name} has no reference system, so a GIS cannot place it. Give one with --crs.", DataWarning)
     # The format keeps two columns for itself, which must not take the place of the user's.
     own = _renamed(pd.DataFrame(columns=["fid", "geom"]), layer.columns).columns
+    name = "layer_" * (not path.stem[0].isalpha() or path.stem.lower().startswith(("gpkg", "sqlite_"))) + path.stem
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        layer.to_file(draft, layer=path.stem, driver="GPKG", FID=own[0], GEOMETRY_NAME=own[1])
+        try:
+            layer.to_file(draft, layer=name, driver="GPKG", FID=own[0], GEOMETRY_NAME=own[1])
+        except (RuntimeError, ValueError) as error:
+            raise InputError(f"This table cannot be a GeoPackage ({error}). Write .parquet or .csv.") from error
 
 
 def write_table(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
@@ -109,7 +122,7 @@ def write_table(table: pd.DataFrame, coords: np.ndarray, design: Design, path: P
         if path.suffix.lower() == ".parquet":
             table.to_parquet(draft, index=False)
         else:
-            _write_csv(_flat(table, coords, design), draft)
+            _write_csv(_flat(table, design), draft)
 
 
 def deliver(
@@ -121,6 +134,6 @@ def deliver(
         if json:
             print_json({"output": str(path), "rows": len(table)})
     elif json:
-        print_json(_flat(table, coords, design).to_dict("records"))
+        print_json(_flat(table, design).to_dict("records"))
     else:
-        _write_csv(_flat(table, coords, design), sys.stdout, printable if sys.stdout.isatty() else str)
+        _write_csv(_flat(table, design), sys.stdout, printable if sys.stdout.isatty() else str)

@@ -5,12 +5,13 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Container
 from typing import Any
 
 import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, label
-from spatbin_jax.data.tidying import decimal_marks, find_header, tidy
+from spatbin_jax.data.tidying import CODE, column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import InputError
 
 # In order of preference: decimal commas can make a file of semicolons look like a file of commas.
@@ -20,7 +21,12 @@ _GAPS = sorted({form for gap in GAPS for form in (gap, gap.upper())} | {"NaN"})
 
 
 def read_delimited(
-    text: bytes, name: str, separator: str | None, decimal: str | None, header_row: int | None
+    text: bytes,
+    name: str,
+    separator: str | None,
+    decimal: str | None,
+    header_row: int | None,
+    used: Container[str] | None,
 ) -> pd.DataFrame:
     """A table from UTF-8 text with plain line ends."""
     stream = io.BytesIO(text)
@@ -38,6 +44,12 @@ def read_delimited(
             raise _too_many_cells(name, end, len(row), len(header))
     width = max(map(len, rows[at:]))
     stream.seek(sum(map(len, raw_lines[: ends[at]])))
+    # Reading as text is slow, so it is done only if some cell would suffer as a number.
+    edge = rf'[\s"{re.escape(separator)}]'
+    coded = used is not None and re.search(rf"{edge}{CODE}({edge}|$)".encode(), text)
+    verbatim = (
+        [i for i, cell in enumerate(header) if column_name(cell) not in used] if used is not None and coded else []
+    )
     try:
         body = _read_body(
             stream,
@@ -49,12 +61,13 @@ def read_delimited(
             skipinitialspace=True,
             keep_default_na=False,
             na_values=_GAPS,
+            dtype=dict.fromkeys(verbatim, object),
         )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _too_many_cells(name, ends[at] + int(found[1]), int(found[2]), len(header)) from None
         raise InputError(f"{name} cannot be read ({error}). Look for a quote that is never closed.") from None
-    return tidy(body, header + [""] * (width - len(header)), decimal)
+    return tidy(body, header + [""] * (width - len(header)), decimal, used)
 
 
 def _read_body(stream: io.BytesIO, **options: Any) -> pd.DataFrame:

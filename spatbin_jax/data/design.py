@@ -11,7 +11,7 @@ import pandas as pd
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.columns import Column, Columns
 from spatbin_jax.data.estimability import check_estimable
-from spatbin_jax.data.expressions import Interpreter, only_as_factor
+from spatbin_jax.data.expressions import Interpreter, only_as_factor, under_steps
 from spatbin_jax.data.frames import as_frame
 from spatbin_jax.data.locations import check_degrees, coordinate_names, points, reference_system
 from spatbin_jax.data.matrix import Builder
@@ -90,10 +90,11 @@ class Design:
         return builder.matrix()[0], sum(map(builder.numbers, formula.offsets), given), builder.groups
 
     @property
-    def variables(self) -> list[str]:
-        """The columns that the terms are made from."""
+    def variables(self) -> dict[str, bool]:
+        """The columns that the terms are made from, and whether the terms are free of steps in each."""
         formula = parse(self.formula, self.memory["columns"])
-        return list(formula.aliases(*formula.factors).values())
+        stepped = set().union(*map(under_steps, formula.factors))
+        return {name: alias not in stepped for alias, name in formula.aliases(*formula.factors).items()}
 
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as values that JSON can hold."""
@@ -157,7 +158,8 @@ def _build(
     used = {formula.readable(alias): values for alias, values in variables.items()}
     used |= dict(zip(design.coords, (x, y), strict=True)) if design.coords else {"geometry": x + y}
     trials, offset = np.ones(len(index)), np.zeros(len(index))
-    if design.trials is not None and (first or design.trials in table.names):
+    # A probability does not depend on the trials, so new sites need none.
+    if design.trials is not None and (first or response):
         trials = whole_trials(table.numbers(design.trials, "`trials`"), design.trials, index)
         used[design.trials] = trials
     if design.offset is not None:

@@ -81,6 +81,18 @@ def only_as_factor(alias: str, sources: list[str]) -> bool:
     return all(node in wrapped for node in nodes if isinstance(node, ast.Name) and node.id == alias)
 
 
+def under_steps(source: str) -> set[str]:
+    """The names that pass through something that can jump: a test, a rounding or a factor."""
+
+    def jumps(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call):
+            return ast.unparse(node.func).removeprefix("np.") in (*_FACTORS, "floor", "ceil", "sign")
+        return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
+
+    inside = (inner for node in ast.walk(ast.parse(source)) if jumps(node) for inner in ast.walk(node))
+    return {node.id for node in inside if isinstance(node, ast.Name)}
+
+
 class Interpreter:
     """Evaluates checked expressions on columns. What transforms learn goes in `states`, by their source."""
 

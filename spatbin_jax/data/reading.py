@@ -2,6 +2,7 @@
 
 import gzip
 import os
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,13 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     header_row: int | None = None,
+    used: Container[str] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file, or a layer of points (which gives a GeoDataFrame).
 
     The options are worked out from the file, and are needed only where it is ambiguous. `sheet` is the name,
     or the position from 0, of a worksheet or layer. `header_row` counts from 1, as a spreadsheet does.
+    If `used` names the columns that a model needs, codes such as 007 in the others stay as they were written.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
@@ -47,11 +50,11 @@ def read_table(
             if start.startswith(b"PAR1"):
                 return _read_parquet(file)
             if start.startswith(_WORKBOOK_STARTS):
-                return _read_workbook(file, sheet, decimal, header_row)
+                return _read_workbook(file, sheet, decimal, header_row, used)
             raw = start + stream.read()
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.decompress(raw)
-        return read_delimited(to_utf8(raw, file.name, encoding), file.name, separator, decimal, header_row)
+        return read_delimited(to_utf8(raw, file.name, encoding), file.name, separator, decimal, header_row, used)
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
@@ -70,7 +73,9 @@ def _choose(names: list[str], wanted: str | int | None, file: Path, noun: str) -
     raise InputError(f"{file.name} has {problem}. Set `sheet` to one of {listing(names, 20)}.")
 
 
-def _read_workbook(file: Path, sheet: str | int | None, decimal: str | None, header_row: int | None) -> pd.DataFrame:
+def _read_workbook(
+    file: Path, sheet: str | int | None, decimal: str | None, header_row: int | None, used: Container[str] | None
+) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
     with file.open("rb") as stream:
@@ -86,7 +91,7 @@ def _read_workbook(file: Path, sheet: str | int | None, decimal: str | None, hea
     if decimal is None:
         proven, _ = decimal_marks(label(cell) for row in cells[:300] for cell in row if isinstance(cell, str))
         decimal = proven.pop() if len(proven) == 1 else None
-    return tidy(pd.DataFrame(cells, columns=range(len(rows[at]))), rows[at], decimal)
+    return tidy(pd.DataFrame(cells, columns=range(len(rows[at]))), rows[at], decimal, used)
 
 
 def _read_parquet(file: Path) -> pd.DataFrame:

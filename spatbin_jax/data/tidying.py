@@ -1,6 +1,6 @@
 """What text files and spreadsheets share: finding the header, and giving columns their types."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,9 @@ import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, distinct, label, looks_numeric, spread, written_number
 from spatbin_jax.errors import InputError
+
+# Digits that would not survive as a number.
+CODE = r"(?:0\d+|\d{16,})"
 
 
 def find_header(rows: Sequence[Sequence[Any]], name: str, header_row: int | None) -> int:
@@ -46,16 +49,34 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], list[str]]:
     return proven, doubtful
 
 
-def tidy(body: pd.DataFrame, header: Sequence[Any], decimal: str | None) -> pd.DataFrame:
+def column_name(cell: Any) -> str:
+    return " ".join(label(cell).split())
+
+
+def tidy(body: pd.DataFrame, header: Sequence[Any], decimal: str | None, used: Container[str] | None) -> pd.DataFrame:
     """Name and type the columns, and drop blank rows and the blank columns that have no name."""
-    names = [" ".join(label(cell).split()) for cell in header]
-    columns = {i: _typed(body.iloc[:, i], decimal) for i in range(len(names))}
+    names = list(map(column_name, header))
+    columns = {
+        i: (_typed if used is None or name in used else _carried)(body.iloc[:, i], decimal)
+        for i, name in enumerate(names)
+    }
     columns = {i: column for i, column in columns.items() if names[i] or column.notna().any()}
     table = pd.DataFrame(columns, copy=False)
     table.columns = pd.Index([names[i] or f"Unnamed: {i}" for i in columns])
     if all(column.hasnans for column in columns.values()):
         table = table.dropna(how="all").reset_index(drop=True)
     return table
+
+
+def _carried(column: pd.Series, decimal: str | None) -> pd.Series:
+    """A column that is only passed on: codes stay text, and whole numbers gain no decimals from a gap."""
+    if column.dtype.kind == "O":
+        cells = column.map(label, na_action="ignore").astype("string")
+        if cells.str.fullmatch(CODE).any():
+            return cells
+    column = _typed(column, decimal)
+    whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53) | column.isna()).all()
+    return column.astype("Int64") if whole else column
 
 
 def _typed(column: pd.Series, decimal: str | None) -> pd.Series:

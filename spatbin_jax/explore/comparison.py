@@ -73,6 +73,8 @@ def compare(
     _check_same_data(named)
     if by == "criterion":
         _check_comparable(named)
+    elif plan.given and len({fit.source.coords.tobytes() for fit in named.values()}) > 1:
+        raise InputError("Given `folds` need the fits' rows in one order. Sort the tables alike, or give a number.")
     rows = {}
     for name, fit in named.items():
         if by == "cv":
@@ -83,10 +85,15 @@ def compare(
             size = float(fit.estimate.uncertainty.effective_parameters)
             figures, converged = {"loglik": fit.loglik, "parameters": size, "criterion": fit.criterion}, fit.converged
             if not converged:
-                warn(f"{name!r} did not converge, so its rank may be too low. See its checks.", ConvergenceWarning)
+                warn(
+                    f"{name!r} did not converge, so its criterion means little, and it ranks last. See its checks.",
+                    ConvergenceWarning,
+                )
         head = {"model": fit.model.name, "formula": fit.design.formula, "method": fit.method}
         rows[name] = head | figures | {"converged": converged}
     measure = "log_loss" if by == "cv" else "criterion"
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values(measure, kind="stable")
+    if by == "criterion":
+        table = table.sort_values("converged", ascending=False, kind="stable")
     table.insert(table.columns.get_loc(measure) + 1, "difference", table[measure] - table[measure].iloc[0])
     return table

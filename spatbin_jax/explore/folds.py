@@ -18,7 +18,7 @@ OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='rando
 
 
 class FoldPlan(NamedTuple):
-    folds: int | np.ndarray  # how many, or each row's label
+    folds: Any  # how many, or each row's label
     split: str
     blocks: int | None
     seed: int
@@ -34,19 +34,23 @@ class FoldPlan(NamedTuple):
                 raise InputError(
                     "As text, `folds` names a column of the data, so give those. For a scheme, use `split`."
                 )
-            folds = np.asarray(Columns(data).series(folds, "`folds`"))
-        else:
+            folds = Columns(data).series(folds, "`folds`")
+        elif not isinstance(folds, pd.Series):
             folds = np.asarray(folds)
-        given = isinstance(folds, np.ndarray)
+        given = not isinstance(folds, numbers.Number)
         if (given and split == "random") or (blocks is not None and (given or split == "random")):
             raise InputError("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
         if blocks is not None:
             whole(folds).check("blocks", blocks)
         return cls(folds, split, blocks, seed)
 
+    @property
+    def given(self) -> bool:
+        return not isinstance(self.folds, numbers.Number)
+
     def assign(self, fit: Fit) -> tuple[np.ndarray, str]:
         """Each used row's fold, and the scheme in words."""
-        if isinstance(self.folds, np.ndarray):
+        if self.given:
             labels = _given(self.folds, fit)
             return labels, f"{len(pd.unique(labels))}, as given"
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
@@ -70,7 +74,10 @@ def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarr
     return labels
 
 
-def _given(labels: np.ndarray, fit: Fit) -> np.ndarray:
+def _given(folds: Any, fit: Fit) -> np.ndarray:
+    """A series goes by its index, if that has the fit's rows; anything else by position."""
+    aligned = isinstance(folds, pd.Series) and folds.index.is_unique and fit.index.is_unique
+    labels = np.asarray(folds.reindex(fit.index) if aligned and fit.index.isin(folds.index).all() else folds)
     kept = fit.source.kept
     if labels.shape not in (kept.shape, (fit.nobs,)):
         raise InputError(f"`folds` needs one label for each of the {len(kept):,} rows, but has shape {labels.shape}.")

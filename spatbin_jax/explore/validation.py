@@ -52,7 +52,7 @@ class CrossValidation:
     def folds(self) -> pd.DataFrame:
         """Each fold's size and log losses."""
         table = self.predictions.assign(**{name: losses(*columns) for name, columns in self._columns().items()})
-        totals = table.groupby("fold")[["trials", "observed", "spatial", "plain"]].sum()
+        totals = table.reset_index(drop=True).groupby("fold")[["trials", "observed", "spatial", "plain"]].sum()
         totals[["spatial", "plain"]] = totals[["spatial", "plain"]].div(totals.trials, axis=0)
         return totals.rename(columns={"observed": "events"})
 
@@ -120,8 +120,9 @@ def validate(
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
     check_folds(fit, labels)
     sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))
-    for fold in pd.unique(labels).tolist():
-        held = labels[arrangement.order] == fold
+    codes, names = pd.factorize(pd.Index(labels))
+    for code, fold in enumerate(names.tolist()):
+        held = codes[arrangement.order] == code
         rest, new = sites[~held], sites[held]
         try:
             with progress.within(f"Fold {fold}"), computing():

@@ -1,6 +1,7 @@
 """Recognising a lattice in coordinates, and finding cells on it."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +59,8 @@ class Lattice:
     step: np.ndarray
     cells: Cells
     degrees: bool
+    # If these cells are part of a field: its mask of `interior` cells, and the position in it of cell (0, 0).
+    within: tuple[np.ndarray, np.ndarray] | None = None
 
     def locate(self, coords: np.ndarray, what: str) -> np.ndarray:
         """The integer positions of coordinates, which must lie on the lattice or its continuation."""
@@ -80,18 +83,34 @@ class Lattice:
         x, y = self.corner + self.step * position
         return float(x), float(y)
 
-    @cached_property
-    def _inner(self) -> np.ndarray:
+    def filled(self) -> np.ndarray:
+        """A mask of the cells and the holes among them."""
         from scipy import ndimage
 
         present = np.zeros(self.cells.positions.max(axis=0) + 1, dtype=bool)
         present[tuple(self.cells.positions.T)] = True
-        return ndimage.binary_erosion(ndimage.binary_fill_holes(present))
+        return ndimage.binary_fill_holes(present)
+
+    @cached_property
+    def interior(self) -> np.ndarray:
+        from scipy import ndimage
+
+        return ndimage.binary_erosion(self.filled())
+
+    @property
+    def outline(self) -> dict[str, np.ndarray]:
+        return {"interior": self.interior, "corner": self.corner}
+
+    def inside(self, outline: Mapping[str, np.ndarray]) -> "Lattice":
+        """These cells, with the perimeter of the field that they were taken from."""
+        gap = self.corner - outline["corner"]
+        gap[0] = (gap[0] + self.step[0]) % 360 - self.step[0] if self.degrees else gap[0]
+        return replace(self, within=(outline["interior"], np.round(gap / self.step).astype(np.int64)))
 
     def off_perimeter(self, positions: np.ndarray) -> np.ndarray:
         """Whether each position has the lattice on all four sides. A hole is part of the lattice."""
-        clipped = np.clip(positions, 0, np.array(self._inner.shape) - 1)
-        return self._inner[tuple(clipped.T)]
+        interior, shift = self.within or (self.interior, 0)
+        return interior[tuple(np.clip(positions + shift, 0, np.array(interior.shape) - 1).T)]
 
 
 def _axis(values: np.ndarray) -> tuple[float, float]:

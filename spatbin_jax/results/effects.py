@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference import progress
 from spatbin_jax.models.base import Estimate
 from spatbin_jax.models.regression import critical_value
@@ -75,35 +75,28 @@ def _of_levels(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
 
 
 def _derivative(scenarios: _Scenarios, name: str, values: np.ndarray) -> np.ndarray | None:
-    """Of the design in a covariate; None if it jumps, or is flat between jumps."""
-
-    def quotient(step: np.ndarray) -> np.ndarray:
-        change = scenarios.design(name, values + step) - scenarios.design(name, values - step)
-        return change / (2 * step[scenarios.fit.arrangement.order, None])
-
+    """Of the design in a covariate; None if the values reach the end of its domain, as with the root of zero."""
     # Short beside the value too, for the sake of logarithms near zero.
-    step = 1e-5 * np.minimum(np.where(values == 0, np.inf, np.abs(values)).clip(1e-4 * values.std()), values.std())
+    step = 1e-5 * np.where(values == 0, np.inf, np.abs(values)).clip(1e-4 * values.std(), values.std())
     try:
-        wide, narrow = quotient(2 * step), quotient(step)
+        change = scenarios.design(name, values + step) - scenarios.design(name, values - step)
     except InputError:
         return None
-    smooth = np.all(np.abs(wide - narrow) <= 0.1 * np.abs(narrow).max(axis=0))
-    return narrow if smooth and narrow[:, :-1].any() else None
+    return change / (2 * step[scenarios.fit.arrangement.order, None])
 
 
 def _of_number(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
-    values = scenarios.covariates[name].to_numpy()
+    values, smooth = scenarios.covariates[name].to_numpy(), scenarios.fit.design.variables[name]
     if np.isin(values, (0, 1)).all():
-        with_it, without = (scenarios.averages(scenarios.design(name, value)) for value in (1.0, 0.0))
-        yield name, "from 0 to 1", with_it - without
-    elif values.std() > 0 and (derivative := _derivative(scenarios, name, values)) is not None:
+        low, high = 0.0, 1.0
+    elif smooth and np.ptp(values) > 0 and (derivative := _derivative(scenarios, name, values)) is not None:
         yield name, "per unit", scenarios.slopes(derivative)
+        return
     else:
-        warn(
-            f"The formula has no finite slope in {name!r}, which is left out of the marginal effects. "
-            "For the effect of a condition or a transform, make it a column.",
-            DataWarning,
-        )
+        low, high = np.quantile(values, [0.25, 0.75], method="nearest")
+        low, high = (low, high) if low < high else (values.min(), values.max())
+    before, after = (scenarios.averages(scenarios.design(name, value)) for value in (low, high))
+    yield name, f"from {low:.6g} to {high:.6g}", after - before
 
 
 def _directions(estimate: Estimate) -> np.ndarray:

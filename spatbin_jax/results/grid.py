@@ -20,33 +20,31 @@ if TYPE_CHECKING:
 _MOST_CELLS = 25_000_000
 
 
-def _square_cells(planar: np.ndarray, lonlat: bool, cells: int | None, spacing: float | None) -> tuple[np.ndarray, ...]:
-    """The middle of the region, the steps and the counts along each axis."""
+def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: float | None) -> np.ndarray:
+    planar = map_coordinates(known)
     middle, extent = (planar.min(axis=0) + planar.max(axis=0)) / 2, np.ptp(planar, axis=0)
     # The length of one unit of each coordinate.
     unit = np.radians([max(np.cos(np.radians(middle[1])), 0.1), 1]) * EARTH_RADIUS_KM if lonlat else np.ones(2)
     step = (spacing or max(extent * unit) / (cells or 100)) / unit
-    return middle, step, np.maximum(np.ceil(extent / step - 1e-6), 1)
-
-
-def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray:
-    known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
-    if fit.model.on_lattice:
-        if cells or spacing:
-            raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
-        lattice = find_lattice(known)
-        step, counts = lattice.step, lattice.cells.positions.max(axis=0) + 1
-        middle = lattice.corner + step * (counts - 1) / 2
-    else:
-        middle, step, counts = _square_cells(map_coordinates(known), lonlat, cells, spacing)
+    counts = np.maximum(np.ceil(extent / step - 1e-6), 1)
     if counts.prod() > _MOST_CELLS:
         raise InputError(
             f"That grid has {counts.prod():,.0f} cells, and the limit is {_MOST_CELLS:,}. Make it coarser."
         )
     centres = middle + step * (np.argwhere(np.ones(counts.astype(int), bool)) - (counts - 1) / 2)
-    between, across = scales(known)
-    gaps = KDTree(known).query(positions(centres, lonlat), workers=-1)[0]
-    centres = centres[gaps <= max(across / 10, 2 * between, gaps.min())]
+    (between, across), gaps = scales(known), KDTree(known).query(positions(centres, lonlat), workers=-1)[0]
+    return centres[gaps <= max(across / 10, 2 * between, gaps.min())]
+
+
+def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray:
+    known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
+    if not fit.model.on_lattice:
+        centres = _square_cells(known, lonlat, cells, spacing)
+    elif cells or spacing:
+        raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
+    else:
+        lattice = find_lattice(known)
+        centres = lattice.corner + lattice.step * np.argwhere(lattice.filled())
     if lonlat:
         # In the data's own convention, since a formula may use the longitude.
         west = 0 if fit.source.coords[:, 0].max() > 180 else -180
@@ -68,6 +66,10 @@ def grid(fit: "Fit", cells: int | None, spacing: float | None, at: Mapping[str, 
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
     names = fit.design.coords or ()
+    for name in set(names) & set(fit.design.memory["text"]):
+        raise InputError(
+            f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
+        )
     held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in names}
     for name in at.keys() - held.keys():
         raise no_such_column(name, held, "`at`")

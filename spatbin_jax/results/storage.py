@@ -41,13 +41,24 @@ def _column_state(values: Any) -> dict[str, Any]:
     if isinstance(values, pd.CategoricalIndex):
         return name | {"codes": values.codes, "levels": _column_state(values.categories)}
     if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return name | {"values": values.tz_convert(None).to_numpy(), "zone": str(values.dtype.tz)}
+        return name | {"values": values.tz_convert(None).to_numpy(), "zone": _zone(values)}
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
         return name | {"values": values.to_numpy()}
     return name | {"values": list(map(_label, values.tolist()))}
 
 
+def _zone(times: pd.Index) -> str:
+    """The time zone's name, or UTC if that name would not be understood. The instants are the same."""
+    try:
+        times[:0].tz_convert(name := str(times.tz))
+    except (KeyError, ValueError, TypeError):
+        return "UTC"
+    return name
+
+
 def _label(value: Any) -> Any:
+    if value is pd.NA:
+        return None
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 

@@ -57,6 +57,23 @@ def test_new_rows_keep_their_columns_and_their_gaps(run, fit):
     assert (layer.fid[0], layer.geometry_input[0]) == (7, "point")
 
 
+def test_identifiers_pass_through_as_they_were_written(run):
+    lines = ["plot,tag,visits,x,y,a,soil", "007,12345678901234567,3,1.5,2,0.5,clay", "010,,,2.5,3,0.5,sand"]
+    Path("new.csv").write_text("\n".join(lines))
+    stated = ["~ a", "--coords", "x,y", "--params", "0,1", "--spatial", "range=1,nugget=0.5"]
+    for command in (["predict", "fit.spatbin", "new.csv"], ["simulate", "new.csv", *stated]):
+        assert [line.split(",")[:7] for line in run(*command)[1].splitlines()] == [line.split(",") for line in lines]
+
+
+def test_a_geopackage_takes_odd_names_and_columns(run):
+    points = geopandas.points_from_xy(TABLE.x, TABLE.y)
+    layer = geopandas.GeoDataFrame(TABLE.assign(wait=pd.Timedelta(days=1), home=points), geometry=points, crs=27700)
+    layer[:3].to_parquet("new.parquet")
+    for name in ("gpkg_out.gpkg", "(a) b.gpkg"):
+        assert run("predict", "fit.spatbin", "new.parquet", "-o", name) == (0, "", "")
+        assert geopandas.read_file(name).home[0] == "POINT (1 1)"
+
+
 def test_a_layer_keeps_its_reference_system(run):
     points = geopandas.points_from_xy(4e5 + TABLE.x, 3e5 + TABLE.y)
     geopandas.GeoDataFrame(TABLE[["a", "z"]], geometry=points, crs=27700).to_file("sites.gpkg")
@@ -129,6 +146,7 @@ def test_users_text_stays_text(run):
         ("predict fit.spatbin --at a=high", "'a' has text"),
         ("cv fit.spatbin --model logit", "Leave out --model"),
         ("cv fit.spatbin --folds soil", "no column of folds"),
+        ("simulate fit.spatbin -n 2000 -o draws.gpkg", "1,900 data sets at most"),
         ("simulate fit.spatbin --params 1", "own parameters"),
         ("simulate table.csv ~a --coords x,y --params 1,2", "--spatial needs a value for range, nugget"),
     ],

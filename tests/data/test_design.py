@@ -21,7 +21,7 @@ def test_new_rows_mean_what_the_old_did(sites, prepared, chosen):
     assert loaded == design
     new = loaded.rows(sites.iloc[chosen].drop(columns="pos").astype({"tested": float}))
     assert new.y is None and new.index.equals(sites.index[chosen])
-    for name in ("X", "offset", "trials", "coords"):
+    for name in ("X", "offset", "coords"):
         np.testing.assert_allclose(getattr(new, name), getattr(rows, name)[chosen], atol=1e-12)
     np.testing.assert_array_equal(loaded.rows(sites.iloc[chosen], response=True).y, rows.y[chosen])
 
@@ -32,9 +32,11 @@ def test_gaps_in_new_data(sites, prepared):
         assert prepared[0].rows(new).kept.tolist() == [True, False, True]
 
 
-def test_absent_trials_are_one(sites):
+def test_new_sites_need_no_trials(sites):
     design, _ = prepare("pos ~ age", sites, coords="x,y", trials="tested")
-    assert design.rows(sites.drop(columns="tested")).trials.tolist() == [1] * 120
+    for new in (sites.drop(columns="tested"), sites.assign(tested=np.nan)):
+        assert design.rows(new).trials.tolist() == [1] * 120
+    assert design.rows(sites, response=True).trials.tolist() == sites.tested.tolist()
 
 
 def test_splines_extrapolate_with_a_warning(sites, prepared):

@@ -62,9 +62,23 @@ def test_each_fold_is_predicted_by_a_fit_to_the_others(name):
 def test_the_two_scale_grid_stays_where_it_was():
     whole = quick_fit("two-scale", TABLE)
     sites = whole.arrangement.sites
+    held = sites.coords[:, 0] < 5
     with computing():
-        part = whole.model.estimate(sites[sites.coords[:, 0] > 1], replace(whole.settings, whole=whole.estimate))
-    assert whole.details["origin"] == part.details["origin"] == (3, 3)
+        part = whole.model.estimate(sites[~held], replace(whole.settings, whole=whole.estimate))
+        found = [
+            whole.model.predict(part, sites[~held], replace(sites[held], offset=np.full(56, offset)), 0.0, False)[0]
+            for offset in (0, 1)
+        ]
+    assert (whole.details["grid_sites"], part.details["grid_sites"]) == (36, 30)
+    # An offset acts on the Background alone, which tells the two kinds of cell apart.
+    assert sorted(sites.coords[held][found[0] == found[1]].tolist()) == [[3, y] for y in range(3, 14, 2)]
+
+
+def test_folds_may_be_dates_and_a_series_goes_by_its_index(fit):
+    days = pd.to_datetime(TABLE.half.map({"east": "2020-05-01", "west": "2020-06-01"})).astype("datetime64[ns]")
+    found = sb.cross_validate(replace(fit, index=fit.index.rename("fold")), folds=days[::-1])
+    pd.testing.assert_frame_equal(found.scores, sb.cross_validate(fit, folds=TABLE.half.to_numpy()).scores)
+    assert found.predictions.fold.tolist() == days.tolist() and "2020-05-01" in str(found)
 
 
 def test_blocks_are_compact_and_even_and_follow_the_seed(fit):
@@ -146,3 +160,12 @@ class TestCompare:
         table = sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), fit, by="cv", folds=TABLE.half)
         wanted = sb.cross_validate(fit, folds=TABLE.half).scores.loc["spatial", ["log_loss", "auc"]]
         pd.testing.assert_series_equal(table.iloc[0][wanted.index].astype(float), wanted, check_names=False)
+
+    def test_given_folds_need_one_order_of_rows(self, fit):
+        with pytest.raises(sb.InputError, match="one order"):
+            sb.compare(fit, quick_fit("probit", TABLE[::-1]), by="cv", folds=TABLE.half.to_numpy())
+
+    def test_an_unconverged_fit_ranks_last(self, fit):
+        stuck = replace(fit.estimate, optimum=replace(fit.estimate.optimum, value=0.0, problem="It ran away."))
+        with pytest.warns(sb.ConvergenceWarning, match="ranks last"):
+            assert sb.compare(replace(fit, estimate=stuck), fit).converged.tolist() == [True, False]

@@ -73,9 +73,10 @@ def test_the_autologistics_margin_matches_enumeration(centering):
         np.testing.assert_allclose(margin.slopes(predictor), slopes, rtol=0.05)
 
 
-def test_a_step_has_no_slope_and_spellings_are_one_level():
-    table = TABLE.assign(wet=np.where(TABLE.wet, np.where(TABLE.x > 3, "yes", "Y"), "no"))
-    fit = quick_fit("cross-ratio", table, "z ~ wet + I(year > 2009) + I(a > 0)")
-    with pytest.warns(sb.DataWarning, match="no finite slope in '(year|a)'") as caught:
-        assert len(fit.marginal_effects()) == 1
-    assert len(caught) == 2
+def test_where_a_slope_would_mislead_the_change_is_between_quartiles():
+    table = TABLE.assign(wet=np.where(TABLE.wet, np.where(TABLE.x > 3, "yes", "Y"), "no"), count=TABLE.y % 5)
+    fit = quick_fit("cross-ratio", table, "z ~ wet + year + I(year > 2009.5) + sqrt(count)")
+    found = fit.marginal_effects()
+    assert found.change.tolist() == ["from no", "from 2004 to 2014", "from 1 to 3"]
+    early, late = (fit.predict(table.assign(year=year), marginal=True).probability.mean() for year in (2004, 2014))
+    assert found.estimate.year == pytest.approx(late - early)

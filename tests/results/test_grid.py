@@ -27,8 +27,8 @@ def test_cells_far_from_any_site_are_left_out():
 
 
 def test_a_lattice_gets_its_own_cells_with_its_holes_filled():
-    fit = quick_fit("autologistic", TABLE.drop(index=[40, 41]))
-    np.testing.assert_allclose(fit.grid()[["x", "y"]], TABLE[["x", "y"]])
+    fit = quick_fit("autologistic", TABLE.drop(index=[0, 1, 40, 52]))
+    np.testing.assert_allclose(fit.grid()[["x", "y"]], TABLE[["x", "y"]][2:])
     with pytest.raises(sb.InputError, match="own cells"):
         fit.grid(30)
 

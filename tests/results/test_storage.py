@@ -114,6 +114,12 @@ def test_row_labels_come_back(fit, file, index):
     assert sb.load(file).index.equals(index) and sb.load(file).index.names == index.names
 
 
+def test_a_time_zone_with_no_name_keeps_its_instants(fit, file):
+    index = pd.date_range("2020-03-01", periods=195, tz="dateutil/Europe/London")
+    dataclasses.replace(fit, index=index).save(file)
+    assert (sb.load(file).index == index).all()
+
+
 def test_a_cut_or_a_flipped_byte_is_never_read_as_another_fit(fit, file):
     whole = file.read_bytes()
     for size in np.linspace(0, len(whole) - 1, 25).astype(int):

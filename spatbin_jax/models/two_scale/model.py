@@ -82,6 +82,7 @@ class TwoScale:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         lattice, terms = lattice_of(sites), sites.X.shape[1]
+        lattice = lattice.inside(settings.whole.details["_outline"]) if settings.whole else lattice
         layout, chosen = self._choose(lattice, sites.y, settings.whole)
         on_grid = layout.on_grid(lattice.cells.positions)
         if terms and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
@@ -90,7 +91,12 @@ class TwoScale:
         grid = estimate_grid(layout, sites.y, self._grid_names, for_grid)
         found = join(self._background.estimate(sites[~on_grid], for_background), *grid)
         corner = lattice.coordinates(min(map(tuple, lattice.cells.positions[on_grid])))  # type: ignore[arg-type]
-        details = {"spacing": tuple(layout.spacing.tolist()), "origin": corner, "grid_sites": int(on_grid.sum())}
+        details: dict[str, Any] = {
+            "spacing": tuple(layout.spacing.tolist()),
+            "origin": corner,
+            "grid_sites": int(on_grid.sum()),
+        }
+        details["_outline"] = settings.whole.details["_outline"] if settings.whole else lattice.outline
         note = (
             f"The Grid has {on_grid.sum():,} sites, {layout.spacing[0]} by {layout.spacing[1]} cells apart, from "
             f"({corner[0]:.10g}, {corner[1]:.10g}); the Background has {np.sum(~on_grid):,}."
@@ -179,7 +185,7 @@ class TwoScale:
     def _layout(self, lattice: Lattice, chosen: Mapping[str, Any]) -> Layout:
         spacing, origin = np.broadcast_to(chosen.get("spacing", self.spacing), 2), chosen.get("origin", self.origin)
         position = spacing if origin is None else lattice.locate(np.array([origin], dtype=float), "The origin")[0]
-        layout = Layout(lattice, spacing, position)
+        layout = Layout(lattice.inside(chosen["_outline"]) if "_outline" in chosen else lattice, spacing, position)
         if (size := layout.on_grid(lattice.cells.positions).sum()) < _FEWEST_GRID_SITES:
             across = lattice.cells.positions.max(axis=0) + 1
             raise InputError(
