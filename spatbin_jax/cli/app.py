@@ -1,6 +1,7 @@
 """The commands, and what becomes of their errors and warnings."""
 
 import contextlib
+import io
 import os
 import sys
 import warnings
@@ -69,6 +70,9 @@ def _keep_compiled_code() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     _keep_compiled_code()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file or a pipe gets UTF-8 whatever the locale, and a terminal what it can show.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     with warnings.catch_warnings():
         for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
             warnings.simplefilter("default", category)

@@ -22,7 +22,7 @@ _WRITTEN = {
     mark: re.compile(rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?")
     for mark, group in ((".", ","), (",", "."))
 }
-_DECORATED = re.compile(r"[<>≤≥=~$€£(]*\s*[-+−]?[.,]?\d[\d.,'’ ]*[%°*)€]?")
+_DECORATED = re.compile(r"[<>≤≥=~$€£(]*\s*[-+−]?[.,]?\d[\d.,'’ ]*[-%°*)€]?")
 
 
 def label(value: Any) -> str:

@@ -1,11 +1,15 @@
 """A frame's columns as numbers or as levels, refusing what is neither."""
 
+import keyword
+import re
+from collections import Counter
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.cells import YES_NO, distinct, label, looks_numeric, plain_number, spread
+from spatbin_jax.data.expressions import CONTRASTS
 from spatbin_jax.data.messages import listing, no_such_column, which_rows
 from spatbin_jax.errors import DataWarning, InputError, warn
 
@@ -13,6 +17,7 @@ from spatbin_jax.errors import DataWarning, InputError, warn
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NO_DATA_CODES = (-999.0, -9999.0, -99999.0, -32768.0)
+_MOST_NUMBERED = 50
 
 
 class Columns:
@@ -22,9 +27,23 @@ class Columns:
         self.frame = frame
         self.names = [label(name) for name in frame.columns]
 
+    def spellings(self, formula: str) -> list[str]:
+        """The names, and those in another case that the formula uses for them."""
+        found = (re.findall(rf"(?<!\w){re.escape(name)}(?!\w)", formula, re.IGNORECASE) for name in self.names)
+        others = [word for words in found for word in words if word not in self.names and not keyword.iskeyword(word)]
+        return self.names + [word for word in others if word not in CONTRASTS and self._in_another_case(word)]
+
+    def _in_another_case(self, name: str) -> str | None:
+        # Short names are told apart by case: X is often R's row numbers, and N is not n.
+        found = [other for other in self.names if other.casefold() == name.casefold()]
+        return found[0] if len(found) == 1 and len(name) > 2 else None
+
     def series(self, name: str, role: str) -> pd.Series:
         if name not in self.names:
-            raise no_such_column(name, self.names, role)
+            if (other := self._in_another_case(name)) is None:
+                raise no_such_column(name, self.names, role)
+            warn(f"The data have no column {name!r}, so {other!r} was used.", DataWarning)
+            name = other
         if self.names.count(name) > 1:
             raise InputError(f"The data have {self.names.count(name)} columns called {name!r}. Rename them.")
         return self.frame.iloc[:, self.names.index(name)]
@@ -79,8 +98,12 @@ class Columns:
             return self.numbers(name, "the formula", yes_no=True)
         codes, labels = _distinct(column, name)
         numeric = np.array([looks_numeric(text) for text in labels], dtype=bool)
+        # A few values with units, such as "5 cm", may be levels. Scores of them are measurements.
+        if sum(text.lstrip("-+<>~ .")[:1].isdigit() for text in labels) > max(_MOST_NUMBERED, len(labels) / 2):
+            numeric[:] = True
         # Either count alone can be fooled: by many cells of "<0.5", or by a few notes beside 0 and 1.
         if labels and numeric.mean() <= 0.5 and numeric[codes[codes >= 0]].mean() <= 0.5:
+            _warn_of_cases(labels, name)
             return self.levels(name)
         as_factor = f" If it is a factor, write C({name})."
         values = self.numbers(name, "the formula", remedy=as_factor)
@@ -94,6 +117,16 @@ def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
         return distinct(column)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {name!r} holds lists or other objects. Give one value in each cell.") from None
+
+
+def _warn_of_cases(labels: list[str], name: str) -> None:
+    """Short levels, such as the genotypes Aa and aa, differ by case on purpose."""
+    counts = Counter(text.casefold() for text in labels if len(text) > 3 and text.lower() not in YES_NO)
+    if alike := [text for text in labels if counts[text.casefold()] > 1]:
+        warn(
+            f"Column {name!r} has levels that differ only in case, {listing(alike)}. Merge any that are one.",
+            DataWarning,
+        )
 
 
 def _warn_of_codes(values: np.ndarray, name: str, index: pd.Index) -> None:

@@ -126,7 +126,7 @@ def prepare(
     if not isinstance(formula, str):
         raise InputError("Give the formula first, as text such as 'y ~ x + z', and the data second.")
     table = Columns(as_frame(data))
-    parsed = parse(formula, table.names)
+    parsed = parse(formula, table.spellings(formula))
     names, crs = coordinate_names(coords), None
     if names is None:
         crs, lonlat = reference_system(table.frame, lonlat)

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -181,3 +182,9 @@ main(["predict", "fit.spatbin", "table.csv", "--marginal", "-o", "out.csv"])
 def test_help_gives_an_example(spatbin, command):
     code, out, _ = spatbin(command, "--help")
     assert code == 0 and f"Example: spatbin {command}" in out and "--json" in out
+
+
+def test_output_is_utf8_in_any_locale(run):
+    TABLE[:1].assign(place="Árvore").to_csv("new.csv", index=False)
+    command = [sys.executable, "-m", "spatbin_jax", "predict", "fit.spatbin", "new.csv", "--marginal"]
+    assert "Árvore".encode() in subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})

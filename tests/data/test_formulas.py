@@ -113,7 +113,7 @@ def test_spellings_of_yes_and_no_are_two_levels(sites):
         ("pos ~ " + "age + " * 4000, "longer than"),
         ("pos ~ (age + rain)^99", "up to order 4"),
         ("pos ~ rian", "no column 'rian'.*Did you mean 'rain'"),
-        ("POS ~ age", "Did you mean 'pos'"),
+        ("pos ~ X", "Did you mean 'x'"),
         ("pos ~ log(humidity)", "The columns are 'x', 'y'"),
         ("pos + tested ~ age", "one response"),
         ("pos ~ pos + age", "is also a term"),

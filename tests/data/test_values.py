@@ -115,3 +115,22 @@ def test_numbers_held_as_text(sites):
 def test_a_code_for_no_data(sites):
     with pytest.warns(DataWarning, match="-9999 in data row 5"):
         prepare("pos ~ age", with_cell(sites, "age", -9999), coords="x,y")
+
+
+def test_names_in_another_case_are_taken_with_a_warning(sites):
+    with pytest.warns(DataWarning, match="no column '(pos|age)', so '(POS|Age)' was used"):
+        design, rows = prepare("pos ~ log(age)", sites.rename(columns={"pos": "POS", "age": "Age"}), coords="x,y")
+    np.testing.assert_array_equal(rows.X[:, 1], np.log(sites.age))
+    np.testing.assert_array_equal(design.rows(sites).X, rows.X)
+
+
+def test_levels_that_differ_only_in_case_are_reported(sites):
+    with pytest.warns(DataWarning, match="differ only in case, 'Loam', 'loam'"):
+        prepare("pos ~ soil", sites.assign(soil=["Loam", "loam", "sand"] * 40), coords="x,y")
+
+
+@pytest.mark.parametrize("written", ["{}-", "{} cm"])
+def test_decorated_measurements_are_never_a_factor(sites, written):
+    depth = [written.format(row % 60 + 0.5) for row in range(120)]
+    with pytest.raises(InputError, match="'depth' has text where numbers are needed"):
+        prepare("pos ~ depth", sites.assign(depth=depth), coords="x,y", check=False)
