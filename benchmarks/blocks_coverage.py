@@ -18,9 +18,9 @@ SETTINGS = {"short": (2.0, 0.3), "long": (15.0, 0.3), "rare": (5.0, 0.02)}
 
 
 def one_fit(case: Any) -> pd.DataFrame:
-    table, link, truth = case
+    table, model, truth = case
     with warnings.catch_warnings(action="ignore"):
-        return against_truth(sb.fit("z ~ a", table, coords=("x", "y"), model=model_of(link), method="blocks"), truth)
+        return against_truth(sb.fit("z ~ a", table, coords=("x", "y"), model=model, method="blocks"), truth)
 
 
 def main() -> None:
@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("--settings", nargs="+", default=list(SETTINGS))
     parser.add_argument("--links", nargs="+", default=["probit", "logit"])
     parser.add_argument("--logit-share", type=float, default=0.3, help="the field's share of the latent variance")
+    parser.add_argument("--block-method", help="for the logit")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     cases, titles = [], []
@@ -44,12 +45,15 @@ def main() -> None:
         del factor
         for link in options.links:
             truth = truth_of(link, reach, prevalence, *([options.logit_share] if link == "logit" else []))
+            model = sb.SpatialLogit(block_method=options.block_method) if link == "logit" else model_of(link)
             predictor = truth["Intercept"] + truth["a"] * covariates
             if link == "probit":
                 chance = special.ndtr((predictor + np.sqrt(1 - truth["nugget"]) * fields) / np.sqrt(truth["nugget"]))
             else:
                 chance = special.expit(predictor + np.sqrt(truth["variance"]) * fields)
-            cases += [(table.assign(a=a, z=z), link, truth) for a, z in zip(covariates, uniforms < chance, strict=True)]
+            cases += [
+                (table.assign(a=a, z=z), model, truth) for a, z in zip(covariates, uniforms < chance, strict=True)
+            ]
             titles.append(f"{link}, {name}: {np.mean(uniforms < chance):.1%} yes")
     results = replicate(one_fit, cases, options.workers)
     for number, title in enumerate(titles):

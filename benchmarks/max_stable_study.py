@@ -35,7 +35,10 @@ def one_set(setting: tuple[float, int, int], seed: int) -> tuple[pd.DataFrame, d
     train, test = table[table.index % 4 != 3], table[table.index % 4 == 3]
     if not train.z.any():
         return None
-    fits = {one.name: sb.fit("z ~ 1", train, coords=COORDS, model=one) for one in (model, sb.SpatialLogit())}
+    fits = {
+        one.name: sb.fit("z ~ 1", train, coords=COORDS, model=one)
+        for one in (model, sb.SpatialLogit(block_method="ep"))
+    }
     chances = {name: fit.predict(test).probability for name, fit in fits.items()} | {"constant": train.z.mean()}
     scores = {name: np.mean((test.z - chance) ** 2) for name, chance in chances.items()}
     return against_truth(fits["max-stable"], truth), scores

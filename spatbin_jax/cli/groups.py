@@ -100,6 +100,7 @@ def assumptions(
     accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
     block_size: Annotated[int | None, Option(help="blocks: the locations in a block.")] = None,
     block_neighbors: Annotated[int | None, Option(help="blocks: the locations that a block is given.")] = None,
+    block_method: Annotated[str | None, Option(metavar="NAME", help="blocks of a logit: laplace or ep.")] = None,
     knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots a side.")] = None,
     nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
     shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
@@ -120,6 +121,7 @@ def assumptions(
         knots=knots,
         block_size=block_size,
         block_neighbors=block_neighbors,
+        block_method=block_method,
         nearest=nearest,
         shape=number_or_word(shape),
     )

@@ -27,7 +27,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.
 Seed = Annotated[int, typer.Option(help="For whatever is simulated.")]
 
 _FLAGS = (
-    "at|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"
+    "at|block_method|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"
     "params|points|precision|separator|sheet|spacing|spatial|split|start|std_errors|trials|warmup"
 )
 

@@ -70,7 +70,7 @@ class Settings:
     # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
     near: np.ndarray | None = None
     precision: str = "float64"
-    # Set when the sites are a part of the data, as in cross-validation: the fit to all of them.
+    # Set for a fold or a point of a profile: the fit whose choices it keeps.
     whole: "Estimate | None" = None
 
     @property

@@ -22,13 +22,15 @@ def _surface(surface: Surface) -> Any:
     # Together, so that both take the same side of the date line.
     new, known = np.split(map_coordinates(np.vstack([new, sites.coords[first]])), [len(new)])
     wide, tall = np.ptp(new, axis=0)
-    figure, (left, right) = panels(2, height=float(np.clip(1 + 3.8 * tall / max(wide, 1e-9), 2.8, 6)))
+    figure, (left, right) = panels(2, height=float(np.clip(1.3 + 3.8 * tall / max(wide, 1e-9), 2.8, 6)))
     for axes, values, colours, title in (
         (left, table.probability, "viridis", plain(f"Probability of {fit.design.response}")),
         (right, table.upper - table.lower, "YlOrBr", f"Width of its {100 * surface.level:g}% interval"),
     ):
         drawn = draw_values(axes, fit.design, new, values.to_numpy(), cmap=colours, vmin=0)
         figure.colorbar(drawn, ax=axes, shrink=0.8)
+        # The frame hugs the map, unless that would leave only a strip.
+        axes.set_adjustable("box" if wide / 4 < tall < 4 * wide else "datalim")
         axes.set_title(title, loc="left")
     caption = [f"At {surface.held}."] if surface.held else []
     if len(known) <= _MOST_MARKED and not fit.model.on_lattice:

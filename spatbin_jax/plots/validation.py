@@ -32,5 +32,6 @@ def _validation(result: CrossValidation) -> Any:
     limits = 0, min(1.05 * max(table.upper.max(), table.predicted.max()), 1)
     right.set(xlabel="held-out probability", ylabel="observed share of yes", xlim=limits, ylim=limits, aspect=1)
     right.set_title("Calibration", loc="left")
-    right.legend(frameon=False, loc="upper left")
+    right.locator_params(nbins=6)
+    right.legend(frameon=False, loc="lower right")
     return figure

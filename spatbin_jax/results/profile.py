@@ -56,7 +56,7 @@ def profile(
     if parameter.fixed and (values is None or estimate.composite):
         raise InputError(f"{name} was held fixed. Fit with it free, or for a full likelihood give `values`.")
     scale = inverse_information(estimate.optimum, space)[0][index, index] / variance if estimate.composite else 1.0
-    settings = replace(settings, points=estimate.details.get("points"))
+    settings = replace(settings, points=estimate.details.get("points"), whole=estimate)
     heights = {centre: estimate.optimum.value}
     unfinished: list[str] = []
 

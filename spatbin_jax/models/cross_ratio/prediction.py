@@ -15,7 +15,8 @@ from spatbin_jax.inference.devices import over_blocks
 from spatbin_jax.models.base import Prediction, Sites
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
 from spatbin_jax.models.latent.data import Observed
-from spatbin_jax.models.probit.ep import ROUGH, solve_sites
+from spatbin_jax.models.latent.ep import ROUGH, solve_sites
+from spatbin_jax.models.probit.ep import probit_link
 
 _NEIGHBOURS, _BATCH = 32, 256
 
@@ -23,7 +24,7 @@ _NEIGHBOURS, _BATCH = 32, 256
 def _last_given_others(correlation: Array, sign: Array, threshold: Array) -> tuple[Array, Array, Array]:
     others, towards = correlation[:-1, :-1], correlation[-1, :-1]
     observed = Observed(jnp.arange(len(sign)), sign, jnp.ones_like(sign), threshold)
-    _, found, residual = solve_sites(others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))), ROUGH)
+    _, found, residual = solve_sites(probit_link, others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))), ROUGH)
     return towards @ found.weights, 1 - jnp.sum((found.whitener @ towards) ** 2), residual
 
 

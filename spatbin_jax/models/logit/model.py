@@ -1,13 +1,14 @@
 """`SpatialLogit`: estimation, simulation and prediction."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
@@ -25,13 +26,14 @@ from spatbin_jax.models.latent.estimation import (
 from spatbin_jax.models.latent.field import Field
 from spatbin_jax.models.latent.mcmc import sample_latent
 from spatbin_jax.models.latent.prediction import predict_latent
+from spatbin_jax.models.logit.ep import LOGIT_EP
 from spatbin_jax.models.logit.likelihood import EM_RESIDUAL, LAPLACE
-from spatbin_jax.models.logit.search import FEW_TRIALS, MOST_LOCAL_VARIANCE, search
-from spatbin_jax.models.options import POSITIVE, Domain, check_flag
+from spatbin_jax.models.logit.search import BREAKDOWN, FEW_TRIALS, MOST_LOCAL_VARIANCE, Breakdown, search
+from spatbin_jax.models.options import POSITIVE, Domain, check_choice, check_flag
 from spatbin_jax.models.pairing import site_scales
 from spatbin_jax.models.regression import Pointwise, independence_fit
 
-_DENSE_LOCATIONS = 2000
+_LAPLACE_LOCATIONS, _EP_LOCATIONS = 2000, 1200
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class SpatialLogit:
     `smoothness` is a number, "estimate" or "profile". `accelerate=False` makes method "em" the plain iteration.
     `knots` carry the field for "mcmc": a count a side, or an array of coordinates.
     `block_size` and `block_neighbors` (32 each) are the locations in a block of "blocks", and those it is given.
+    `block_method` is "laplace" or "ep"; by default the first, and the second if that breaks down.
     """
 
     smoothness: float | str = 0.5
@@ -49,10 +52,11 @@ class SpatialLogit:
     knots: Any = None
     block_size: int | None = None
     block_neighbors: int | None = None
+    block_method: str | None = None
 
     name: ClassVar[str] = "logit"
     title: ClassVar[str] = "Spatial logit model"
-    methods: ClassVar[tuple[str, ...]] = ("laplace", "em", "blocks", "mcmc")
+    methods: ClassVar[tuple[str, ...]] = ("laplace", "ep", "em", "blocks", "mcmc")
     on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -60,6 +64,8 @@ class SpatialLogit:
         object.__setattr__(self, "knots", knot_option(self.knots))
         check_block_options(self.block_size, self.block_neighbors)
         check_flag("accelerate", self.accelerate)
+        if self.block_method is not None:
+            check_choice("block_method", self.block_method, ("laplace", "ep"))
 
     @property
     def _field(self) -> Field:
@@ -71,19 +77,27 @@ class SpatialLogit:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         check_knots(self.knots, settings.method)
+        if self.block_method and settings.method not in ("auto", "blocks"):
+            raise InputError(f"block_method is for method='blocks', not {settings.method!r}.")
+        by_ep = "ep" in (settings.method, self.block_method) or bool(settings.whole and _by_ep(settings.whole))
+        try:
+            return self._estimate(sites, settings, by_ep)
+        except Breakdown:
+            found = self._estimate(sites, settings, True)
+            return replace(found, notes=(f"{BREAKDOWN} So the fit is by expectation propagation.", *found.notes))
+
+    def _estimate(self, sites: Sites, settings: Settings, by_ep: bool) -> Estimate:
         if self.smoothness == "profile" and settings.method != "mcmc" and "smoothness" not in settings.fixed:
-            return profile_smoothness(lambda held: self.estimate(sites, held), settings)
+            return profile_smoothness(lambda held: self._estimate(sites, held, by_ep), settings)
         scales, plain = site_scales(sites), independence_fit(sites)
         variance = Parameter("variance", 1.0, 1e-4, 1e3, log=True)
         space = settings.space(sites.X.shape[1], (variance, *self._field.parameters(sites, scales)))
         if settings.method == "mcmc":
             return sample_latent(LAPLACE, self._field, sites, self.knots, space, self.domains, plain.beta, settings)
-        data, method = by_location(sites, self._field.stated), settings.method
-        if method == "auto":
-            many = len(data.coords) > _DENSE_LOCATIONS or self.block_size or self.block_neighbors
-            method = "blocks" if (settings.whole.method == "blocks" if settings.whole else many) else "laplace"
+        data, engine = by_location(sites, self._field.stated), LOGIT_EP if by_ep else LAPLACE
+        method = self._method(len(data.coords), settings, by_ep)
         settings.require_hessian(method)
-        problem, threads = arranged(data, LAPLACE, method, self.block_size, self.block_neighbors, settings.precision)
+        problem, threads = arranged(data, engine, method, self.block_size, self.block_neighbors, settings.precision)
         sparse = np.median(np.bincount(data.which, data.times)) < FEW_TRIALS
 
         def false_maximum(params: Mapping[str, Any]) -> bool:
@@ -91,19 +105,53 @@ class SpatialLogit:
             return bool(sparse and params["variance"] * (1 - shared) > MOST_LOCAL_VARIANCE)
 
         with threads:
-            objective, space, start = prepared(problem, LAPLACE, space, plain.beta, settings)
-            residual = partial(problem.objective, EM_RESIDUAL, space)
-            optimum, said, trace = search(
-                objective, residual, space, start, settings, tolerance_of(method), self.accelerate, false_maximum
-            )
+            objective, space, start = prepared(problem, engine, space, plain.beta, settings)
+            trace: dict[str, Any] = {}
+            if by_ep:
+                optimum = settings.maximise(objective, space, start, tolerance=tolerance_of(method))
+            else:
+                residual, tolerance = partial(problem.objective, EM_RESIDUAL, space), tolerance_of(method)
+                # A profile must keep to one objective.
+                insist = "laplace" in (settings.method, self.block_method) or (
+                    settings.near is not None and bool(settings.whole)
+                )
+                optimum, trace = search(
+                    objective,
+                    residual,
+                    space,
+                    start,
+                    replace(settings, method=method),
+                    tolerance,
+                    self.accelerate,
+                    false_maximum,
+                    insist,
+                )
             uncertainty = uncertainty_of(problem, objective, optimum, space, settings)
         gain = None if settings.fixed.keys() & {"variance", "range"} else optimum.value - plain.loglik
         notes, details = describe_field(self._field, space, optimum, gain)
-        kind = "log-likelihood, by Laplace's approximation" + (" in conditional blocks" if method == "blocks" else "")
-        if trace:
-            kind, method = f"{kind}, at EM's fixed point", "blocks" if method == "blocks" else "em"
+        kind = "log-likelihood, by " + ("expectation propagation" if by_ep else "Laplace's approximation")
+        kind += {"blocks": " in conditional blocks", "em": ", at EM's fixed point"}.get(method, "")
         notes += [problem.note] if problem.note else []
-        return Estimate(method, kind, False, space, optimum, uncertainty, (*said, *notes), details | trace)
+        if sparse and not by_ep:
+            notes.append(
+                "With so few trials a location, Laplace's approximation tends to understate the variance and overstate "
+                f"the range. {'block_method' if method == 'blocks' else 'method'}='ep' is slower, and does not."
+            )
+        details |= trace | {"approximation": "ep" if by_ep else "laplace"}
+        return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details)
+
+    def _method(self, locations: int, settings: Settings, by_ep: bool) -> str:
+        if settings.method != "auto":
+            return settings.method
+        many = (
+            locations > (_EP_LOCATIONS if by_ep else _LAPLACE_LOCATIONS)
+            or self.block_size
+            or self.block_neighbors
+            or self.block_method
+        )
+        if settings.whole.method == "blocks" if settings.whole else many:
+            return "blocks"
+        return "ep" if by_ep else "laplace"
 
     def simulate(
         self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
@@ -115,4 +163,10 @@ class SpatialLogit:
         return Pointwise(lambda predictor: LAPLACE.probability(params, predictor, params["variance"]), sites.trials)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return predict_latent(LAPLACE, self._field, estimate, sites, new, level, marginal)
+        return predict_latent(
+            LOGIT_EP if _by_ep(estimate) else LAPLACE, self._field, estimate, sites, new, level, marginal
+        )
+
+
+def _by_ep(estimate: Estimate) -> bool:
+    return estimate.details.get("approximation") == "ep"

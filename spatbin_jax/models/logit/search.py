@@ -1,7 +1,7 @@
 """Finding the estimate, and staying clear of the false maximum that Laplace's approximation has for 0/1 data.
 
 Where a field is large and nearly independent from site to site, each response's posterior is far from normal,
-and the approximation overstates the likelihood without limit. EM's fixed point is not drawn there.
+and the approximation overstates the likelihood without limit. Expectation propagation does not.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,7 +22,11 @@ _MODERATE_VARIANCE = 5.0
 # Of the variance that neighbouring sites do not share. One or two trials a site cannot tell this much from more.
 MOST_LOCAL_VARIANCE, FEW_TRIALS = 8.0, 3
 
-_BREAKDOWN = "Laplace's approximation has no true maximum here: it runs off to a huge variance at a short range."
+BREAKDOWN = "Laplace's approximation has no true maximum here: it runs off to a huge variance at a short range."
+
+
+class Breakdown(Exception):
+    """The search found only the false maximum, and may take another method."""
 
 
 def _moderate(space: Space) -> Space:
@@ -39,9 +43,10 @@ def search(
     tolerance: float,
     accelerate: bool,
     false_maximum: Callable[[Mapping[str, Any]], bool],
-) -> tuple[Optimum, list[str], dict[str, Any]]:
-    """The estimate, notes, and the trace if EM found it. `residual` makes EM's counterpart of the objective."""
-    moderate, notes, plain = _moderate(space), [], settings.method == "em" and not accelerate
+    insist: bool,
+) -> tuple[Optimum, dict[str, Any]]:
+    """The estimate, and the trace if EM found it. `residual` makes EM's counterpart of the objective."""
+    moderate, plain = _moderate(space), settings.method == "em" and not accelerate
     index = space.index("variance")
 
     def large(theta: np.ndarray) -> bool:
@@ -57,16 +62,16 @@ def search(
     else:
         near = settings.maximise(objective, moderate, start, tolerance=tolerance, abandon=large)
         if not large(near.theta):
-            return near, [], {}
+            return near, {}
         found = settings.maximise(objective, space, near.theta, information=near.information, tolerance=tolerance)
         found = replace(found, steps=near.steps + found.steps)
         if not false_maximum(space.values(found.theta)):
-            return found, [], {}
+            return found, {}
         near = settings.maximise(objective, moderate, near.theta, information=near.information, tolerance=tolerance)
         if not Box(*moderate.bounds).touching(near.theta)[index]:
-            return near, [], {}
-        if settings.method == "laplace":
-            return replace(found, problem=f"{_BREAKDOWN} Use method='em', or SpatialProbit."), [], {}
-        notes = [f"{_BREAKDOWN} So the method is EM, which tends to understate the variance. Compare SpatialProbit."]
-    optimum, trace = solve_em(objective, residual(), space, near, not plain, settings.max_steps)
-    return optimum, notes, trace
+            return near, {}
+        if not insist:
+            raise Breakdown
+        option = "block_method" if settings.method == "blocks" else "method"
+        return replace(found, problem=f"{BREAKDOWN} Use {option}='ep'."), {}
+    return solve_em(objective, residual(), space, near, not plain, settings.max_steps)

@@ -9,8 +9,8 @@ from scipy import special
 from spatbin_jax.geometry.distances import evenly, local_axes
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.models.base import Sites
+from spatbin_jax.models.latent.ep import nugget_of
 from spatbin_jax.models.latent.field import Field
-from spatbin_jax.models.probit.ep import nugget_of
 from spatbin_jax.numerics.tetrachoric import threshold_covariance
 
 _ALL_PAIRS_UP_TO = 1000

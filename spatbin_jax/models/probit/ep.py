@@ -1,6 +1,7 @@
 """The probit likelihood by expectation propagation."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,94 +9,17 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from spatbin_jax.models.latent.data import LatentData, Observed
-from spatbin_jax.models.latent.engine import Conditioned, Engine, Params
-from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_sites, usable
-from spatbin_jax.numerics.fixed_point import Solution, Step, implicit, iterate
+from spatbin_jax.models.latent.data import LatentData
+from spatbin_jax.models.latent.engine import Engine, Params
+from spatbin_jax.models.latent.ep import cold, condition, evidence, nugget_of
 from spatbin_jax.numerics.normal import hazard, log_cdf
-from spatbin_jax.numerics.posterior import Posterior, posterior
-
-_MOST_STEPS = 200
-
-# Enough for prediction; an optimiser needs far more.
-ROUGH = 1e-3
 
 
-class _Inputs(NamedTuple):
-    covariance: Array
-    observed: Observed
-    nugget: Array
-
-
-def _tolerance(like: Array) -> float:
-    return max(1e-7, 1000 * float(jnp.finfo(like.dtype).eps))
-
-
-def _cavity(sites: Array, found: Posterior, observed: Observed) -> Cavity:
-    return cavities(sites, observed.at(found.mean), observed.at(found.variance))
-
-
-def _standardised(cavity: Cavity, observed: Observed, nugget: Array) -> tuple[Array, Array]:
-    """z, where Φ(z) is the chance of an entry's outcome given the others; and its slope in the predictor."""
-    slope = observed.sign * lax.rsqrt(nugget + cavity.variance)
-    return slope * (observed.predictor + cavity.mean), slope
-
-
-def _step(sites: Array, inputs: _Inputs) -> Step:
-    covariance, observed, nugget = inputs
-    sites = usable(sites)
-    found = posterior(covariance, *observed.by_location(sites, len(covariance)))
-    cavity = _cavity(sites, found, observed)
-    z, slope = _standardised(cavity, observed, nugget)
+def probit_link(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    scale = lax.rsqrt(variance)
+    z = mean * scale
     pull = hazard(z)
-    proposal = jnp.where(observed.times > 0, matched_sites(cavity, slope * pull, slope**2 * pull * (z + pull)), 0)
-    spread = observed.at(found.variance) + nugget
-    return Step(proposal, jnp.stack([spread, jnp.sqrt(spread)]), found)
-
-
-def solve_sites(covariance: Array, observed: Observed, nugget: Array, warm: Array, tolerance: float) -> Solution:
-    inputs, warm = lax.stop_gradient((_Inputs(covariance, observed, nugget), warm))
-    solution = iterate(lambda sites: _step(sites, inputs), warm, tolerance, _MOST_STEPS, DAMPING)
-    return solution._replace(x=usable(solution.x))
-
-
-@jax.custom_jvp
-def _log_evidence(inputs: _Inputs, sites: Array, found: Posterior) -> Array:
-    _, observed, nugget = inputs
-    (precision, shift), cavity = sites, _cavity(sites, found, observed)
-    growth = 1 + precision * cavity.variance
-    # The cavity's expectation of its own site, which the exact factor's expectation replaces.
-    site = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth - jnp.log(growth)
-    exact = log_cdf(_standardised(cavity, observed, nugget)[0])
-    return observed.times @ (exact + (shift * observed.at(found.mean) - site) / 2) - found.half_log_det
-
-
-@_log_evidence.defjvp
-def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The evidence is stationary in the sites, so their movement matters only to higher derivatives.
-    inputs, change = primals[0], tangents[0]
-    sites, found = implicit(_step, *primals[1:], inputs)
-    observed = inputs.observed
-    z, slope = _standardised(_cavity(sites, found, observed), observed, inputs.nugget)
-    moved = slope * change.observed.predictor - z * slope**2 * change.nugget / 2
-    by_field = jnp.sum(found.by_covariance() * change.covariance)
-    return _log_evidence(*primals), by_field + (observed.times * hazard(z)) @ moved
-
-
-def nugget_of(params: Params) -> Any:
-    return params.get("nugget", 0.0)
-
-
-def _evidence(params: Params, covariance: Array, observed: Observed, warm: Array) -> tuple[Array, Array]:
-    nugget = jnp.asarray(nugget_of(params), covariance.dtype)
-    sites, found, residual = solve_sites(covariance, observed, nugget, warm, _tolerance(warm))
-    value = _log_evidence(_Inputs(covariance, observed, nugget), sites, found)
-    return value * jnp.where(residual < 100 * _tolerance(warm), 1, jnp.nan), sites
-
-
-def _condition(params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
-    sites, found, residual = solve_sites(covariance, observed, jnp.asarray(nugget_of(params)), warm, ROUGH)
-    return Conditioned(found, sites[0], residual <= ROUGH)
+    return log_cdf(z), scale * pull, scale**2 * pull * (z + pull)
 
 
 def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
@@ -104,9 +28,9 @@ def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
 
 EP = Engine(
     variance=lambda params: 1 - nugget_of(params),
-    cold=lambda data: np.zeros((2, *data.sign.shape), data.sign.dtype),
-    evidence=_evidence,
-    condition=_condition,
+    cold=cold,
+    evidence=partial(evidence, probit_link),
+    condition=partial(condition, probit_link),
     probability=_probability,
     log_chance=lambda params, predictor: log_cdf(predictor * nugget_of(params) ** -0.5),
 )

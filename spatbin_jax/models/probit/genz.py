@@ -22,8 +22,8 @@ from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.base import Settings, Sites
 from spatbin_jax.models.latent.data import LatentData, by_location, checked_sites
 from spatbin_jax.models.latent.engine import Params
+from spatbin_jax.models.latent.ep import nugget_of
 from spatbin_jax.models.options import whole
-from spatbin_jax.models.probit.ep import nugget_of
 from spatbin_jax.models.regression import outcomes
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
 

@@ -16,6 +16,7 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.latent.data import by_location
+from spatbin_jax.models.latent.ep import nugget_of
 from spatbin_jax.models.latent.estimation import (
     arranged,
     check_knots,
@@ -32,7 +33,7 @@ from spatbin_jax.models.latent.prediction import predict_latent
 from spatbin_jax.models.options import POSITIVE, Domain, check_flag
 from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
-from spatbin_jax.models.probit.ep import EP, nugget_of
+from spatbin_jax.models.probit.ep import EP
 from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 from spatbin_jax.models.regression import Pointwise, independence_fit

@@ -13,9 +13,9 @@ from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, p
 from spatbin_jax.models.arrays import check_pairs
 from spatbin_jax.models.latent.data import checked_sites
 from spatbin_jax.models.latent.engine import Params
+from spatbin_jax.models.latent.ep import nugget_of
 from spatbin_jax.models.latent.field import kernel, scaled_distance
 from spatbin_jax.models.paired import PairedData, agreement, site_arrays
-from spatbin_jax.models.probit.ep import nugget_of
 from spatbin_jax.numerics.bivariate import log_cdf2
 from spatbin_jax.numerics.normal import log_cdf
 

@@ -10,7 +10,6 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
 from spatbin_jax.models.arrays import check_coords, regression_arrays
 from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
-from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.lattice.gibbs import Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
 from spatbin_jax.models.logit.model import SpatialLogit
@@ -39,16 +38,16 @@ class TwoScale:
     accelerate: bool = True
     block_size: int | None = None
     block_neighbors: int | None = None
+    block_method: str | None = None
 
     name: ClassVar[str] = "two-scale"
     title: ClassVar[str] = "Two-scale lattice model"
-    methods: ClassVar[tuple[str, ...]] = ("laplace", "em", "blocks")
+    methods: ClassVar[tuple[str, ...]] = ("laplace", "ep", "em", "blocks")
     on_lattice: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_block_options(self.block_size, self.block_neighbors)
         check_flag("anisotropy", self.anisotropy)
-        check_flag("accelerate", self.accelerate)
+        _ = self._background  # which checks its own options
         if self.spacing is not None:
             spacing = np.ravel(self.spacing).tolist()
             if len(spacing) not in (1, 2):
@@ -73,7 +72,10 @@ class TwoScale:
     @property
     def _background(self) -> SpatialLogit:
         return SpatialLogit(
-            accelerate=self.accelerate, block_size=self.block_size, block_neighbors=self.block_neighbors
+            accelerate=self.accelerate,
+            block_size=self.block_size,
+            block_neighbors=self.block_neighbors,
+            block_method=self.block_method,
         )
 
     @property

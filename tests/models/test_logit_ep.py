@@ -1,0 +1,71 @@
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+from scipy.spatial.distance import cdist
+
+import spatbin_jax as sb
+from spatbin_jax.models.logit.ep import LOGIT_EP, logit_link
+from tests.support import XY, central_difference, field, lattice
+
+
+@pytest.mark.parametrize("mean, variance", [(-10, 0.01), (-5, 2), (0, 0.1), (1, 30), (6, 1)])
+def test_the_link_matches_quadrature(x64, mean, variance):
+    def exact(at):
+        return np.log(
+            integrate.quad(lambda z: special.expit(at + variance**0.5 * z) * stats.norm.pdf(z), -10, 10, epsabs=0)[0]
+        )
+
+    low, middle, high = (exact(mean + step) for step in (-1e-2, 0, 1e-2))
+    wanted = middle, (high - low) / 2e-2, (2 * middle - low - high) / 1e-4
+    np.testing.assert_allclose(
+        np.ravel(logit_link(np.array([1.0 * mean]), np.array([1.0 * variance]))), wanted, atol=1e-5
+    )
+
+
+def test_the_likelihood_is_nearer_to_the_integral_than_laplaces(x64):
+    rng = np.random.default_rng(0)
+    coords, y, X = rng.uniform(size=(4, 2)), np.array([1, 0, 0, 0]), np.ones((4, 1))
+    data = sb.likelihoods.latent_data(y, X, coords)
+
+    def named(theta):
+        return {"beta": theta[:1], "variance": theta[1], "range": theta[2]}
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    grid = np.indices(4 * [24]).reshape(4, -1)
+    fields = np.linalg.cholesky(2 * np.exp(-cdist(coords, coords) / 0.5)) @ nodes[grid]
+    exact = np.log(
+        special.expit((2 * y - 1)[:, None] * (fields - 2)).prod(axis=0) @ (weights / weights.sum())[grid].prod(axis=0)
+    )
+    loglik, theta = jax.jit(lambda theta: LOGIT_EP(named(theta), data, LOGIT_EP.cold(data))[0]), np.array([-2, 2, 0.5])
+    assert abs(loglik(theta) - exact) < abs(sb.likelihoods.logit_laplace(named(theta), data) - exact) / 10
+    np.testing.assert_allclose(jax.jit(jax.grad(loglik))(theta), central_difference(loglik, theta, 1e-4), atol=1e-5)
+
+
+def test_one_block_is_the_dense_method():
+    table = field()
+    dense = sb.fit("z ~ a", table, coords=XY, model=sb.SpatialLogit(), method="ep")
+    # Blocks stop a hundredth of a standard error short, which for the variance would show in the predictions.
+    model, fixed = sb.SpatialLogit(block_size=196, block_method="ep"), dense.spatial.estimate.to_dict()
+    block = sb.fit("z ~ a", table, coords=XY, model=model, fixed=fixed)
+    assert block.method == "blocks" and block.loglik == pytest.approx(dense.loglik, abs=1e-4)
+    np.testing.assert_allclose(block.predict(table).probability, dense.predict(table).probability, atol=2e-3)
+
+
+def test_blocks_of_rare_events_recover_the_field():
+    table, truth = lattice(64, 64), {"variance": 1.5, "range": 4}
+    table["z"] = sb.simulate("~ 1", table, coords=XY, model=sb.SpatialLogit(), params=[-4.2], spatial=truth)[0]
+    fit = sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit())
+    assert (fit.method, fit.details["approximation"], fit.converged) == ("blocks", "ep", True)
+    assert abs(fit.params.Intercept + 4.2) < 3 * fit.bse.Intercept
+    assert (
+        abs(np.log(fit.spatial.estimate.variance / 1.5))
+        < 3 * fit.spatial.std_error.variance / fit.spatial.estimate.variance
+    )
+
+
+def test_block_method_is_for_blocks():
+    with pytest.raises(sb.InputError, match="block_method is for"):
+        sb.fit("z ~ a", field(), coords=XY, model=sb.TwoScale(2, block_method="ep"), method="em")
+    with pytest.raises(sb.InputError, match="block_method must be"):
+        sb.TwoScale(block_method="em")
