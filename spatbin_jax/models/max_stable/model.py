@@ -33,9 +33,10 @@ from spatbin_jax.models.max_stable.pairwise import (
     max_stable_pairwise_data,
 )
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
+from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
 from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice, whole
 from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
-from spatbin_jax.models.regression import Pointwise, independence_fit, linear_margin, outcomes
+from spatbin_jax.models.regression import Pointwise, linear_margin, outcomes
 from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 
@@ -95,7 +96,7 @@ class MaxStable:
         if self.shape == "estimate":
             spatial.append(Parameter("shape", 0.0, -1.0, 1.0))
         space = settings.space(sites.X.shape[1], tuple(spatial))
-        beta = _start(sites, settings.fixed.get("shape", settings.initial.get("shape", shape)))
+        beta = starting_coefficients(sites, settings.fixed.get("shape", settings.initial.get("shape", shape)))
         if settings.method in ("exact", "mcmc") and (self.max_distance or self.neighbors):
             raise InputError(
                 f"max_distance and neighbors are for method='pairwise'; {settings.method!r} uses no pairs."
@@ -223,7 +224,7 @@ class MaxStable:
 
         logliks = (self._with_shape(one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
         problem = Composite(space, next(logliks), next(logliks), paired, sites.coords, simulate)
-        optimum = settings.maximise_from(problem.objective(), space, _starts(space, beta, settings))[0]
+        optimum = settings.maximise_from(problem.objective(), space, starting_points(space, beta, settings))[0]
         errors = default_errors(details["pairs"] <= 300_000, "simulation", settings, notes)
         uncertainty = composite_uncertainty(problem, optimum, errors, settings.replicates)
         return Estimate("pairwise", "pairwise log-likelihood", True, space, optimum, uncertainty, tuple(notes), details)
@@ -236,7 +237,9 @@ class MaxStable:
             return float(value_and_rounding(self._shaped(space.values(theta)), grouped)[1])
 
         refusal = InputError(f"The exact likelihood of these events cancels past what can be computed. {OTHER_METHODS}")
-        if not (starts := [one for one in _starts(space, beta, settings) if rounding_at(one) < WORST_ROUNDING / 2]):
+        if not (
+            starts := [one for one in starting_points(space, beta, settings) if rounding_at(one) < WORST_ROUNDING / 2]
+        ):
             raise refusal
         objective = Objective(space.flatten(self._with_shape(max_stable_exact)), grouped)
         found = settings.maximise_from(objective, space, starts)
@@ -274,33 +277,6 @@ class _StatedShape:
 def _saturated(sites: Sites) -> bool:
     """Whether every distinct design row has a coefficient of its own, so that all links fit alike."""
     return len(np.unique(np.round(np.c_[sites.X, sites.offset], 9), axis=0)) <= sites.X.shape[1]
-
-
-def _start(sites: Sites, shape: float) -> np.ndarray:
-    """The logit's probabilities, carried to this link and regressed on the design; then drawn inside its support."""
-    rate = np.logaddexp(0, sites.predictor(independence_fit(sites).beta))
-
-    def nearest_to(rate: np.ndarray) -> np.ndarray:
-        target = np.log(rate) if shape == 0 else -np.expm1(-shape * np.log(rate)) / shape
-        return np.linalg.lstsq(sites.X, target - sites.offset)[0]
-
-    beta, flat = nearest_to(np.maximum(rate, 1e-8)), nearest_to(np.full(len(sites), rate.mean()))
-    return next(
-        (
-            one
-            for one in (flat + (beta - flat) / 2**k for k in range(10))
-            if np.all(shape * sites.predictor(one) < 0.99)
-        ),
-        flat,
-    )
-
-
-def _starts(space: Space, beta: np.ndarray, settings: Settings) -> list[np.ndarray]:
-    """Few events can suit a narrow kernel or a wide one, so a free bandwidth is started three times."""
-    start = settings.start(space.start(beta))
-    if settings.near is not None or "bandwidth" in {**settings.fixed, **settings.initial}:
-        return [start]
-    return [start + change * (np.arange(len(start)) == space.index("bandwidth")) for change in (0, -0.7, 0.7)]
 
 
 def _spacing(knots: np.ndarray, data: KnotData) -> float:
