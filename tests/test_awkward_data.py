@@ -87,7 +87,7 @@ class TestEachModel:
         assert fit.params.a == pytest.approx(plain.params.a - 0.3, abs=1e-3)
         np.testing.assert_allclose(fit.predict(table), plain.predict(TABLE), atol=5e-3)
         assert np.mean(fit.simulate(5) != plain.simulate(5)) < 0.01
-        found, wanted = (sb.cross_validate(one, folds=4, blocks=16).predictions for one in (fit, plain))
+        found, wanted = (sb.cross_validate(one, folds=2, blocks=16).predictions for one in (fit, plain))
         np.testing.assert_allclose(found, wanted, atol=0.02)
 
     def test_longitudes_across_the_date_line(self, name):

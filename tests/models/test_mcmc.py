@@ -70,7 +70,8 @@ def test_prediction_after_a_point_estimate_against_the_exact_likelihood(x64):
     found = sb.fit(
         "z ~ 0", table, coords=XY, model=MODEL, method="exact", offset="level", fixed={"alpha": 0.3, "bandwidth": 2}
     )
-    predicted = found.predict(pd.concat([NEW, NEW[:1] + 500]).assign(level=-2.0))
+    with pytest.warns(sb.DataWarning, match="far outside"):
+        predicted = found.predict(pd.concat([NEW, NEW[:1] + 500]).assign(level=-2.0))
     np.testing.assert_allclose(
         predicted.probability[:3], exact_predictions(np.array([-2.0]), np.array([0.3]), 2, [1]), atol=0.03
     )

@@ -194,7 +194,8 @@ def test_binary_correlations_against_simulation(by_ep):
 
 def test_prediction_is_a_ratio_of_likelihoods(by_ep, x64):
     new = pd.DataFrame({"x": [5, TABLE.x[0], 900], "y": [5, TABLE.y[0], 900], "a": [0.3, -1, 0.5]})
-    found, params = by_ep.predict(new), {"beta": by_ep.params.to_numpy(), **by_ep.spatial.estimate}
+    with pytest.warns(sb.DataWarning, match="far outside"):
+        found, params = by_ep.predict(new), {"beta": by_ep.params.to_numpy(), **by_ep.spatial.estimate}
     for row in range(2):
         joined = pd.concat([TABLE, new[row : row + 1]])
         no, yes = (
