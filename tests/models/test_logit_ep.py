@@ -69,3 +69,10 @@ def test_block_method_is_for_blocks():
         sb.fit("z ~ a", field(), coords=XY, model=sb.TwoScale(2, block_method="ep"), method="em")
     with pytest.raises(sb.InputError, match="block_method must be"):
         sb.TwoScale(block_method="em")
+
+
+def test_where_the_variance_has_no_limit_the_fit_is_by_em_and_says_so(real):
+    table = real("rare_plants_100").sample(frac=1, random_state=0)[:1500]
+    fit = sb.fit("I(y.p.2 > 0) ~ 1", table, coords=("col", "row"), model=sb.SpatialLogit())
+    assert (fit.details["approximation"], fit.converged) == ("em", True)
+    assert "So the fit is by EM" in fit.estimate.notes[0]

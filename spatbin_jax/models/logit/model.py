@@ -34,6 +34,12 @@ from spatbin_jax.models.pairing import site_scales
 from spatbin_jax.models.regression import Pointwise, independence_fit
 
 _LAPLACE_LOCATIONS, _EP_LOCATIONS = 2000, 1200
+# Beside this, the logistic noise is a few hundredths of the whole.
+_ENDLESS_VARIANCE = 100
+_NO_LIMIT = (
+    "Expectation propagation finds no limit to the variance, as if the responses had no noise. "
+    "Use SpatialProbit, which allows for that, or hold the variance with `fixed`."
+)
 
 
 @dataclass(frozen=True)
@@ -79,23 +85,29 @@ class SpatialLogit:
         check_knots(self.knots, settings.method)
         if self.block_method and settings.method not in ("auto", "blocks"):
             raise InputError(f"block_method is for method='blocks', not {settings.method!r}.")
-        by_ep = "ep" in (settings.method, self.block_method) or bool(settings.whole and _by_ep(settings.whole))
+        asked = settings.whole.details.get("approximation") if settings.whole else self.block_method or settings.method
         try:
-            return self._estimate(sites, settings, by_ep)
+            return self._estimate(sites, settings, asked if asked in ("ep", "em") else "laplace")
         except Breakdown:
-            found = self._estimate(sites, settings, True)
-            return replace(found, notes=(f"{BREAKDOWN} So the fit is by expectation propagation.", *found.notes))
+            found, note = self._estimate(sites, settings, "ep"), "So the fit is by expectation propagation."
+        if found.params["variance"] > _ENDLESS_VARIANCE and "variance" not in settings.fixed:
+            if (by_em := self._estimate(sites, settings, "em")).optimum.problem:
+                found = replace(found, optimum=replace(found.optimum, problem=_NO_LIMIT))
+            else:
+                found, note = by_em, f"So the fit is by EM, whose variance is too low here. {_NO_LIMIT}"
+        return replace(found, notes=(f"{BREAKDOWN} {note}", *found.notes))
 
-    def _estimate(self, sites: Sites, settings: Settings, by_ep: bool) -> Estimate:
+    def _estimate(self, sites: Sites, settings: Settings, approximation: str) -> Estimate:
+        by_ep = approximation == "ep"
         if self.smoothness == "profile" and settings.method != "mcmc" and "smoothness" not in settings.fixed:
-            return profile_smoothness(lambda held: self._estimate(sites, held, by_ep), settings)
+            return profile_smoothness(lambda held: self._estimate(sites, held, approximation), settings)
         scales, plain = site_scales(sites), independence_fit(sites)
         variance = Parameter("variance", 1.0, 1e-4, 1e3, log=True)
         space = settings.space(sites.X.shape[1], (variance, *self._field.parameters(sites, scales)))
         if settings.method == "mcmc":
             return sample_latent(LAPLACE, self._field, sites, self.knots, space, self.domains, plain.beta, settings)
         data, engine = by_location(sites, self._field.stated), LOGIT_EP if by_ep else LAPLACE
-        method = self._method(len(data.coords), settings, by_ep)
+        method = self._method(len(data.coords), settings, approximation)
         settings.require_hessian(method)
         problem, threads = arranged(data, engine, method, self.block_size, self.block_neighbors, settings.precision)
         sparse = np.median(np.bincount(data.which, data.times)) < FEW_TRIALS
@@ -120,7 +132,7 @@ class SpatialLogit:
                     residual,
                     space,
                     start,
-                    replace(settings, method=method),
+                    replace(settings, method="em" if approximation == "em" else method),
                     tolerance,
                     self.accelerate,
                     false_maximum,
@@ -130,28 +142,28 @@ class SpatialLogit:
         gain = None if settings.fixed.keys() & {"variance", "range"} else optimum.value - plain.loglik
         notes, details = describe_field(self._field, space, optimum, gain)
         kind = "log-likelihood, by " + ("expectation propagation" if by_ep else "Laplace's approximation")
-        kind += {"blocks": " in conditional blocks", "em": ", at EM's fixed point"}.get(method, "")
+        kind += " in conditional blocks" * (method == "blocks") + ", at EM's fixed point" * bool(trace)
         notes += [problem.note] if problem.note else []
-        if sparse and not by_ep:
+        if sparse and approximation == "laplace":
             notes.append(
                 "With so few trials a location, Laplace's approximation tends to understate the variance and overstate "
                 f"the range. {'block_method' if method == 'blocks' else 'method'}='ep' is slower, and does not."
             )
-        details |= trace | {"approximation": "ep" if by_ep else "laplace"}
+        details |= trace | {"approximation": approximation}
         return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details)
 
-    def _method(self, locations: int, settings: Settings, by_ep: bool) -> str:
+    def _method(self, locations: int, settings: Settings, approximation: str) -> str:
         if settings.method != "auto":
             return settings.method
         many = (
-            locations > (_EP_LOCATIONS if by_ep else _LAPLACE_LOCATIONS)
+            locations > (_EP_LOCATIONS if approximation == "ep" else _LAPLACE_LOCATIONS)
             or self.block_size
             or self.block_neighbors
             or self.block_method
         )
         if settings.whole.method == "blocks" if settings.whole else many:
             return "blocks"
-        return "ep" if by_ep else "laplace"
+        return approximation
 
     def simulate(
         self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
@@ -163,10 +175,5 @@ class SpatialLogit:
         return Pointwise(lambda predictor: LAPLACE.probability(params, predictor, params["variance"]), sites.trials)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return predict_latent(
-            LOGIT_EP if _by_ep(estimate) else LAPLACE, self._field, estimate, sites, new, level, marginal
-        )
-
-
-def _by_ep(estimate: Estimate) -> bool:
-    return estimate.details.get("approximation") == "ep"
+        engine = LOGIT_EP if estimate.details.get("approximation") == "ep" else LAPLACE
+        return predict_latent(engine, self._field, estimate, sites, new, level, marginal)
