@@ -18,6 +18,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 
 _NO_DATA_CODES = (-999.0, -9999.0, -99999.0, -32768.0)
 _MOST_NUMBERED = 50
+_WITH_UNIT = re.compile(r"[-+<>~ ]*[.,]?\d[\d.,]* *(.*)")
 
 
 class Columns:
@@ -98,8 +99,9 @@ class Columns:
             return self.numbers(name, "the formula", yes_no=True)
         codes, labels = _distinct(column, name)
         numeric = np.array([looks_numeric(text) for text in labels], dtype=bool)
-        # A few values with units, such as "5 cm", may be levels. Scores of them are measurements.
-        if sum(text.lstrip("-+<>~ .")[:1].isdigit() for text in labels) > max(_MOST_NUMBERED, len(labels) / 2):
+        # A few values with units, such as "5 cm", may be levels. Scores in one unit are measurements.
+        units = Counter(found[1] for text in labels if (found := _WITH_UNIT.fullmatch(text)))
+        if max(units.values(), default=0) > max(_MOST_NUMBERED, len(labels) / 2):
             numeric[:] = True
         # Either count alone can be fooled: by many cells of "<0.5", or by a few notes beside 0 and 1.
         if labels and numeric.mean() <= 0.5 and numeric[codes[codes >= 0]].mean() <= 0.5:

@@ -134,3 +134,8 @@ def test_decorated_measurements_are_never_a_factor(sites, written):
     depth = [written.format(row % 60 + 0.5) for row in range(120)]
     with pytest.raises(InputError, match="'depth' has text where numbers are needed"):
         prepare("pos ~ depth", sites.assign(depth=depth), coords="x,y", check=False)
+
+
+def test_many_codes_that_start_with_a_digit_are_still_a_factor(sites):
+    plots = [f"{row % 20}{'ABC'[row % 3]}" for row in range(120)]
+    assert len(prepare("pos ~ plot", sites.assign(plot=plots), coords="x,y", check=False)[0].terms) == 60
