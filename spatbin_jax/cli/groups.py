@@ -60,15 +60,25 @@ def reading(
     path: Path,
     used: Container[str] | None = None,
     *,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook, or the layer.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet, the layer, or the file in a zip.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, if it is ambiguous.")] = None,
     separator: Annotated[str | None, Option(metavar="MARK", help="Between cells, if it is misjudged; or tab.")] = None,
     header_row: Annotated[int | None, Option(help="The row of column names, from 1, if it is misjudged.")] = None,
+    missing: Annotated[
+        list[str] | None,
+        Option(metavar="CODE,...", help='What stands for no value, such as -9999. With "", NA is an ordinary word.'),
+    ] = None,
 ) -> pd.DataFrame:
-    separator = "\t" if separator in ("tab", r"\t") else separator
     return read_table(
-        path, sheet=sheet, decimal=decimal, encoding=encoding, separator=separator, header_row=header_row, used=used
+        path,
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+        separator="\t" if separator in ("tab", r"\t") else separator,
+        header_row=header_row,
+        used=used,
+        missing=",".join(missing).split(",") if missing else None,
     )
 
 

@@ -12,7 +12,9 @@ from spatbin_jax.models import MODELS
 from spatbin_jax.models.base import Model
 from spatbin_jax.models.options import check_choice
 
-Data = Annotated[Path, typer.Argument(help="A CSV, TSV, Excel or Parquet file, or a layer of points.")]
+Data = Annotated[
+    Path, typer.Argument(help="A CSV, TSV, Excel, Parquet or Stata file, or a layer of points; zipped or not.")
+]
 Coords = Annotated[str | None, typer.Option(metavar="X,Y", help="The two coordinate columns.")]
 LonLat = Annotated[bool, typer.Option("--lonlat", help="Coordinates are longitude,latitude; distances are in km.")]
 Trials = Annotated[str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")]
@@ -28,7 +30,7 @@ Seed = Annotated[int, typer.Option(help="For whatever is simulated.")]
 
 _FLAGS = (
     "at|block_method|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"
-    "params|points|precision|separator|sheet|spacing|spatial|split|start|std_errors|trials|warmup"
+    "missing|params|points|precision|separator|sheet|spacing|spatial|split|start|std_errors|trials|warmup"
 )
 
 

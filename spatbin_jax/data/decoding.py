@@ -18,7 +18,7 @@ def to_utf8(raw: bytes, name: str, encoding: str | None) -> bytes:
     """The text in UTF-8, with no byte-order mark and with plain line ends."""
     encoding = encoding or _marked(raw)
     if encoding is None and b"\0" in raw[:4096]:
-        raise InputError(f"{name} is not a text table. Save it as CSV, Excel or Parquet.")
+        raise InputError(f"{name} is not a text table. Save it as CSV, Excel, Parquet or Stata.")
     if encoding is not None or not raw.isascii():
         raw = _decode(raw, name, encoding).lstrip("\ufeff").encode()
     if b"\r" in raw:

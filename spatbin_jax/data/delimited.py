@@ -6,13 +6,16 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Container
+from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, label
+from spatbin_jax.data.messages import listing
+from spatbin_jax.data.quotes import Quoting
 from spatbin_jax.data.tidying import CODE, column_name, decimal_marks, find_header, tidy
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import DataWarning, InputError, warn
 
 # In order of preference: decimal commas can make a file of semicolons look like a file of commas.
 _SEPARATORS = "\t;|,"
@@ -27,18 +30,22 @@ def read_delimited(
     decimal: str | None,
     header_row: int | None,
     used: Container[str] | None,
+    missing: frozenset[str] | None,
 ) -> pd.DataFrame:
     """A table from UTF-8 text with plain line ends."""
-    stream = io.BytesIO(text)
-    raw_lines = [line for _ in range(_SAMPLE_LINES) if (line := stream.readline())]
+    if declared := re.match(r'"?sep=(.)"?\n', first := io.BytesIO(text).readline().decode()):
+        separator, text = separator or declared[1], text[len(first.encode()) - 1 :]
+    separator = separator or _find_separator(b"".join(islice(io.BytesIO(text), _SAMPLE_LINES)).decode())
+    stream = io.BytesIO(text := _with_quotes_mended(text, separator, name))
+    raw_lines = list(islice(stream, _SAMPLE_LINES))
     lines = [line.decode() for line in raw_lines]
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
-        separator, lines[0] = separator or declared[1], "\n"
-    separator = separator or _find_separator(lines)
     rows, ends = _split(lines, separator)
     at = find_header(rows, name, header_row)
     header, sample = rows[at], rows[at + 1 :]
-    decimal = decimal or _find_decimal(sample, separator, name)
+    if _has_row_names(header, sample, lines[ends[at] :], separator, name):
+        header = ["", *header]
+    cells = (label(cell) for row in sample for cell in row)
+    decimal = decimal or _find_decimal([cell for cell in cells if cell not in (missing or ())], separator, name)
     for row, end in zip(sample, ends[at + 1 :], strict=True):
         if any(map(label, row[len(header) :])):
             raise _too_many_cells(name, end, len(row), len(header))
@@ -60,14 +67,48 @@ def read_delimited(
             index_col=False,
             skipinitialspace=True,
             keep_default_na=False,
-            na_values=_GAPS,
+            na_values=_GAPS if missing is None else sorted(missing),
             dtype=dict.fromkeys(verbatim, object),
         )
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _too_many_cells(name, ends[at] + int(found[1]), int(found[2]), len(header)) from None
         raise InputError(f"{name} cannot be read ({error}). Look for a quote that is never closed.") from None
-    return tidy(body, header + [""] * (width - len(header)), decimal, used)
+    return tidy(body, header + [""] * (width - len(header)), decimal, used, missing)
+
+
+def _with_quotes_mended(text: bytes, separator: str, name: str) -> bytes:
+    if b'"' not in text:
+        return text
+    mended, lines = Quoting(separator).mend(text.decode())
+    if lines:
+        warn(
+            f"In {name}, a cell starts with a stray quote on line{'s' * (len(lines) > 1)} {listing(lines)}. It was "
+            "kept as text, so that it does not swallow the cells and rows after it. Remove the quote, or close it.",
+            DataWarning,
+        )
+    return mended.encode()
+
+
+def _has_row_names(header: list[str], sample: list[list[str]], lines: list[str], separator: str, name: str) -> bool:
+    """Whether each row starts with a name that the header leaves out, as R's write.table has it."""
+    # The sample may end part of the way through a row.
+    rows = [row for row in (sample[:-1] if len(sample) > 100 else sample) if any(row)]
+    if {len(row) for row in rows} != {len(header) + 1} or not any(label(row[-1]) for row in rows):
+        return False
+    if len({row[0] for row in rows}) < len(rows):
+        return False
+    if "".join(lines).lstrip().startswith('"'):
+        return True
+    # Between commas, an extra cell is more likely to come from a decimal comma.
+    if separator == ",":
+        return False
+    warn(
+        f"The header of {name} is one cell short, so each row's first cell was taken for its name, as R writes it. "
+        "If it is another column that has no name, add one.",
+        DataWarning,
+    )
+    return True
 
 
 def _read_body(stream: io.BytesIO, **options: Any) -> pd.DataFrame:
@@ -93,20 +134,29 @@ def _split(lines: list[str], separator: str) -> tuple[list[list[str]], list[int]
     return rows, ends
 
 
-def _find_separator(lines: list[str]) -> str:
+def _find_separator(sample: str) -> str:
     """The separator that cuts the most lines into the same number of cells."""
 
     def agreement(separator: str) -> int:
+        lines = list(io.StringIO(Quoting(separator).mend(sample)[0] if '"' in sample else sample))
         widths = Counter(len(row) for row in _split(lines, separator)[0] if len(row) > 1)
         return max(widths.values(), default=0)
 
-    best = max(_SEPARATORS, key=agreement)
-    spaced = agreement(" ")
-    return " " if agreement(best) < spaced / 4 and spaced > sum(map(bool, map(str.strip, lines))) / 2 else best
+    def encloses_cells(separator: str) -> bool:
+        """Whether the first lines have quotes, and all of them are at the edges of cells."""
+        head = "".join(islice(io.StringIO(sample), 5)).replace('\\"', "")
+        return '"' in head and Quoting(separator).is_regular(head)
+
+    best, spaced = max(_SEPARATORS, key=agreement), agreement(" ")
+    # Commas inside the quoted cells of a table with spaces must not count.
+    if spaced and encloses_cells(" ") and not any(map(encloses_cells, _SEPARATORS)) and sample.startswith('"'):
+        return " "
+    filled = sum(bool(line.strip()) for line in sample.split("\n"))
+    return " " if agreement(best) < spaced / 4 and spaced > filled / 2 else best
 
 
-def _find_decimal(sample: list[list[str]], separator: str, name: str) -> str | None:
-    proven, doubtful = decimal_marks(label(cell) for row in sample for cell in row)
+def _find_decimal(cells: list[str], separator: str, name: str) -> str | None:
+    proven, doubtful = decimal_marks(cells)
     if len(proven) == 1:
         return proven.pop()
     # Between commas, a bare point is a decimal point. Elsewhere it may well group thousands.

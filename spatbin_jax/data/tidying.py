@@ -1,16 +1,19 @@
 """What text files and spreadsheets share: finding the header, and giving columns their types."""
 
+import datetime
 from collections.abc import Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import GAPS, distinct, label, looks_numeric, spread, written_number
+from spatbin_jax.data.cells import GAPS, GAPS_AMONG_NUMBERS, distinct, label, looks_numeric, spread, written_number
+from spatbin_jax.data.missing import with_words_kept, without_codes
 from spatbin_jax.errors import InputError
 
 # Digits that would not survive as a number.
 CODE = r"(?:0\d+|\d{16,})"
+_NO_DATE = GAPS | GAPS_AMONG_NUMBERS
 
 
 def find_header(rows: Sequence[Sequence[Any]], name: str, header_row: int | None) -> int:
@@ -53,19 +56,44 @@ def column_name(cell: Any) -> str:
     return " ".join(label(cell).split())
 
 
-def tidy(body: pd.DataFrame, header: Sequence[Any], decimal: str | None, used: Container[str] | None) -> pd.DataFrame:
+def tidy(
+    body: pd.DataFrame,
+    header: Sequence[Any],
+    decimal: str | None,
+    used: Container[str] | None,
+    missing: frozenset[str] | None,
+) -> pd.DataFrame:
     """Name and type the columns, and drop blank rows and the blank columns that have no name."""
-    names = list(map(column_name, header))
-    columns = {
-        i: (_typed if used is None or name in used else _carried)(body.iloc[:, i], decimal)
-        for i, name in enumerate(names)
-    }
+    names, columns = list(map(column_name, header)), {}
+    for i, name in enumerate(names):
+        convert = _typed if used is None or name in used else _carried
+        if missing is None:
+            columns[i] = convert(body.iloc[:, i], decimal)
+        else:
+            written = without_codes(body.iloc[:, i], missing)
+            # A code with a decimal comma is recognised only once it is a number.
+            columns[i] = with_words_kept(written, without_codes(convert(written, decimal), missing))
     columns = {i: column for i, column in columns.items() if names[i] or column.notna().any()}
     table = pd.DataFrame(columns, copy=False)
     table.columns = pd.Index([names[i] or f"Unnamed: {i}" for i in columns])
     if all(column.hasnans for column in columns.values()):
         table = table.dropna(how="all").reset_index(drop=True)
     return table
+
+
+def as_dates(column: pd.Series) -> pd.Series | None:
+    """A column of Python's dates, with any gaps, as pandas' own type for them. None for any other column."""
+    if column.dtype != object:
+        return None
+    dates: list[datetime.date | None] = []
+    for cell in column:
+        if isinstance(cell, datetime.date) and cell is not pd.NaT:
+            dates.append(cell)
+        elif cell is None or cell is pd.NaT or (isinstance(cell, str | float) and label(cell).lower() in _NO_DATE):
+            dates.append(None)
+        else:
+            return None
+    return pd.Series(np.array(dates, dtype="datetime64[us]"), index=column.index) if any(dates) else None
 
 
 def _carried(column: pd.Series, decimal: str | None) -> pd.Series:
@@ -82,6 +110,8 @@ def _carried(column: pd.Series, decimal: str | None) -> pd.Series:
 def _typed(column: pd.Series, decimal: str | None) -> pd.Series:
     if column.dtype.kind in "biufmM" or _is_tidy_text(column):
         return column
+    if (dates := as_dates(column)) is not None:
+        return dates
     codes, labels = distinct(column)
     # A spreadsheet's true numbers have been turned to labels with a point, whatever its text cells use.
     if column.dtype == object and any(isinstance(cell, float) and cell % 1 > 0 for cell in column):

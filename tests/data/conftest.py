@@ -2,6 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spatbin_jax.data import read_table
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="table.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(tmp_path / name, **options)
+
+    return read
+
 
 @pytest.fixture
 def sites():

@@ -1,6 +1,5 @@
 import gzip
 import sys
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -8,6 +7,7 @@ import pytest
 
 from spatbin_jax.data import as_frame, read_table
 from spatbin_jax.errors import DataWarning, InputError
+from tests.data.workbook import write_workbook
 
 CLEAN = "x,y,pos,site\n1234.5,2.25,1,forêt\n3.5,,0,None\n-7.5,4.5,1,open field\n"
 EXPECTED = pd.DataFrame(
@@ -19,15 +19,6 @@ EXPECTED = pd.DataFrame(
     }
 )
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(tmp_path / name, **options)
-
-    return read
 
 
 def assert_clean(table):
@@ -119,28 +110,6 @@ def test_paths_must_be_local_files(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             read_table(path)
-
-
-def write_workbook(path, sheets):
-    """The least that a reader takes for an .xlsx file, which spares the tests a library to write one."""
-
-    def cell(value):
-        if isinstance(value, str):
-            return f'<c t="inlineStr"><is><t>{value}</t></is></c>'
-        return "<c/>" if value != value else f"<c><v>{value}</v></c>"
-
-    root = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-    names = links = ""
-    with zipfile.ZipFile(path, "w") as book:
-        for i, (name, rows) in enumerate(sheets.items(), start=1):
-            names += f'<sheet name="{name}" sheetId="{i}" r:id="r{i}"/>'
-            links += f'<Relationship Id="r{i}" Type="{root}/worksheet" Target="worksheets/{i}.xml"/>'
-            cells = "".join(f"<row>{''.join(map(cell, row))}</row>" for row in rows)
-            book.writestr(f"xl/worksheets/{i}.xml", f"<worksheet><sheetData>{cells}</sheetData></worksheet>")
-        book.writestr("xl/workbook.xml", f'<workbook xmlns:r="{root}"><sheets>{names}</sheets></workbook>')
-        book.writestr("xl/_rels/workbook.xml.rels", f"<Relationships>{links}</Relationships>")
-        main = f'<Relationship Id="r" Type="{root}/officeDocument" Target="xl/workbook.xml"/>'
-        book.writestr("_rels/.rels", f"<Relationships>{main}</Relationships>")
 
 
 def test_workbooks(tmp_path):
