@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing, which_rows
+from spatbin_jax.data.reference_systems import known_crs, warn_if_distances_are_doubtful, working_crs
 from spatbin_jax.errors import InputError
 
 
@@ -25,11 +26,12 @@ def reference_system(frame: pd.DataFrame, lonlat: bool) -> tuple[str | None, boo
     geometry = active_geometry(frame)
     if geometry is None:
         raise InputError("Name the two columns of coordinates, as in coords=('x', 'y').")
-    if geometry.crs is None:
+    warn_if_distances_are_doubtful(geometry, lonlat)
+    if (crs := working_crs(geometry)) is None:
         return None, lonlat
-    if lonlat and not geometry.crs.is_geographic:
+    if lonlat and not crs.is_geographic:
         raise InputError(f"The points' CRS, {geometry.crs.name}, is not in degrees. Leave out `lonlat`.")
-    return geometry.crs.to_wkt(), geometry.crs.is_geographic
+    return crs.to_wkt(), crs.is_geographic
 
 
 def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +47,7 @@ def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray
             f"The geometry must be single points, but is {listing(geometry.geom_type[bad].unique())} in "
             f"{which_rows(frame.index, bad)}. Use the centroids, or name two columns in `coords`."
         )
-    if crs is not None and geometry.crs is not None:
+    if crs is not None and known_crs(geometry) is not None:
         geometry = geometry.to_crs(crs)
     xy = np.full((2, len(frame)), np.nan)
     xy[:, present] = geometry[present].get_coordinates().to_numpy().T
