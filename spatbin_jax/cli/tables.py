@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.cli.geopackage import replacing_geopackage
 from spatbin_jax.cli.output import print_json
 from spatbin_jax.data import Design
 from spatbin_jax.data.cells import plain_number
 from spatbin_jax.data.locations import active_geometry, as_layer
+from spatbin_jax.data.reference_systems import known_crs, working_crs
 from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.files import replacing
 from spatbin_jax.results.display import printable
@@ -75,13 +77,15 @@ def _inert(text: str) -> str:
 
 
 def _flat(table: pd.DataFrame, design: Design) -> pd.DataFrame:
-    """With columns of coordinates, in the points' own reference system, in place of any points."""
+    """With columns of coordinates, in degrees or in the points' own plane, in place of any points."""
     if (geometry := active_geometry(table)) is None:
         return table
     table = pd.DataFrame(table.drop(columns=geometry.name))
     if design.coords is not None:
         return table
-    degrees = design.lonlat if geometry.crs is None else geometry.crs.is_geographic
+    if (crs := working_crs(geometry)) is not None:
+        geometry = geometry.to_crs(crs)
+    degrees = design.lonlat if crs is None else crs.is_geographic
     places = pd.DataFrame(
         geometry.bounds.to_numpy()[:, :2], columns=["longitude", "latitude"] if degrees else ["x", "y"]
     )
@@ -90,15 +94,20 @@ def _flat(table: pd.DataFrame, design: Design) -> pd.DataFrame:
 
 def _write_csv(table: pd.DataFrame, destination: Any, shown: Any = str) -> None:
     safe = _with_text(table, lambda text: shown(_inert(text)))
-    safe.to_csv(destination, index=False, header=[shown(_inert(name)) for name in table.columns])
+    # On Windows a text stream turns each \n into \r\n by itself.
+    ending = None if isinstance(destination, Path) else "\n"
+    header = [shown(_inert(name)) for name in table.columns]
+    safe.to_csv(destination, index=False, header=header, lineterminator=ending)
 
 
 def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
     layer: Any = _with_text(table, str)
     if active_geometry(layer) is None:
         layer = as_layer(_renamed(layer, ["geometry"]), coords, crs or ("EPSG:4326" if design.lonlat else None))
-    elif layer.crs is None:
-        layer = layer.set_crs(crs)
+    elif known_crs(layer) is None:
+        layer = layer.set_crs(
+            crs or ("EPSG:4326" if design.lonlat and design.coords is None else None), allow_override=True
+        )
     elif crs is not None:
         warn(f"The points have their own reference system, {layer.crs.name}, so --crs was not used.", DataWarning)
     if layer.crs is None:
@@ -106,7 +115,7 @@ def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: 
     # The format keeps two columns for itself, which must not take the place of the user's.
     own = _renamed(pd.DataFrame(columns=["fid", "geom"]), layer.columns).columns
     name = "layer_" * (not path.stem[0].isalpha() or path.stem.lower().startswith(("gpkg", "sqlite_"))) + path.stem
-    with replacing(path) as draft, warnings.catch_warnings():
+    with replacing_geopackage(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         try:
             layer.to_file(draft, layer=name, driver="GPKG", FID=own[0], GEOMETRY_NAME=own[1])
