@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.data import Source, as_frame, prepare
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.data.messages import shortened
+from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, warn
 from spatbin_jax.explore.folds import FoldPlan
 from spatbin_jax.explore.validation import CrossValidation, validate
 from spatbin_jax.inference.devices import computing
@@ -36,7 +37,7 @@ def fit(
     coords: Any = None,
     model: Model = _DEFAULT_MODEL,
     method: str = "auto",
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
     fixed: Mapping[str, float] | None = None,
@@ -63,6 +64,7 @@ def fit(
         model: the assumptions about dependence.
         method: one of the model's `methods`; "auto" takes the most accurate that is quick at this size.
         lonlat: the coordinates are (longitude, latitude) in degrees. Distances are then in km.
+            Left out, they are planar, with a warning if they look like degrees; False silences it.
         trials: the column of trials, if the response counts successes.
         offset: a column that is added to the linear predictor.
         fixed: spatial parameters to hold at given values.
@@ -105,7 +107,7 @@ def fit(
         report("Reading the data")
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
         if rows.y is None:
-            raise InputError(f"The formula needs a response on the left, as in 'present {formula}'.")
+            raise InputError(f"The formula needs a response on the left, as in 'present {shortened(formula)}'.")
         arrangement, index, source = arrange(rows, design.lonlat), rows.index[rows.kept], Source.of(rows)
         del rows
         settings = replace(settings, basis=arrangement.basis)
@@ -155,7 +157,7 @@ def simulate(
     params: Any,
     spatial: Mapping[str, float],
     n: int = 1,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
     seed: int = 0,
@@ -171,6 +173,8 @@ def simulate(
         raise InputError(f"`spatial` needs a value for {', '.join(missing)}.")
     whole(1).check("n", n)
     whole(0).check("seed", seed)
+    if trials is None and formula.lstrip().startswith("cbind("):
+        warn("The formula's left side is ignored, so each row has one trial. For counts, give `trials`.", DataWarning)
     terms = "~" + formula.split("~", 1)[-1]
     design, rows = prepare(terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False)
     if not rows.kept.all():

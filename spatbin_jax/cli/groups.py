@@ -85,7 +85,7 @@ def reading(
 def columns(
     *,
     coords: Coords = None,
-    lonlat: LonLat = False,
+    lonlat: LonLat = None,
     trials: Trials = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
 ) -> dict[str, Any]:

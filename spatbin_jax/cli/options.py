@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,7 +17,10 @@ Data = Annotated[
     Path, typer.Argument(help="A CSV, TSV, Excel, Parquet or Stata file, or a layer of points; zipped or not.")
 ]
 Coords = Annotated[str | None, typer.Option(metavar="X,Y", help="The two coordinate columns.")]
-LonLat = Annotated[bool, typer.Option("--lonlat", help="Coordinates are longitude,latitude; distances are in km.")]
+LonLat = Annotated[
+    bool | None,
+    typer.Option("--lonlat/--no-lonlat", help="Coordinates are longitude,latitude, with distances in km; or planar."),
+]
 Trials = Annotated[str | None, typer.Option(metavar="COLUMN", help="Trials, if the response counts successes.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a figure: .png, .pdf or .svg.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-contained .html report.")]
@@ -92,4 +96,8 @@ def with_flags(message: str) -> str:
         return f"--{name.replace('_', '-')} {value or ''}".rstrip()
 
     message = re.sub(rf"`(?P<quoted>{_FLAGS})`|\b(?P<called>{_FLAGS})='(?P<value>\w+)'", flag, message)
-    return message.replace("coords=('x', 'y')", "--coords x,y").replace("give read_table the file's", "give the file's")
+    message = re.sub(
+        r"coords=\('([^']*)', '([^']*)'\)", lambda found: f"--coords {shlex.quote(f'{found[1]},{found[2]}')}", message
+    )
+    message = message.replace("lonlat=True", "--lonlat").replace("lonlat=False", "--no-lonlat")
+    return message.replace("give read_table the file's", "give the file's")

@@ -1,5 +1,6 @@
 """`spatbin simulate`."""
 
+import warnings
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from spatbin_jax.cli.options import Crs, DataOrFit, Json, Output, Seed, named_nu
 from spatbin_jax.cli.output import check_destinations
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver, fitted_rows
 from spatbin_jax.data import prepare
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.results.fit import load
 
 
@@ -58,12 +59,14 @@ def simulate(
         if params or spatial:
             raise InputError("A saved fit brings its own parameters. Leave out --params and --spatial.")
         draws = _as_columns(saved.simulate(n, seed))
-        if saved.design.trials is not None:
+        if saved.design.has_trials:
             draws.insert(0, "trials", saved.arrangement.in_row_order(saved.arrangement.sites.trials).astype(int))
         deliver(*fitted_rows(saved, draws), saved.design, output, crs, json)
         return
     table = read(source, " ".join([formula, *map(str, roles.keywords.values())]))
     stated = {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
     draws = _as_columns(api.simulate(formula, table, **roles(), model=assumed(), **stated, n=n, seed=seed))
-    design, rows = prepare("~ 1", table, **roles(), check=False)
+    # The simulation has warned of these columns already.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        design, rows = prepare("~ 1", table, **roles(), check=False)
     deliver(beside(table, draws), rows.coords, design, output, crs, json)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -33,15 +33,17 @@ def label(value: Any) -> str:
     return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
 
 
-def distinct(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Codes into the column's distinct labels, with -1 for a gap. Categories keep their order."""
+def distinct(column: pd.Series, *, keep: Container[str] = ()) -> tuple[np.ndarray, list[str]]:
+    """Codes into the column's distinct labels, with -1 for a gap not in `keep`. Categories keep their order."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, values = column.cat.codes.to_numpy(), column.cat.categories
     else:
         codes, values = pd.factorize(column)
     places: dict[str, int] = {}
     labels = map(label, values.tolist())
-    recode = [-1 if text.lower() in GAPS else places.setdefault(text, len(places)) for text in labels]
+    recode = [
+        -1 if text.lower() in GAPS and text not in keep else places.setdefault(text, len(places)) for text in labels
+    ]
     return np.array([*recode, -1])[codes], list(places)
 
 

@@ -1,6 +1,7 @@
 """From a formula and a table to arrays, and from later tables to arrays of the same meaning."""
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.cells import label
-from spatbin_jax.data.columns import Column, Columns
+from spatbin_jax.data.columns import Column, Columns, warn_of_cases
+from spatbin_jax.data.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
 from spatbin_jax.data.estimability import check_estimable
-from spatbin_jax.data.expressions import Interpreter, only_as_factor, under_steps
+from spatbin_jax.data.expressions import Interpreter
 from spatbin_jax.data.frames import as_frame
 from spatbin_jax.data.locations import check_degrees, coordinate_names, points, reference_system
 from spatbin_jax.data.matrix import Builder
 from spatbin_jax.data.memory import Memory, check_state
-from spatbin_jax.data.messages import plural, which_rows
-from spatbin_jax.data.responses import successes, whole_trials
+from spatbin_jax.data.messages import plural, shortened, which_rows
+from spatbin_jax.data.responses import both_counts, successes, whole_trials
 from spatbin_jax.data.syntax import Formula, parse
+from spatbin_jax.data.usage import Usage, under_steps, usage
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."
@@ -65,14 +68,19 @@ class Design:
     crs: str | None = field(repr=False)
     memory: Memory = field(repr=False, hash=False)
 
-    def rows(self, data: Any, *, response: bool = False) -> Rows:
-        """New data, with the transforms and levels of the fit. Rows with gaps are left out."""
+    def rows(self, data: Any, *, response: bool = False, fitted: Source | None = None) -> Rows:
+        """New data, with the transforms and levels of the fit. Rows with gaps are left out.
+
+        Given the `fitted` rows, values far from theirs are reported too.
+        """
         if response and self.response is None:
-            raise InputError(f"The formula {self.formula!r} has no response. Name one before the ~.")
+            raise InputError(f"The formula {shortened(self.formula)!r} has no response. Name one before the ~.")
         formula = parse(self.formula, self.memory["columns"])
         # Nothing may be learnt from new data. If the copy does learn, the design was incomplete.
         scratch = replace(self, memory=copy.deepcopy(self.memory))
-        rows, terms, _ = _build(scratch, formula, Columns(as_frame(data)), response, first=False)
+        mentioned = [*formula.columns, *(self.coords or ())]
+        table = Columns(as_frame(data), mentioned, None if fitted is None else fitted.covariates)
+        rows, terms, _ = _build(scratch, formula, table, response, first=False)
         if terms != self.terms or scratch.memory != self.memory:
             raise InputError("The saved design does not match its formula. Fit and save it again.")
         return rows
@@ -96,6 +104,11 @@ class Design:
         stepped = set().union(*map(under_steps, formula.factors))
         return {name: alias not in stepped for alias, name in formula.aliases(*formula.factors).items()}
 
+    @property
+    def has_trials(self) -> bool:
+        """Whether the response counts successes: out of a column of trials, or beside the failures in cbind()."""
+        return self.trials is not None or parse(self.formula, self.memory["columns"]).failures is not None
+
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as values that JSON can hold."""
         coords = None if self.coords is None else list(self.coords)
@@ -114,30 +127,45 @@ def prepare(
     data: Any,
     *,
     coords: Any,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
     check: bool = True,
 ) -> tuple[Design, Rows]:
     """The design that a formula and a table define, and the table's rows.
 
-    With `check`, data that cannot determine the coefficients are refused as well.
+    With `check`, data that cannot determine the coefficients are refused as well. `lonlat` is None if
+    the user did not say: the coordinates are then planar, with a warning if they look like degrees.
     """
     if not isinstance(formula, str):
         raise InputError("Give the formula first, as text such as 'y ~ x + z', and the data second.")
-    table = Columns(as_frame(data))
+    frame, names, crs = as_frame(data), coordinate_names(coords), None
+    table = Columns(frame, [*re.findall(r"[\w.]+", formula), *(names or ())])
     parsed = parse(formula, table.spellings(formula))
-    names, crs = coordinate_names(coords), None
+    if parsed.failures is not None and trials is not None:
+        raise InputError("cbind() gives the trials already, as successes plus failures. Leave out `trials`.")
     if names is None:
-        crs, lonlat = reference_system(table.frame, lonlat)
+        crs, lonlat = reference_system(table.frame, bool(lonlat))
     response = None if parsed.response is None else parsed.readable(parsed.response)
     memory = Memory(columns=list(parsed.columns), text=[], levels={}, transforms={})
     trials, offset = _column_name(trials, "trials"), _column_name(offset, "offset")
     design = Design(formula, response, (), names, bool(lonlat), trials, offset, crs, memory)
     rows, terms, groups = _build(design, parsed, table, response is not None, first=True)
+    _warn_of_coordinates(design, table, rows, lonlat)
     if check:
         check_estimable(rows.X, rows.y, rows.trials, response, terms, groups)
     return replace(design, terms=terms), rows
+
+
+def _warn_of_coordinates(design: Design, table: Columns, rows: Rows, lonlat: bool | None) -> None:
+    if design.coords is not None:
+        warn_of_degrees(rows.coords, design.coords, lonlat)
+    elif design.lonlat:
+        warn_of_swapped_points(rows.coords, table.frame, rows.kept)
+    reported = np.zeros(len(rows.kept), dtype=bool)
+    for name in table.suspect.keys() & set(design.coords or ()):
+        reported |= table.suspect[name]
+    warn_of_stray_sites(rows.coords, design.coords, design.lonlat, rows.index, rows.kept, reported[rows.kept])
 
 
 def _column_name(name: Any, option: str) -> str | None:
@@ -168,47 +196,62 @@ def _build(
 
     values = variables if kept.all() else {alias: column[kept] for alias, column in variables.items()}
     builder = Builder(formula, Interpreter(values, design.memory["transforms"]), design.memory["levels"], index, kept)
-    counts = None
-    if response and formula.response is not None:
-        given = builder.numbers(formula.response)
-        counts = successes(given, trials[kept], str(design.response), design.trials, index, kept)
-        if (empty := kept & (trials == 0)).any():
-            raise InputError(f"The trials, {design.trials!r}, are 0 in {which_rows(index, empty)}. Remove those rows.")
+    counts, trials = None, trials[kept]
+    if response and formula.failures is not None:
+        yes, no = map(builder.numbers, formula.left_side)
+        counts, trials = both_counts(yes, no, list(map(formula.readable, formula.left_side)), index, kept)
+    elif response and formula.response is not None:
+        counts = successes(builder.numbers(formula.response), trials, str(design.response), design.trials, index, kept)
+        if (empty := trials == 0).any():
+            where = which_rows(index, empty, kept)
+            raise InputError(f"The trials, {design.trials!r}, are 0 in {where}. Remove those rows.")
     X, terms = builder.matrix()
     covariates = {name: values[alias] for alias, name in formula.aliases(*formula.factors, *formula.offsets).items()}
     covariates |= {} if design.offset is None else {design.offset: offset[kept]}
     offset = sum(map(builder.numbers, formula.offsets), offset[kept])
-    rows = Rows(counts, trials[kept], X, offset, np.column_stack([x[kept], y[kept]]), kept, index, covariates)
+    rows = Rows(counts, trials, X, offset, np.column_stack([x[kept], y[kept]]), kept, index, covariates)
     return rows, terms, builder.groups
 
 
 def _variables(memory: Memory, formula: Formula, table: Columns, response: bool, first: bool) -> dict[str, Column]:
     """The formula's columns by alias. In later tables each must be of the kind that it was in the first."""
-    sources = [
-        *formula.factors,
-        *formula.offsets,
-        *([formula.response] if response and formula.response else []),
-    ]
+    sources = [*formula.factors, *formula.offsets, *(formula.left_side if response else ())]
     variables: dict[str, Column] = {}
     for alias, name in formula.aliases(*sources).items():
-        if alias == formula.response:
+        if alias in formula.left_side:
             variables[alias] = table.numbers(name, "the formula", yes_no=True, remedy=_RESPONSE_REMEDY.format(name))
-        elif name in memory["text"] or only_as_factor(alias, sources):
-            variables[alias] = table.levels(name)
-        elif first:
-            variables[alias] = table.covariate(name)
         else:
-            variables[alias] = table.numbers(name, "the formula", yes_no=True)
-        if first and isinstance(variables[alias], pd.Categorical):
-            memory["text"].append(name)
+            variables[alias] = _variable(memory, table, name, usage(alias, sources), first)
     return variables
+
+
+def _variable(memory: Memory, table: Columns, name: str, use: Usage, first: bool) -> Column:
+    keep = table.not_gaps(name, use.named, use.listed) if first else memory.get("not_gaps", {}).get(name, [])
+    values: Column
+    if use.only_factor:
+        values = table.levels(name, keep)
+    elif use.only_labels and (name in memory["text"] or table.has_words(name) or (first and table.is_factor(name))):
+        values = table.labels(name, keep)
+        if first and not table.is_factor(name):
+            warn_of_cases(list(values.categories), name)
+    elif name in memory["text"]:
+        values = table.levels(name, keep)
+    elif first and not use.only_labels:
+        values = table.covariate(name, keep)
+    else:
+        values = table.numbers(name, "the formula", yes_no=True)
+    if first and isinstance(values, pd.Categorical):
+        memory["text"].append(name)
+        if found := [word for word in keep if word in values.categories]:
+            memory.setdefault("not_gaps", {})[name] = found
+    return values
 
 
 def _coordinates(design: Design, table: Columns) -> tuple[np.ndarray, np.ndarray]:
     if design.coords is None:
         x, y = points(table.frame, design.crs)
     else:
-        x, y = (table.numbers(name, "`coords`") for name in design.coords)
+        x, y = (table.numbers(name, "`coords`", codes_only=True) for name in design.coords)
     if design.lonlat:
         check_degrees(x, y, design.coords, table.frame.index)
     return x, y

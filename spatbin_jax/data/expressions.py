@@ -4,6 +4,7 @@ Formulas come from saved files as well as from users, so none is ever handed to 
 """
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import YES_NO, label
+from spatbin_jax.data.cells import YES_NO, label, plain_number
+from spatbin_jax.data.dates import without_midnight
+from spatbin_jax.data.messages import shortened
 from spatbin_jax.data.transforms import STATEFUL, State
 from spatbin_jax.errors import InputError
 
@@ -23,8 +26,8 @@ _NUMPY = (
 _ELEMENTWISE: dict[str, Any] = {prefix + name: getattr(np, name) for name in _NUMPY for prefix in ("", "np.")}
 _ELEMENTWISE |= {"pmin": np.minimum, "pmax": np.maximum}
 _CHOICES = ("where", "np.where", "ifelse")
-_FACTORS = ("C", "factor")
-FUNCTIONS = frozenset({"I", *_ELEMENTWISE, *_CHOICES, *_FACTORS, *STATEFUL})
+FACTORS = ("C", "factor", "as_factor", "relevel")
+FUNCTIONS = frozenset({"I", "c", *_ELEMENTWISE, *_CHOICES, *FACTORS, *STATEFUL})
 CONTRASTS = ("Treatment", "Sum", "Helmert", "contr.treatment", "contr.sum", "contr.helmert")
 
 _OPERATORS: dict[type, Any] = {
@@ -50,6 +53,7 @@ class Coded(NamedTuple):
     contrast: str = "treatment"
     reference: str | None = None
     levels: list[str] | None = None
+    first: str | int | None = None  # a level to move to the front, or its position from 1
 
 
 def check_expression(source: str, readable: Callable[[str], str]) -> None:
@@ -68,29 +72,16 @@ def check_expression(source: str, readable: Callable[[str], str]) -> None:
             allowed = isinstance(node.value, int | float | str)
         if not allowed:
             raise InputError(
-                f"{readable(source)!r} is not allowed in a formula, which may use only columns, numbers, "
+                f"{shortened(readable(source))!r} is not allowed in a formula, which may use only columns, numbers, "
                 "arithmetic, comparisons and listed functions. Compute it as a column instead."
             )
 
 
-def only_as_factor(alias: str, sources: list[str]) -> bool:
-    """Whether a column is only ever the argument of C(), so that its cells need not be numbers."""
-    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
-    calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) in _FACTORS]
-    wrapped = [call.args[0] for call in calls if call.args]
-    return all(node in wrapped for node in nodes if isinstance(node, ast.Name) and node.id == alias)
-
-
-def under_steps(source: str) -> set[str]:
-    """The names that pass through something that can jump: a test, a rounding or a factor."""
-
-    def jumps(node: ast.AST) -> bool:
-        if isinstance(node, ast.Call):
-            return ast.unparse(node.func).removeprefix("np.") in (*_FACTORS, "floor", "ceil", "sign")
-        return isinstance(node, ast.Compare) or isinstance(getattr(node, "op", None), ast.FloorDiv | ast.Mod)
-
-    inside = (inner for node in ast.walk(ast.parse(source)) if jumps(node) for inner in ast.walk(node))
-    return {node.id for node in inside if isinstance(node, ast.Name)}
+def list_items(node: ast.AST) -> list[ast.expr] | None:
+    """The items of [1, 2], (1, 2) or R's c(1, 2); None for anything else."""
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "c" and not node.keywords:
+        return node.args
+    return node.elts if isinstance(node, ast.List | ast.Tuple) else None
 
 
 class Interpreter:
@@ -134,25 +125,38 @@ class Interpreter:
 
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         if isinstance(op, ast.In | ast.NotIn):
-            if not isinstance(right, ast.List | ast.Tuple):
-                raise ValueError("`in` needs a list, such as [1, 2]")
-            found = reduce(np.maximum, (self._compare(left, ast.Eq(), item) for item in right.elts))
+            if not (items := list_items(right)):
+                raise ValueError("`in` needs a list, such as [1, 2] or c(1, 2)")
+            found = reduce(np.maximum, (self._compare(left, ast.Eq(), item) for item in items))
             return found if isinstance(op, ast.In) else 1 - found
         sides = [self._value(left), self._value(right)]
         if isinstance(op, ast.Eq | ast.NotEq) and any(isinstance(side, pd.Categorical) for side in sides):
-            a, b = (np.asarray(s) if isinstance(s, pd.Categorical) else label(s) for s in sides)
+            a, b = map(_comparable, sides)
             return _TESTS[type(op)](a, b, dtype=object).astype(float)
         # A file's TRUE and FALSE have become numbers by now.
         if isinstance(sides[1], str) and sides[1].lower() in ("true", "false"):
             return _test(_TESTS[type(op)], self._number(left), YES_NO[sides[1].lower()])
+        # A column that may hold words, as in count != '0', is read as numbers whenever it has none.
+        if isinstance(op, ast.Eq | ast.NotEq):
+            for text, other in ((sides[1], left), (sides[0], right)):
+                if isinstance(text, str) and (number := plain_number(text)) is not None and np.isfinite(number):
+                    return _test(_TESTS[type(op)], self._number(other), number)
         return _test(_TESTS[type(op)], self._number(left), self._number(right))
 
     def _call(self, name: str, node: ast.Call) -> Any:
         if not node.args:
             raise ValueError(f"{name}() needs a column")
-        if name in _FACTORS:
+        if name == "c":
+            raise ValueError("c() lists values for `levels`, `knots` or %in%; for a factor, write a capital C")
+        if name in FACTORS:
             options = {str(keyword.arg): keyword.value for keyword in node.keywords}
-            return _coded(self._value(node.args[0]), *node.args[1:], **options)
+            values = self._value(node.args[0])
+            coded = values if isinstance(values, Coded) else Coded(values)
+            if unknown := options.keys() - ({"ref"} if name == "relevel" else {"contrasts", "levels"}):
+                raise ValueError(f"there is no option {unknown.pop()!r}")
+            if name == "relevel":
+                return _releveled(coded, [*node.args[1:], *options.values()])
+            return _coded(coded, *node.args[1:], **options)
         if name in STATEFUL:
             x = self._number(node.args[0])
             if not np.isfinite(x).all():
@@ -169,10 +173,10 @@ class Interpreter:
             raise ValueError(f"{name}() takes {count} unnamed argument{'s' * (count > 1)}")
         if name == "I":
             return self._value(node.args[0])
-        values = [self._number(argument) for argument in node.args]
+        numbers = [self._number(argument) for argument in node.args]
         if name in _CHOICES:
-            return np.where(np.isnan(values[0]), np.nan, np.where(*values))
-        return _ELEMENTWISE[name](*values)
+            return np.where(np.isnan(numbers[0]), np.nan, np.where(*numbers))
+        return _ELEMENTWISE[name](*numbers)
 
 
 def _test(function: Any, *values: Any) -> np.ndarray:
@@ -180,21 +184,40 @@ def _test(function: Any, *values: Any) -> np.ndarray:
     return np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, function(*values))
 
 
+def _comparable(side: Any) -> Any:
+    """Levels or a constant as text, in which a count written 0.0 is the same as 0."""
+    if isinstance(side, pd.Categorical):
+        return np.array(list(map(_comparable, side.categories)), dtype=object)[side.codes]
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", without_midnight(label(side)))
+
+
 def _setting(node: ast.expr) -> Any:
+    if (items := list_items(node)) is not None:
+        return list(map(_setting, items))
     try:
         return ast.literal_eval(node)
     except ValueError:
         raise ValueError(f"the option {ast.unparse(node)} must be a plain number, text or list") from None
 
 
-def _coded(values: Any, contrasts: ast.expr | None = None, levels: ast.expr | None = None) -> Coded:
-    order = None if levels is None else [label(level) for level in _setting(levels)]
+def _releveled(coded: Coded, given: list[ast.expr]) -> Coded:
+    if len(given) != 1 or not isinstance(first := _setting(given[0]), str | int):
+        raise ValueError("relevel() needs one reference level, as in relevel(soil, ref='sand')")
+    return coded._replace(first=label(first) if isinstance(first, str | bool) else first)
+
+
+def _coded(coded: Coded, contrasts: ast.expr | None = None, levels: ast.expr | None = None) -> Coded:
+    # R's factor() takes the levels second.
+    if contrasts is not None and levels is None and list_items(contrasts) is not None:
+        contrasts, levels = None, contrasts
+    if levels is not None:
+        coded = coded._replace(levels=[label(level) for level in _setting(levels)], first=None)
     if contrasts is None:
-        return Coded(values, levels=order)
+        return coded
     call = contrasts if isinstance(contrasts, ast.Call) else ast.Call(contrasts, [], [])
     name = ast.unparse(call.func)
     contrast = name.removeprefix("contr.").lower()
     given = [*call.args, *(keyword.value for keyword in call.keywords)]
     if name not in CONTRASTS or len(given) > (contrast == "treatment"):
         raise ValueError("the contrasts must be Treatment, Treatment('level'), Sum or Helmert")
-    return Coded(values, contrast, label(_setting(given[0])) if given else None, order)
+    return coded._replace(contrast=contrast, reference=label(_setting(given[0])) if given else None)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import YES_NO, distinct
+from spatbin_jax.data.cells import YES_NO, label
+from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.expressions import Coded, Interpreter
-from spatbin_jax.data.messages import listing, which_rows
+from spatbin_jax.data.formulaic_calls import IncompatibleFormulaic, design_matrix
+from spatbin_jax.data.messages import listing, shortened, which_rows
 from spatbin_jax.data.syntax import Formula
 from spatbin_jax.errors import InputError
 
@@ -38,14 +40,11 @@ class Builder:
         """An expression that must give one number a row: a response or an offset."""
         value = self._evaluate(source)
         if not isinstance(value, np.ndarray):
-            raise InputError(f"{self.formula.readable(source)!r} must give one number for each row.")
+            raise InputError(f"{shortened(self.formula.readable(source))!r} must give one number for each row.")
         return value
 
     def matrix(self) -> tuple[np.ndarray, tuple[str, ...]]:
         """The design matrix and its labels. formulaic decides which levels an interaction leaves out."""
-        import formulaic
-        from formulaic.parser.types import Factor, Term
-
         if not self.formula.terms:
             return np.empty((self.size, 0)), ()
         values, widths = {}, {}
@@ -58,29 +57,24 @@ class Builder:
                 f"The term {self.formula.readable(':'.join(largest))!r} has {sizes[largest]:,} levels, and a "
                 f"formula may have {MAX_TERMS:,} columns in all. Remove the term or merge its levels."
             )
-        terms = [
-            Term([Factor(source, eval_method="lookup") for source in term] or [Factor("1", eval_method="literal")])
-            for term in self.formula.terms
-        ]
-        spec = formulaic.ModelSpec(formula=formulaic.Formula(terms), na_action="ignore", output="numpy")
-        with np.errstate(all="ignore"):
-            built: Any = spec.get_model_matrix(pd.DataFrame(index=pd.RangeIndex(self.size)), context=values)
-        labels = tuple(map(self.formula.readable, built.model_spec.column_names))
+        X, sources = design_matrix(self.formula.terms, values, self.size)
+        labels = tuple(map(self.formula.readable, sources))
         if len(set(labels)) < len(labels):
             twice = next(name for name in labels if labels.count(name) > 1)
             raise InputError(f"Two terms would both be called {twice!r}. Rename the column.")
-        X = np.asarray(built, dtype=float)
         if not np.isfinite(X).all():
             for name, column in zip(labels, X.T, strict=True):
-                self._finite(column, name)
+                self._finite(column, shortened(name))
         return X, labels
 
     def _evaluate(self, source: str) -> Any:
-        name = self.formula.readable(source)
+        name = shortened(self.formula.readable(source))
         try:
             value = self.interpreter(source)
+        except IncompatibleFormulaic:
+            raise
         except (ValueError, TypeError, ArithmeticError, LookupError, RecursionError) as error:
-            reason = self.formula.readable(str(error)).rstrip(".")
+            reason = shortened(self.formula.readable(str(error))).rstrip(".")
             raise InputError(f"{name!r} cannot be computed: {reason}.") from None
         inner = value.values if isinstance(value, Coded) else value
         if isinstance(inner, str | Coded) or (not isinstance(inner, dict) and np.ndim(inner) == 0):
@@ -100,9 +94,7 @@ class Builder:
             )
 
     def _encoded(self, source: str) -> tuple[Any, int]:
-        """An expression's value as formulaic takes it, and the most columns that it can give."""
-        from formulaic.transforms import C, ContrastsRegistry
-
+        """An expression's value as `design_matrix` takes it, and the most columns that it can give."""
         value = self._evaluate(source)
         if isinstance(value, np.ndarray | dict):
             return value, len(value) if isinstance(value, dict) else 1
@@ -112,18 +104,22 @@ class Builder:
             raise InputError(f"{name} has no level {coded.reference!r}. Use one of {listing(factor.categories)}.")
         if (source,) in self.formula.terms:
             self.groups[name] = factor
-        options = {} if coded.reference is None else {"base": coded.reference}
-        return C(pd.Series(factor), getattr(ContrastsRegistry, coded.contrast)(**options)), len(factor.categories)
+        return (factor, coded.contrast, coded.reference), len(factor.categories)
 
     def _factor(self, source: str, coded: Coded) -> pd.Categorical:
         """The values, as codes into the levels of the fit."""
-        codes, labels = distinct(pd.Series(pd.Categorical(coded.values).remove_unused_categories()))
-        name = self.formula.readable(source)
+        # Gaps have been dropped by now, so a level that reads like one, such as NA, is meant.
+        present = pd.Categorical(coded.values).remove_unused_categories()
+        codes, labels = present.codes, list(map(label, present.categories.tolist()))
+        name = shortened(self.formula.readable(source))
         if source not in self.levels:
-            self.levels[source] = list(dict.fromkeys(coded.levels or _one_spelling(labels, codes)))
+            order = list(dict.fromkeys(coded.levels or _one_spelling(labels, codes)))
+            self.levels[source] = order if coded.first is None else _with_first(order, coded.first, name)
         levels = self.levels[source]
         places = {level: i for i, level in enumerate(levels)}
         by_meaning = {_meaning(level): i for level, i in places.items()} if _all_yes_no(levels) else {}
+        days = {without_midnight(level): i for level, i in places.items()}
+        places = {text: days[day] for text in labels if (day := without_midnight(text)) in days} | places
         found = np.array([places.get(text, by_meaning.get(_meaning(text), -1)) for text in labels])
         if (bad := found[codes] < 0).any():
             unseen = [text for text, place in zip(labels, found, strict=True) if place < 0]
@@ -132,6 +128,14 @@ class Builder:
                 f"knows only the levels {listing(levels, 10)}. Correct or remove those rows."
             )
         return pd.Categorical.from_codes(found[codes], pd.Index(levels, dtype=object))
+
+
+def _with_first(levels: list[str], first: str | int, name: str) -> list[str]:
+    """As in R, a number is a position. One too large for that, such as a year, is the level itself."""
+    level = levels[first - 1] if isinstance(first, int) and 1 <= first <= len(levels) else str(first)
+    if level not in levels:
+        raise InputError(f"{name} has no level {level!r}. Use one of {listing(levels)}.")
+    return [level, *(other for other in levels if other != level)]
 
 
 def _meaning(text: str) -> float | None:

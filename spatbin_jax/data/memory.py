@@ -1,6 +1,6 @@
 """What a design learns from its first table, and the shape that a saved design must have."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from spatbin_jax.errors import InputError
 
@@ -10,6 +10,7 @@ class Memory(TypedDict):
     text: list[str]  # those among them that hold levels
     levels: dict[str, list[str]]  # by the source of each factor
     transforms: dict[str, dict[str, Any]]  # by the source of each call
+    not_gaps: NotRequired[dict[str, list[str]]]  # by column: its levels, such as NA, that would otherwise be gaps
 
 
 # A list stands for a list of such things, a tuple for a choice, and the key `str` for any keys.
@@ -39,6 +40,8 @@ def check_state(state: Any) -> dict[str, Any]:
     for key, shape in _STATE.items():
         if not isinstance(state, dict) or key not in state or not _fits(state[key], shape):
             raise InputError(f"The saved design is damaged: {key!r} is missing or wrong. Fit and save it again.")
+    if not _fits(state["memory"].get("not_gaps", {}), {str: [str]}):
+        raise InputError("The saved design is damaged: 'memory' is wrong. Fit and save it again.")
     return {key: state[key] for key in _STATE}
 
 

@@ -23,6 +23,11 @@ def _brief(item: Any) -> str:
     return f"{item:.10g}" if isinstance(item, float) else str(item)
 
 
+def shortened(formula: str) -> str:
+    """A formula, or part of one, with its middle left out if it would bury the rest of a message."""
+    return formula if len(formula) <= 120 else f"{formula[:75]} ... {formula[-40:]}"
+
+
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -42,4 +47,4 @@ def no_such_column(name: str, columns: Iterable[str], role: str) -> InputError:
     folded = {column.casefold(): column for column in columns}
     near = difflib.get_close_matches(name.casefold(), folded, n=1)
     hint = f"Did you mean {folded[near[0]]!r}?" if near else f"The columns are {listing(columns, 20)}."
-    return InputError(f"The data have no column {name!r}, which {role} names. {hint}")
+    return InputError(f"The data have no column {shortened(name)!r}, which {role} names. {hint}")

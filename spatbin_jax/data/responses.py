@@ -21,6 +21,22 @@ def whole_trials(trials: np.ndarray, name: str, index: pd.Index) -> np.ndarray:
     return np.rint(trials)
 
 
+def both_counts(
+    yes: np.ndarray, no: np.ndarray, names: list[str], index: pd.Index, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The successes and the trials, from cbind(successes, failures)."""
+    for values, noun, name in zip((yes, no), ("successes", "failures"), names, strict=True):
+        if (bad := _fractional(values) | (np.rint(values) < 0)).any():
+            raise InputError(
+                f"The {noun} in cbind(), {name!r}, must be whole numbers and not negative, but are "
+                f"{listing(pd.unique(values[bad]))} in {which_rows(index, bad, kept)}. Correct or remove those rows."
+            )
+    trials = np.rint(yes) + np.rint(no)
+    if (bad := trials == 0).any():
+        raise InputError(f"Both counts in cbind() are 0 in {which_rows(index, bad, kept)}. Remove those rows.")
+    return np.rint(yes), trials
+
+
 def successes(
     y: np.ndarray, trials: np.ndarray, name: str, trials_name: str | None, index: pd.Index, kept: np.ndarray
 ) -> np.ndarray:

@@ -51,7 +51,7 @@ def lorelogram(
     data: Any,
     *,
     coords: Any = None,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     trials: str | None = None,
     bins: int = 10,
     max_distance: float | None = None,

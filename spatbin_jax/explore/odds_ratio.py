@@ -78,7 +78,7 @@ def spatial_odds_ratio(
     data: Any,
     *,
     coords: Any = None,
-    lonlat: bool = False,
+    lonlat: bool | None = None,
     max_lag: int = 10,
     simulations: Any = None,
 ) -> SpatialOddsRatio:
@@ -93,6 +93,8 @@ def spatial_odds_ratio(
     design, rows = prepare(
         "~ 1" if response is None else response_formula(response), data, coords=coords, lonlat=lonlat
     )
+    if rows.trials.max() > 1:
+        raise InputError("The odds ratio needs one yes or no a cell, not counts. For presence, write I(count > 0).")
     lattice = find_lattice(positions(rows.coords, design.lonlat))
     maps = np.atleast_2d(np.asarray(rows.y if simulations is None else simulations))
     if maps.shape[1:] != (len(rows.coords),) or not np.all((maps == 0) | (maps == 1)):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from spatbin_jax.data.doubtful_sites import stray_sites
 from spatbin_jax.data.locations import as_layer
 from spatbin_jax.data.messages import no_such_column
 from spatbin_jax.errors import InputError
@@ -39,7 +40,8 @@ def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: f
 def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray:
     known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
     if not fit.model.on_lattice:
-        centres = _square_cells(known, lonlat, cells, spacing)
+        # A few stray sites would stretch the grid until hardly a cell fell in the study area.
+        centres = _square_cells(known[~stray_sites(known)], lonlat, cells, spacing)
     elif cells or spacing:
         raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
     else:
@@ -66,13 +68,21 @@ def grid(fit: "Fit", cells: int | None, spacing: float | None, at: Mapping[str, 
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
     names = fit.design.coords or ()
+    # The formula may spell a coordinate in another case than `coords` does.
+    axes = {name: axis for axis, name in enumerate(names)} | {
+        str(other): axis
+        for axis, name in enumerate(names)
+        for other, column in fit.source.covariates.items()
+        if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
+    }
     for name in set(names) & set(fit.design.memory["text"]):
         raise InputError(
             f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
         )
-    held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in names}
+    held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in axes}
     for name in at.keys() - held.keys():
         raise no_such_column(name, held, "`at`")
     centres = _centres(fit, cells, spacing)
-    table = pd.DataFrame(dict(zip(names, centres.T, strict=False)) | held | dict(at), index=pd.RangeIndex(len(centres)))
+    places = {name: centres[:, axis] for name, axis in axes.items()}
+    table = pd.DataFrame(places | held | dict(at), index=pd.RangeIndex(len(centres)))
     return table if names else as_layer(table, centres, fit.design.crs)

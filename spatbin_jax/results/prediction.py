@@ -53,7 +53,7 @@ def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
 
 def predicted(fit: "Fit", new: Any, level: float, marginal: bool) -> Surface:
     LEVEL.check("level", level)
-    rows = fit.design.rows(new)
+    rows = fit.design.rows(new, fitted=fit.source)
     known, sites = fit.arrangement.sites, as_sites(rows, fit.design.lonlat, fit.arrangement.basis)
     if not marginal:
         _warn_if_far(known.coords, sites.coords, rows)

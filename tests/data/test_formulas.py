@@ -117,7 +117,7 @@ def test_spellings_of_yes_and_no_are_two_levels(sites):
         ("pos ~ log(humidity)", "The columns are 'x', 'y'"),
         ("pos + tested ~ age", "one response"),
         ("pos ~ pos + age", "is also a term"),
-        ("cbind(pos, tested) ~ age", "give `trials`"),
+        ("cbind(pos) ~ age", "the successes and the failures"),
         ("pos ~ rain:offset(age)", "term of its own"),
         ("pos ~ offset(soil)", "one number for each row"),
         ("pos ~ I(2)", "must depend on a column"),

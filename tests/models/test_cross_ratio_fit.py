@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,7 +149,8 @@ def test_real_data(real, name, formula, coords):
 def test_one_map_errors_are_the_logits_for_independent_data(method, layout):
     table = survey(400).assign(z=np.random.default_rng(1).integers(0, 2, 400))
     table["x"] += 1000 * {"plain": 0, "stray": table.index == 0, "two regions": table.index % 2}[layout]
-    found = fit(table, model=sb.CrossRatio(neighbors=150), fixed={"alpha": 0}, std_errors=method)
+    with pytest.warns(sb.DataWarning, match="far from all the rest") if layout == "stray" else nullcontext():
+        found = fit(table, model=sb.CrossRatio(neighbors=150), fixed={"alpha": 0}, std_errors=method)
     np.testing.assert_allclose(found.bse, 0.1, rtol=0.5)
 
 

@@ -56,6 +56,7 @@ def test_value_and_derivatives_against_the_plain_formula(n, x64):
 
 GAMBIA = {"formula": "pos ~ I(age/365) + netuse + treated + green + phc", "coords": XY}
 LOALOA = {"formula": "npos ~ I(elev1/1000) + maxNDVI", "coords": ("longitude", "latitude"), "trials": "ntot"}
+LOALOA["lonlat"] = False  # the reference fit took the degrees as planar
 
 
 @pytest.mark.parametrize(

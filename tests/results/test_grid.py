@@ -62,3 +62,17 @@ def test_the_map_shows_the_predictions_and_what_is_held(fit):
 def test_refused_grids(fit, options, message):
     with pytest.raises(sb.InputError, match=message):
         fit.grid(**options)
+
+
+def test_stray_sites_do_not_stretch_the_grid():
+    table = TABLE.assign(x=TABLE.x + 5000, y=TABLE.y + 9000)
+    table.loc[50:57, ["x", "y"]] = 0
+    with pytest.warns(sb.DataWarning, match="8 of 196 sites far from all the rest"):
+        grid = quick_fit("cross-ratio", table).grid()
+    assert len(grid) == 10_000 and grid.x.between(5001, 5014).all() and grid.y.between(9001, 9014).all()
+
+
+def test_a_coordinate_in_another_case_still_varies_over_the_grid():
+    with pytest.warns(sb.DataWarning, match="was used"):
+        grid = quick_fit("cross-ratio", TABLE.rename(columns={"x": "X", "y": "Y"}), "z ~ X").grid(5)
+    assert grid.X.nunique() == 5 and grid.X.equals(grid.x)
