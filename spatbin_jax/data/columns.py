@@ -22,6 +22,7 @@ from spatbin_jax.data.cells import (
 from spatbin_jax.data.dates import mostly_dates
 from spatbin_jax.data.expressions import CONTRASTS
 from spatbin_jax.data.messages import listing, no_such_column, plural, which_rows
+from spatbin_jax.data.missing import ALL_LEVELS
 from spatbin_jax.data.no_data import suspect_values
 from spatbin_jax.errors import DataWarning, InputError, warn
 
@@ -144,7 +145,9 @@ class Columns:
             categories = list(map(label, column.cat.categories.tolist()))
             # Beside numbers, or nothing but yes and no, NA is no place name.
             others = [text for text in categories if text.lower() not in GAPS and text.lower() not in YES_NO]
-            if others and not any(map(looks_numeric, others)):
+            if column.cat.categories.name == ALL_LEVELS and not any(map(looks_numeric, others)):
+                words |= {text for text in categories if text.lower() in GAPS}
+            elif others and not any(map(looks_numeric, others)):
                 words |= {text for text in categories if text.upper() == "NA"}
         if words and column.hasnans:
             cells = set(map(label, column.dropna().unique().tolist()))

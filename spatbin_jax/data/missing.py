@@ -10,6 +10,9 @@ import pandas as pd
 from spatbin_jax.data.cells import GAPS, label, plain_number
 from spatbin_jax.errors import InputError
 
+# The name of a column's categories when the user's list has settled that none of them is a gap.
+ALL_LEVELS = "levels"
+
 
 def missing_codes(missing: Any) -> frozenset[str] | None:
     """The codes as text. The empty cell is always one of them."""
@@ -43,7 +46,8 @@ def with_words_kept(written: pd.Series, typed: pd.Series) -> pd.Series:
         return typed
     if not any(label(cell).lower() in GAPS for cell in written.dropna().unique()):
         return typed
-    return written.map(label, na_action="ignore").astype("category")
+    words = written.map(label, na_action="ignore").astype("category")
+    return words.cat.rename_categories(words.cat.categories.rename(ALL_LEVELS))
 
 
 def with_codes_missing(table: pd.DataFrame, codes: frozenset[str] | None) -> pd.DataFrame:

@@ -5,6 +5,7 @@ import pytest
 
 from spatbin_jax.data import prepare
 from spatbin_jax.errors import DataWarning, InputError
+from tests.data.workbook import write_workbook
 
 DAYS = pd.Series(pd.to_datetime(["2021-03-05", "2021-04-17", "2021-11-30"] * 40))
 FORMS = ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d-%b-%Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "10:%d"]
@@ -32,10 +33,13 @@ def test_dates_are_a_factor_with_a_warning_unless_that_was_asked_for(sites, date
     assert len(terms("pos ~ day", sites.assign(day=dates.astype("category")))) == 3
 
 
-@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx"])
 def test_dates_from_files(sites, tmp_path, suffix):
     table, path = sites.assign(day=DAYS.dt.date), tmp_path / f"sites.{suffix}"
-    {"csv": table.to_csv, "parquet": table.to_parquet}[suffix](path, index=False)
+    if suffix == "xlsx":
+        write_workbook(path, {"sites": [list(table), *table.to_numpy().tolist()]})
+    else:
+        (table.to_csv if suffix == "csv" else table.to_parquet)(path, index=False)
     with pytest.warns(DataWarning, match="'day' holds dates"):
         assert len(terms("pos ~ day", path)) == 3
 

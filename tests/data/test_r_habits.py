@@ -137,6 +137,12 @@ def test_na_is_still_a_gap_beside_numbers_or_outside_the_listed_levels(sites, te
         assert len(build(f"pos ~ {term}", sites.assign(kind=pd.Categorical([*levels, "NA"] * 40)))[0].terms) == 2
 
 
+def test_a_list_of_what_is_missing_makes_every_other_word_a_level(sites, tmp_path):
+    sites.assign(place=["Loei", "NA", "Nan", "null"] * 30).to_csv(path := tmp_path / "sites.csv", index=False)
+    design, rows = build("pos ~ place", sb.read_table(path, missing=[])[4:])
+    assert design.terms[1:] == ("place[T.NA]", "place[T.Nan]", "place[T.null]") and rows.kept.all()
+
+
 def test_a_level_that_was_read_as_missing_is_reported(sites):
     with pytest.warns(DataWarning) as caught:
         build("pos ~ C(region, levels=['EU', 'NA'])", sites.assign(region=["EU", None] * 60))
