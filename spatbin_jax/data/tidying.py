@@ -82,7 +82,7 @@ def tidy(
 
 
 def as_dates(column: pd.Series) -> pd.Series | None:
-    """A column of Python's dates, with any gaps, as pandas' own type for them. None for any other column."""
+    """A column of Python's dates, with any gaps, in a type for dates. None for any other column."""
     if column.dtype != object:
         return None
     dates: list[datetime.date | None] = []
@@ -93,7 +93,11 @@ def as_dates(column: pd.Series) -> pd.Series | None:
             dates.append(None)
         else:
             return None
-    return pd.Series(np.array(dates, dtype="datetime64[us]"), index=column.index) if any(dates) else None
+    if not any(dates):
+        return None
+    # Days with no time of day get a type without one, so that as levels they read 2020-01-02, as they do in a CSV file.
+    timed = any(isinstance(date, datetime.datetime) for date in dates)
+    return pd.Series(dates, index=column.index, dtype="datetime64[us]" if timed else "date32[pyarrow]")
 
 
 def _carried(column: pd.Series, decimal: str | None) -> pd.Series:

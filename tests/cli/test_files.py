@@ -1,4 +1,5 @@
 import contextlib
+import datetime
 import io
 import os
 import sqlite3
@@ -118,3 +119,13 @@ def test_csv_on_the_standard_output_of_windows(simulate, monkeypatch):
         main(["simulate", "sites.csv", *STATED, "--coords", "x,y"])
     printed = out.buffer.getvalue()
     assert printed.count(b"\r\n") == printed.count(b"\r") == 4
+
+
+@pytest.mark.parametrize(
+    "output", [["-o", "out.csv"], ["-o", "out.parquet"], ["-o", "out.gpkg", "--crs", "EPSG:27700"]]
+)
+def test_days_pass_through(spatbin, output):
+    pd.DataFrame({"x": [1, 2], "y": [3, 5], "day": [datetime.date(2020, 1, 2), None]}).to_parquet("sites.parquet")
+    assert spatbin("simulate", "sites.parquet", *STATED, "--coords", "x,y", *output) == (0, "", "")
+    day = sb.read_table(output[1]).day
+    assert day[:1].astype(str).tolist() == ["2020-01-02"] and day.isna().tolist() == [False, True]

@@ -4,7 +4,7 @@ import zipfile
 import pandas as pd
 import pytest
 
-from spatbin_jax.data import read_table
+from spatbin_jax.data import prepare, read_table
 from spatbin_jax.errors import DataWarning
 from tests.data.workbook import write_workbook
 
@@ -94,3 +94,10 @@ def test_dates_are_dates_in_every_format_that_stores_them(book, tmp_path):
         for used in (None, ["x"]):
             found = read_table(path, used=used).day
             assert found.dtype.kind == "M" and found.dt.day.fillna(0).tolist() == [2, 0, 4]
+
+
+def test_days_are_the_same_levels_in_a_workbook_and_in_text(book):
+    rows = [["x", "y", "day"], *([i, i * i, datetime.date(2020, 1, 1 + i % 2)] for i in range(4))]
+    design, _ = prepare("~ C(day)", book(rows), coords="x,y", check=False)
+    assert design.terms[1] == "C(day)[T.2020-01-02]"
+    assert design.rows({"x": [1], "y": [1], "day": ["2020-01-02"]}).X.tolist() == [[1, 1]]
