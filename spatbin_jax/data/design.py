@@ -145,7 +145,7 @@ def prepare(
     if parsed.failures is not None and trials is not None:
         raise InputError("cbind() gives the trials already, as successes plus failures. Leave out `trials`.")
     if names is None:
-        crs, lonlat = reference_system(table.frame, bool(lonlat))
+        crs, lonlat = reference_system(table.frame, lonlat)
     response = None if parsed.response is None else parsed.readable(parsed.response)
     memory = Memory(columns=list(parsed.columns), text=[], levels={}, transforms={})
     trials, offset = _column_name(trials, "trials"), _column_name(offset, "offset")

@@ -21,14 +21,14 @@ def coordinate_names(coords: Any) -> tuple[str, str] | None:
     return label(names[0]), label(names[1])
 
 
-def reference_system(frame: pd.DataFrame, lonlat: bool) -> tuple[str | None, bool]:
+def reference_system(frame: pd.DataFrame, lonlat: bool | None) -> tuple[str | None, bool]:
     """The points' CRS as WKT, if they have one, and whether they are in degrees."""
     geometry = active_geometry(frame)
     if geometry is None:
         raise InputError("Name the two columns of coordinates, as in coords=('x', 'y').")
     warn_if_distances_are_doubtful(geometry, lonlat)
     if (crs := working_crs(geometry)) is None:
-        return None, lonlat
+        return None, bool(lonlat)
     if lonlat and not crs.is_geographic:
         raise InputError(f"The points' CRS, {geometry.crs.name}, is not in degrees. Leave out `lonlat`.")
     return crs.to_wkt(), crs.is_geographic

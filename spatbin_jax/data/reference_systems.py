@@ -32,12 +32,12 @@ def warn_if_distances_are_doubtful(geometry: Any, lonlat: bool | None) -> None:
             "taken to lie on a plane, which distorts distances. Export them with Z, or correct the reference system.",
             DataWarning,
         )
-    if crs is None and geometry.crs is not None and geometry.crs.is_geographic and not lonlat:
+    if crs is None and geometry.crs is not None and geometry.crs.is_geographic and lonlat is None:
         west, south, east, north = map(abs, geometry.total_bounds)
         if max(west, east) <= 360 and max(south, north) <= 90:
             warn(
                 "The layer's reference system is undefined, so its points were taken to lie on a plane. "
-                "If they are longitude and latitude, set `lonlat`, or give the layer its reference system.",
+                "If they are longitude and latitude, give lonlat=True; if not, lonlat=False silences this.",
                 DataWarning,
             )
 

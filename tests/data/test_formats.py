@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spatbin_jax.data import read_table
+from spatbin_jax.data import prepare, read_table
 from spatbin_jax.errors import DataWarning, InputError
 from tests.data.workbook import write_workbook
 
@@ -120,3 +120,16 @@ def test_missing_among_numbers(read):
     assert read("x,country\n1,NA\n", missing=[]).country.tolist() == ["NA"]
     with pytest.raises(InputError, match="`missing` must be"):
         read(CSV, missing={"x": 9})
+
+
+def test_namibia_reaches_the_design_and_later_predictions(read):
+    table = read("x,y,country\n1,2,AO\n2,5,NA\n3,1,NA\n4,4,AO\n", missing=[])
+    design, rows = prepare("~ country", table, coords="x,y", check=False)
+    assert design.terms[1] == "country[T.NA]" and rows.X[:, 1].tolist() == [0, 1, 1, 0]
+    assert design.rows(read("x,y,country\n1,2,NA\n", missing=[])).X.tolist() == [[1, 1]]
+
+
+def test_any_word_left_out_of_missing_is_a_level(read):
+    table = read("x,y,sprayed\n1,2,yes\n2,5,N/A\n3,1,no\n4,4,?\n", missing=[])
+    design, rows = prepare("~ 0 + sprayed", table, coords="x,y", check=False)
+    assert len(design.terms) == 4 and rows.X.sum(axis=0).tolist() == [1, 1, 1, 1]

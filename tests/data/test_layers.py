@@ -61,9 +61,10 @@ def undefined(path, scale, srs_id=0):
 
 def test_an_undefined_system_is_not_taken_for_degrees(tmp_path):
     small = undefined(tmp_path / "small.gpkg", 1)
-    with pytest.warns(DataWarning, match="undefined.*`lonlat`"):
+    with pytest.warns(DataWarning, match="undefined.*lonlat=True"):
         assert not prepare("~ 1", small, coords=None, check=False)[0].lonlat
-    assert prepare("~ 1", small, coords=None, lonlat=True, check=False)[0].lonlat
+    for lonlat in (True, False):
+        assert prepare("~ 1", small, coords=None, lonlat=lonlat, check=False)[0].lonlat is lonlat
 
 
 @pytest.mark.parametrize("srs_id", [0, -1])
