@@ -31,14 +31,13 @@ def score_and_weight(terms: Terms, field: Array, data: Any) -> tuple[Array, Arra
 
 def _newton_change(covariance: Array, weight: Array, residual: Array) -> Array:
     """(I + WK)⁻¹ residual. For a large K, conjugate gradients cost a fraction of a factorisation."""
+    # Where the weight is small, the result is the residual less a correction. Where it is large, as with many
+    # trials, those two would cancel, so that part of the residual goes through the solver whole.
+    root, light = jnp.sqrt(weight), jnp.where(weight < 1, residual, 0)
+    right = (residual - light) / jnp.maximum(root, 1) - root * (covariance @ light)
     if len(weight) < _ITERATIVE_FROM:
-        root, factor = factorise(covariance, weight)
-        return residual - root * solve_factored(factor, root * (covariance @ residual))
-    root = jnp.sqrt(weight)
-    return (
-        residual
-        - root * cg(lambda v: v + root * (covariance @ (root * v)), root * (covariance @ residual), tol=1e-5)[0]
-    )
+        return light + root * solve_factored(factorise(covariance, weight)[1], right)
+    return light + root * cg(lambda v: v + root * (covariance @ (root * v)), right, tol=1e-5)[0]
 
 
 def find_mode(terms: Terms, covariance: Array, data: Any, warm: Array) -> tuple[Array, Array, Array]:

@@ -77,6 +77,20 @@ class Objective:
         return -(hessian + hessian.T) / 2
 
 
+def _has_sharp_ridge(information: np.ndarray, steps: np.ndarray) -> bool:
+    """Whether a parameter is sharply determined given the others, and yet poorly determined among them.
+
+    Many trials do that to covariates that vary within locations. The error of one-sided differences across
+    such a ridge would swamp the curvature along it.
+    """
+    sharp = np.diag(information) * steps**2 > 1e-3
+    if not sharp.any() or not np.all(np.isfinite(information)):
+        return False
+    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
+    inflation = np.diag(np.linalg.pinv(information / np.outer(scale, scale), hermitian=True))
+    return bool(np.abs(inflation[sharp]).max() > 50)
+
+
 class DifferencedObjective(Objective):
     """Takes the Hessian from differences of exact gradients, where compiling it would cost more than the fit."""
 
@@ -91,6 +105,14 @@ class DifferencedObjective(Objective):
         # Coefficients and logarithms change on a scale of one; other parameters, on that of their limits.
         steps = self.precision.step * np.where(np.isfinite(lower), (upper - lower) / 10, 1)
         steps = np.where(theta + steps > upper, -steps, steps)
+        found = self._differences(theta, gradient, free, steps)
+        if self.precision is not _DOUBLE or not _has_sharp_ridge(found[np.ix_(free, free)], steps[free]):
+            return found
+        ahead = self._differences(theta, gradient, free, steps / 100)
+        inside = np.abs(steps) / 100 < np.minimum(theta - lower, upper - theta)
+        return (ahead + self._differences(theta, gradient, free, np.where(inside, -steps, steps) / 100)) / 2
+
+    def _differences(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray, steps: np.ndarray) -> np.ndarray:
         warm, rows = self.warm, np.zeros((len(theta), len(theta)))
         for index in np.flatnonzero(free):
             progress.report(f"Curvature: {index + 1} of {len(theta)}")

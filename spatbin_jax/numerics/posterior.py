@@ -49,7 +49,8 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
     root, factor = factorise(covariance, precision)
     inverse, pivot = triangular_inverse(factor), jnp.diag(factor)
     whitener = inverse * root
-    weights = shift - (whitener @ (covariance @ shift)) @ whitener
+    # As a product, not as the shift less a correction: with many trials those two would cancel.
+    weights = (inverse @ (shift / root)) @ whitener
     # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
     explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)

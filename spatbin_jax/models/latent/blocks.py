@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference import progress
 from spatbin_jax.inference.block_sums import BlockObjective, deal_blocks
@@ -23,7 +23,7 @@ from spatbin_jax.models.latent.field import practical_range
 from spatbin_jax.models.options import whole
 
 _SIZE, _NEIGHBOURS, _LARGEST = 32, 32, 5000
-_FEWEST_FOR_HAC = 30
+_FEWEST_FOR_HAC, _MOST_SINGLE_TRIALS = 30, 1000
 
 
 def check_block_options(size: int | None, neighbours: int | None) -> None:
@@ -79,6 +79,12 @@ class Blocked:
         size, neighbours = min(size or _SIZE, len(data.coords)), min(neighbours or _NEIGHBOURS, len(data.coords))
         if size + neighbours > _LARGEST:
             raise InputError(f"A block with its neighbours holds at most {_LARGEST:,} locations. Lower block_size.")
+        if precision == "float32" and (most := np.bincount(data.which, data.times).max()) > _MOST_SINGLE_TRIALS:
+            warn(
+                f"A location has {most:,.0f} trials. Past {_MOST_SINGLE_TRIALS:,}, rounding in float32 spoils the "
+                "standard errors. Leave out `precision`.",
+                ConvergenceWarning,
+            )
         own, near = conditional_blocks(data.coords, size, neighbours)
         near = near[:, : max(1, int(np.sum(near >= 0, axis=1).max()))]
         places = np.hstack([near, own])

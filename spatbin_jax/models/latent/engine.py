@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -42,4 +43,5 @@ class Engine:
         covariance, observed = self.covariance(params, data), data.observed(params)
         found = self.condition(params, covariance, observed, warm)
         pull, whitener = observed.by_location(found.precision * data.X.T, len(covariance)).T, found.posterior.whitener
-        return found, pull - whitener.T @ (whitener @ (covariance @ pull))
+        total = observed.by_location(found.precision, len(covariance))[:, None]
+        return found, whitener.T @ (whitener @ (pull / jnp.maximum(total, jnp.finfo(total.dtype).eps ** 2)))

@@ -54,7 +54,9 @@ def _step(sites: Array, inputs: _Inputs) -> Step:
     cavity = _cavity(sites, found, observed)
     proposal = jnp.where(observed.times > 0, matched_sites(cavity, *_tilted(cavity, inputs)[1:]), 0)
     spread = observed.at(found.variance) + nugget
-    return Step(proposal, jnp.stack([spread, jnp.sqrt(spread)]), found)
+    # The more trials an entry has, the more finely it places the field, and the finer its site must be.
+    fineness = jnp.sqrt(jnp.clip(observed.times / 100, 1, 1e6)) if sites.dtype == jnp.float64 else 1
+    return Step(proposal, fineness * jnp.stack([spread, jnp.sqrt(spread)]), found)
 
 
 def solve_sites(
@@ -82,8 +84,12 @@ def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inputs, change = primals[0], tangents[0]
     sites, found = implicit(_step, *primals[1:], inputs)
     observed = inputs.observed
-    _, slope, curvature = _tilted(_cavity(sites, found, observed), inputs)
-    moved = slope * change.observed.predictor + (slope**2 - curvature) * change.nugget / 2
+    # At the fixed point a site has the slope of the factor that it stands for. The factor's own slope would
+    # multiply what is left of the iteration's error by the number of trials.
+    slope, cavity = sites[1] - sites[0] * observed.at(found.mean), _cavity(sites, found, observed)
+    # Only the probit has a nugget, and its chance depends on the mean over the standard deviation alone.
+    by_nugget = -slope * (observed.predictor + cavity.mean) / (2 * (inputs.nugget + cavity.variance))
+    moved = slope * change.observed.predictor + by_nugget * change.nugget
     by_field = jnp.sum(found.by_covariance() * change.covariance)
     return _log_evidence(*primals), by_field + observed.times @ moved
 
