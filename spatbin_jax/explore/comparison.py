@@ -58,6 +58,12 @@ def _check_comparable(fits: Mapping[Any, Fit]) -> None:
     for name, fit in fits.items():
         if not np.isfinite(fit.criterion):
             raise InputError(f"{name!r} has no criterion, as its standard errors are {fit.std_errors}. {_BY_CV}")
+    if len(kinds := {fit.estimate.criterion_name: name for name, fit in fits.items()}) > 1:
+        warn(
+            f"{kinds['AIC']!r} has an AIC, and {kinds['TIC']!r} has Takeuchi's criterion, whose penalty comes from the "
+            f"sandwich of its blocks. Their difference is no test of the models. Fit all by one method. {_BY_CV}",
+            UserWarning,
+        )
 
 
 def compare(
@@ -65,8 +71,8 @@ def compare(
 ) -> pd.DataFrame:
     """Rank fits to the same rows, the best first. `difference` is how far each falls behind it.
 
-    `by="criterion"` uses AIC, or among composite likelihoods of the same terms their own criterion, and refuses any
-    other mixture. `by="cv"` uses held-out log loss on shared folds, with the options of `cross_validate`.
+    `by="criterion"` uses each fit's `criterion`, whose `kind` the table gives. It refuses composite likelihoods of
+    different terms. `by="cv"` uses held-out log loss on shared folds, with the options of `cross_validate`.
     """
     check_choice("by", by, ("criterion", "cv"))
     named, plan = _by_name(fits), FoldPlan.of(folds, split, blocks, seed, None)
@@ -91,6 +97,7 @@ def compare(
                 )
         head = {"model": fit.model.name, "formula": fit.design.formula, "method": fit.method}
         rows[name] = head | figures | {"converged": converged}
+        rows[name] |= {} if by == "cv" else {"kind": fit.estimate.criterion_name}
     measure = "log_loss" if by == "cv" else "criterion"
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values(measure, kind="stable")
     if by == "criterion":

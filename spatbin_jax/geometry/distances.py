@@ -13,6 +13,9 @@ TIE = 1e-7
 
 _GRID_BITS = 21
 
+# A gap in the distances between sites separates two scales if its ends differ by this factor.
+_LEAP = 8
+
 
 def positions(coords: np.ndarray, lonlat: bool) -> np.ndarray:
     """Cartesian positions: planar coordinates as they are, degrees as points of the globe in km."""
@@ -109,6 +112,26 @@ def scales(coords: np.ndarray) -> Scales:
     tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
     nearest = tree.query(distinct[evenly(len(distinct), 5000)], k=2)[0][:, 1]
     return Scales(float(np.median(nearest)), diameter(coords))
+
+
+def separate_scales(coords: np.ndarray) -> list[float]:
+    """A typical distance for each scale, if the sites have several: plots within patches within a region, say.
+
+    Among evenly spread sites, the distance to the kth nearest grows steadily with k. It leaps where one scale ends.
+    """
+    places = coords[locations(coords)[0]]
+    ranks = 1 << np.arange((len(places) - 1).bit_length())
+    if len(ranks) < 2:
+        return []
+    probes, sample = places[evenly(len(places), 200)], places[evenly(len(places), 5000)]
+    near = KDTree(places, balanced_tree=False, compact_nodes=False).query(probes, k=ranks[ranks <= 1024] + 1)[0]
+    far = np.sort(cdist(probes, sample), axis=1)[:, ranks[ranks > 1024] * len(sample) // len(places)]
+    # The lower quartile, so that a scale counts even if most sites have no neighbour within it.
+    reach = np.r_[np.quantile(np.hstack([near, far]), 0.25, axis=0, method="lower"), diameter(places) / 2]
+    # Sites that differ by rounding alone are no scale.
+    reach = np.maximum.accumulate(reach[reach > 1e-10 * reach[-1]])
+    parts = np.split(reach, np.flatnonzero(reach[1:] > _LEAP * reach[:-1]) + 1)
+    return [float(np.sqrt(part[0] * part[-1])) for part in parts] if len(parts) > 1 else []
 
 
 def distance_profile(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -41,6 +41,8 @@ class PairFinder:
             if high >= longest:
                 return longest
             high *= 2
+        while high > 1e-12 * longest and self.count(high / 2) >= wanted:
+            high /= 2
         low = high / 2
         for _ in range(8):
             middle = (low + high) / 2

@@ -100,6 +100,16 @@ class Settings:
         found = [self.maximise(objective, space, start) for start in starts]
         return sorted(found, key=lambda one: (one.problem is not None, -round(one.value, 4)))
 
+    def best_scale(self, objective: Objective, space: Space, start: np.ndarray, ranges: list[float]) -> np.ndarray:
+        """Where to start, when each of `ranges` may lie below a peak of its own: the top of the highest, roughly."""
+        if not ranges or self.near is not None or "range" in {**self.fixed, **self.initial}:
+            return start
+        chosen = np.arange(len(start)) == space.index("range")
+        starts = [np.clip(np.where(chosen, np.log(one), start), *space.bounds) for one in ranges]
+        possible = [one for one in (start, *starts) if np.isfinite(objective(one)[0])]
+        peaks = [maximise(objective, one, space.bounds, tolerance=0.1, max_steps=50) for one in possible]
+        return max(peaks, key=lambda one: one.value).theta if peaks else start
+
     def start(self, default: np.ndarray) -> np.ndarray:
         return default if self.near is None else self.near
 
@@ -128,6 +138,13 @@ class Estimate:
     @property
     def params(self) -> dict[str, Any]:
         return self.space.values(self.optimum.theta)
+
+    @property
+    def criterion_name(self) -> str:
+        """AIC counts the parameters. Takeuchi's criterion and the composite one take their penalty from a sandwich."""
+        if self.composite:
+            return "Composite IC"
+        return "TIC" if self.uncertainty.method == "hac" else "AIC"
 
 
 class Prediction(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError
-from spatbin_jax.geometry.distances import scales
+from spatbin_jax.geometry.distances import scales, separate_scales
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.models.base import Estimate, Model, Sites
@@ -129,6 +129,7 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
     if any(one.fixed for one in estimate.space.spatial if one.name in ("range", "bandwidth")):
         return Check("range", None, "It was held fixed.")
     (spacing, diameter), reaches = scales(sites.coords), f"Dependence reaches {number(reach)}"
+    spacing = min([spacing, *separate_scales(sites.coords)])
     if reach > diameter:
         remedy = "It cannot be told from a trend: add the coordinates, or a covariate that varies as broadly."
         return Check("range", False, f"{reaches}, beyond the region's {number(diameter)}.", remedy)

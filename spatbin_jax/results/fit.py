@@ -96,7 +96,7 @@ class Fit:
 
     @property
     def criterion(self) -> float:
-        """AIC, or for a composite likelihood its counterpart -2 loglik + 2 tr(J H⁻¹). Lower is better."""
+        """AIC; or with sandwich errors, -2 loglik + 2 tr(J H⁻¹). The summary names which. Lower is better."""
         return float(2 * self.estimate.uncertainty.effective_parameters - 2 * self.loglik)
 
     @property

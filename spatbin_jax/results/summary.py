@@ -32,7 +32,8 @@ def summarise(
         "Objective": objective,
     }
     if np.isfinite(criterion):
-        facts["Composite IC" if estimate.composite else "AIC"] = f"{criterion:,.2f}"
+        meaning = " (Takeuchi's criterion: AIC with the sandwich's penalty)" * (estimate.criterion_name == "TIC")
+        facts[estimate.criterion_name] = f"{criterion:,.2f}{meaning}"
     facts["Std errors"] = errors
     facts["Checks"] = checks.verdict
     if uncertainty.draws is not None:

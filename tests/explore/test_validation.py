@@ -143,6 +143,13 @@ class TestCompare:
         assert table.index[-1] == "flat" and table.difference.iloc[0] == 0 and table.difference.is_monotonic_increasing
         assert table.criterion.probit == pytest.approx(2 * 4 - 2 * fit.loglik)
 
+    def test_takeuchis_criterion_is_named_and_never_meets_an_aic_unmarked(self, fit):
+        blocks = quick_fit("probit", TABLE, model=sb.SpatialProbit(block_size=4, block_neighbors=8), method="blocks")
+        assert "TIC" in blocks.summary().facts and "AIC" not in blocks.summary().facts
+        with pytest.warns(UserWarning, match="'dense' has an AIC, and 'blocks' has Takeuchi's"):
+            table = sb.compare({"dense": fit, "blocks": blocks})
+        assert table.kind.to_dict() == {"dense": "AIC", "blocks": "TIC"}
+
     def test_a_composite_likelihood_meets_only_its_like(self, fit):
         pairs = quick_fit("cross-ratio", TABLE)
         assert sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), pairs).index.tolist() == ["fit 2", "fit 1"]

@@ -76,3 +76,10 @@ def test_where_the_variance_has_no_limit_the_fit_is_by_em_and_says_so(real):
     fit = sb.fit("I(y.p.2 > 0) ~ 1", table, coords=("col", "row"), model=sb.SpatialLogit())
     assert (fit.details["approximation"], fit.converged) == ("em", True)
     assert "So the fit is by EM" in fit.estimate.notes[0]
+
+
+def test_asking_for_ep_does_not_hide_a_variance_with_no_limit():
+    table = lattice(12, 12)
+    table["z"] = (np.sin(table.x / 2) + np.cos(table.y / 2) > 0).astype(int)
+    with pytest.warns(sb.ConvergenceWarning, match="no limit to the variance"):
+        assert not sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="ep").converged

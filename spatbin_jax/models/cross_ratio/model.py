@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import Scales, distance_profile
+from spatbin_jax.geometry.distances import Scales, distance_profile, separate_scales
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.parameters import Parameter
@@ -75,7 +75,8 @@ class CrossRatio:
             details |= {"min_distance": floor, "floored_pairs": floored}
             if floored:
                 notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
-        space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales))
+        ranges = separate_scales(sites.coords) if self.decay == "exponential" else []
+        space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales, ranges))
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
         data = data.in_precision(settings.precision)
         unbounded = None if "alpha" in settings.fixed else _missing_cell(sites.y, pairs)
@@ -95,9 +96,8 @@ class CrossRatio:
             return 1 + max(float(neighbours @ np.tanh(log_ratio / 4)), 0)
 
         problem = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
-        optimum = settings.maximise(
-            problem.objective(), space, settings.start(space.start(independence_fit(sites).beta))
-        )
+        objective, start = problem.objective(), settings.start(space.start(independence_fit(sites).beta))
+        optimum = settings.maximise(objective, space, settings.best_scale(objective, space, start, ranges))
         optimum = replace(optimum, problem=unbounded or optimum.problem)
         method = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
         uncertainty = composite_uncertainty(problem, optimum, method, settings.replicates)
@@ -148,12 +148,12 @@ class CrossRatio:
         params, floor = estimate.params, estimate.details.get("min_distance", 0.0)
         return lambda distance: log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
 
-    def _parameters(self, distance: np.ndarray, scales: Scales) -> tuple[Parameter, ...]:
+    def _parameters(self, distance: np.ndarray, scales: Scales, ranges: list[float]) -> tuple[Parameter, ...]:
         if self.decay == "inverse":
             limit = 50 * float(distance.max())
             return (Parameter("alpha", 0.0, -limit, limit),)
         # A range far below the spacing trades off against alpha without limit.
-        shortest, start = scales.spacing / 2, max(float(distance.mean()), scales.spacing)
+        shortest, start = min([scales.spacing, *ranges]) / 2, max(float(distance.mean()), scales.spacing)
         return Parameter("alpha", 1.0, -50.0, 50.0), Parameter("range", start, shortest, scales.diameter, log=True)
 
     def _copula(self, params: Mapping[str, Any], floor: float, sites: Sites) -> Copula:

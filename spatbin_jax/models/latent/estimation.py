@@ -85,6 +85,21 @@ def prepared(
     return objective, space, start
 
 
+def at_best_scale(
+    data: LatentData, engine: Engine, space: Space, beta: np.ndarray, settings: Settings, ranges: list[float]
+) -> Space:
+    """For MCMC: the parameters, started at the scale that the likelihood prefers. Chains do not cross between peaks."""
+    if not ranges:
+        return space
+    problem, threads = arranged(data, engine, "blocks", None, None, "float64")
+    with threads:
+        objective, aimed_space, start = prepared(problem, engine, space, beta, settings)
+        best = aimed_space.values(settings.best_scale(objective, aimed_space, start, ranges))["range"]
+    return replace(
+        space, spatial=tuple(replace(one, start=best) if one.name == "range" else one for one in space.spatial)
+    )
+
+
 def uncertainty_of(
     problem: Dense | Blocked, objective: Any, optimum: Optimum, space: Space, settings: Settings
 ) -> Uncertainty:

@@ -88,14 +88,14 @@ class Field:
         free = {"smoothness": SMOOTHNESS} if self.stated is None else {}
         return free | ({"angle": REAL, "ratio": _RATIO} if self.anisotropy else {})
 
-    def parameters(self, sites: Sites, scales: Scales) -> tuple[Parameter, ...]:
+    def parameters(self, sites: Sites, scales: Scales, ranges: list[float]) -> tuple[Parameter, ...]:
         """The range, then the rest. The lorelogram suggests where to start."""
         first, which = locations(sites.coords)
         share = np.bincount(which, sites.y) / np.bincount(which, sites.trials)
         y = share if len(first) == len(sites) and sites.trials.max() == 1 else 1.0 * (share > share.mean())
         faded = log_cross_ratios(y, bin_pairs(PairFinder(sites.coords[first]), most=400_000)).cutoff
         start = max(faded, 3 * scales.spacing) / practical_range(self.stated or 1.0)
-        found = [Parameter("range", start, scales.spacing / 50, 10 * scales.diameter, log=True)]
+        found = [Parameter("range", start, min([scales.spacing, *ranges]) / 50, 10 * scales.diameter, log=True)]
         if self.stated is None:
             found.append(Parameter("smoothness", 1.0, 0.1, 10.0, log=True))
         if self.anisotropy:

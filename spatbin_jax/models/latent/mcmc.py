@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import diameter, local_axes, map_coordinates
+from spatbin_jax.geometry.distances import diameter, local_axes, map_coordinates, separate_scales
 from spatbin_jax.geometry.knots import place_knots
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
@@ -72,8 +72,11 @@ def sample_latent(
         )
 
     turn = settings.initial.get("angle", 0.0)
+    broadest = np.log(diameter(sites.coords) / 4 / practical_range(field.stated or 1.0))
+    # Where the sites have several scales, the prior must leave the data to choose among them.
+    finest = np.log(min(separate_scales(sites.coords), default=np.exp(broadest)))
     priors = {
-        "range": ("LogNormal", np.log(diameter(sites.coords) / 4 / practical_range(field.stated or 1.0)), 1.0),
+        "range": ("LogNormal", (finest + broadest) / 2, 1.0 + abs(broadest - finest) / 2),
         "variance": ("LogNormal", 0.0, 1.5),
         "nugget": ("Beta", 3.0, 2.0),
         "smoothness": ("Uniform", 0.2, 3.0),

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.errors import InputError
+from spatbin_jax.geometry.distances import separate_scales
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
@@ -16,6 +17,7 @@ from spatbin_jax.models.latent.blocks import check_block_options
 from spatbin_jax.models.latent.data import by_location
 from spatbin_jax.models.latent.estimation import (
     arranged,
+    at_best_scale,
     check_knots,
     describe_field,
     prepared,
@@ -28,7 +30,14 @@ from spatbin_jax.models.latent.mcmc import sample_latent
 from spatbin_jax.models.latent.prediction import predict_latent
 from spatbin_jax.models.logit.ep import LOGIT_EP
 from spatbin_jax.models.logit.likelihood import EM_RESIDUAL, LAPLACE
-from spatbin_jax.models.logit.search import BREAKDOWN, FEW_TRIALS, MOST_LOCAL_VARIANCE, Breakdown, search
+from spatbin_jax.models.logit.search import (
+    BREAKDOWN,
+    FEW_TRIALS,
+    MOST_LOCAL_VARIANCE,
+    Breakdown,
+    moderate_variance,
+    search,
+)
 from spatbin_jax.models.options import POSITIVE, Domain, check_choice, check_flag
 from spatbin_jax.models.pairing import site_scales
 from spatbin_jax.models.regression import Pointwise, independence_fit
@@ -90,21 +99,19 @@ class SpatialLogit:
             return self._estimate(sites, settings, asked if asked in ("ep", "em") else "laplace")
         except Breakdown:
             found, note = self._estimate(sites, settings, "ep"), "So the fit is by expectation propagation."
-        if found.params["variance"] > _ENDLESS_VARIANCE and "variance" not in settings.fixed:
-            if (by_em := self._estimate(sites, settings, "em")).optimum.problem:
-                found = replace(found, optimum=replace(found.optimum, problem=_NO_LIMIT))
-            else:
-                found, note = by_em, f"So the fit is by EM, whose variance is too low here. {_NO_LIMIT}"
+        if found.optimum.problem == _NO_LIMIT and not (by_em := self._estimate(sites, settings, "em")).optimum.problem:
+            found, note = by_em, f"So the fit is by EM, whose variance is too low here. {_NO_LIMIT}"
         return replace(found, notes=(f"{BREAKDOWN} {note}", *found.notes))
 
     def _estimate(self, sites: Sites, settings: Settings, approximation: str) -> Estimate:
         by_ep = approximation == "ep"
         if self.smoothness == "profile" and settings.method != "mcmc" and "smoothness" not in settings.fixed:
             return profile_smoothness(lambda held: self._estimate(sites, held, approximation), settings)
-        scales, plain = site_scales(sites), independence_fit(sites)
+        scales, ranges, plain = site_scales(sites), separate_scales(sites.coords), independence_fit(sites)
         variance = Parameter("variance", 1.0, 1e-4, 1e3, log=True)
-        space = settings.space(sites.X.shape[1], (variance, *self._field.parameters(sites, scales)))
+        space = settings.space(sites.X.shape[1], (variance, *self._field.parameters(sites, scales, ranges)))
         if settings.method == "mcmc":
+            space = at_best_scale(by_location(sites, self._field.stated), LOGIT_EP, space, plain.beta, settings, ranges)
             return sample_latent(LAPLACE, self._field, sites, self.knots, space, self.domains, plain.beta, settings)
         data, engine = by_location(sites, self._field.stated), LOGIT_EP if by_ep else LAPLACE
         method = self._method(len(data.coords), settings, approximation)
@@ -118,9 +125,14 @@ class SpatialLogit:
 
         with threads:
             objective, space, start = prepared(problem, engine, space, plain.beta, settings)
+            start = settings.best_scale(
+                objective, moderate_variance(space) if sparse and not by_ep else space, start, ranges
+            )
             trace: dict[str, Any] = {}
             if by_ep:
                 optimum = settings.maximise(objective, space, start, tolerance=tolerance_of(method))
+                if "variance" not in settings.fixed and space.values(optimum.theta)["variance"] > _ENDLESS_VARIANCE:
+                    optimum = replace(optimum, problem=_NO_LIMIT)
             else:
                 residual, tolerance = partial(problem.objective, EM_RESIDUAL, space), tolerance_of(method)
                 # A profile must keep to one objective.

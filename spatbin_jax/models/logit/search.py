@@ -29,7 +29,7 @@ class Breakdown(Exception):
     """The search found only the false maximum, and may take another method."""
 
 
-def _moderate(space: Space) -> Space:
+def moderate_variance(space: Space) -> Space:
     variance, *others = space.spatial
     return space if variance.fixed else replace(space, spatial=(replace(variance, upper=_MODERATE_VARIANCE), *others))
 
@@ -46,7 +46,7 @@ def search(
     insist: bool,
 ) -> tuple[Optimum, dict[str, Any]]:
     """The estimate, and the trace if EM found it. `residual` makes EM's counterpart of the objective."""
-    moderate, plain = _moderate(space), settings.method == "em" and not accelerate
+    moderate, plain = moderate_variance(space), settings.method == "em" and not accelerate
     index = space.index("variance")
 
     def large(theta: np.ndarray) -> bool:

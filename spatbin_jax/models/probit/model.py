@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import Scales, distance_profile, locations
+from spatbin_jax.geometry.distances import Scales, distance_profile, locations, separate_scales
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
@@ -19,6 +19,7 @@ from spatbin_jax.models.latent.data import by_location
 from spatbin_jax.models.latent.ep import nugget_of
 from spatbin_jax.models.latent.estimation import (
     arranged,
+    at_best_scale,
     check_knots,
     describe_field,
     prepared,
@@ -91,7 +92,8 @@ class SpatialProbit:
             return profile_smoothness(lambda held: self.estimate(sites, held), settings)
         if not self.nugget or settings.fixed.get("nugget") == 0:
             _refuse_repeats(sites, scales)
-        scale, *shape = self._field.parameters(sites, scales)
+        ranges = separate_scales(sites.coords)
+        scale, *shape = self._field.parameters(sites, scales, ranges)
         # The least nugget keeps the covariance invertible however smooth the field and close the sites.
         share = [Parameter("nugget", 0.4, 1e-6, 1.0)] if self.nugget else []
         space = settings.space(sites.X.shape[1], (scale, *share, *shape))
@@ -99,9 +101,10 @@ class SpatialProbit:
             if not self.nugget or settings.fixed.get("nugget") == 0:
                 raise InputError("MCMC needs a nugget, or the likelihood is a step in the field. Use method='genz'.")
             beta = independence_fit(sites, "probit").beta
+            space = at_best_scale(by_location(sites, self._field.stated), EP, space, beta, settings, ranges)
             return sample_latent(EP, self._field, sites, self.knots, space, self.domains, beta, settings)
         fit = self._by_pairs if method == "pairwise" else self._by_likelihood
-        found = fit(sites, space, replace(settings, method=method))
+        found = fit(sites, space, ranges, replace(settings, method=method))
         if settings.rough:
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
@@ -143,7 +146,7 @@ class SpatialProbit:
             return "genz"
         return "ep" if len(locations(sites.coords)[0]) <= _EP_LOCATIONS else "blocks"
 
-    def _by_likelihood(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
+    def _by_likelihood(self, sites: Sites, space: Space, ranges: list[float], settings: Settings) -> Estimate:
         method, data = settings.method, by_location(sites, self._field.stated)
         settings.require_hessian(method)
         if method == "genz":
@@ -156,6 +159,7 @@ class SpatialProbit:
         sampling: dict[str, Any] = {}
         with threads:
             objective, space, start = prepared(problem, EP, space, plain.beta, settings)
+            start = settings.best_scale(objective, space, start, ranges)
             optimum = settings.maximise(
                 objective, space, start, tolerance=1e-3 if method == "genz" else tolerance_of(method)
             )
@@ -175,7 +179,7 @@ class SpatialProbit:
         notes += [problem.note] if problem.note else []
         return Estimate(method, kind, False, space, optimum, uncertainty, tuple(notes), details | sampling)
 
-    def _by_pairs(self, sites: Sites, space: Space, settings: Settings) -> Estimate:
+    def _by_pairs(self, sites: Sites, space: Space, ranges: list[float], settings: Settings) -> Estimate:
         sites = sites.one_trial_each()
         pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
         data = probit_pairwise_data(
@@ -196,7 +200,7 @@ class SpatialProbit:
         problem = Composite(space, probit_pairwise, probit_pairwise_by_site, data, sites.coords, simulate, inflation)
         objective, start = problem.objective(), settings.start(space.start(independence_fit(sites, "probit").beta))
         space, start = aimed(space, start, lambda theta: objective(theta)[0])
-        optimum = settings.maximise(objective, space, start)
+        optimum = settings.maximise(objective, space, settings.best_scale(objective, space, start, ranges))
         errors = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
         uncertainty = composite_uncertainty(replace(problem, space=space), optimum, errors, settings.replicates)
         params = space.values(optimum.theta)
