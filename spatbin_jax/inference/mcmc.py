@@ -63,12 +63,22 @@ def run_nuts(
     return Chains(*(np.concatenate(part, axis=1)[:chains, warmup : warmup + draws] for part in zip(*kept, strict=True)))
 
 
-def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Split R-hat and effective size of (chains, draws, quantities), on normal scores so that tails do not decide."""
-    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
     from scipy import stats
 
     flat = draws.reshape(-1, draws.shape[2])
-    scores = stats.norm.ppf((stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
+    return stats.norm.ppf((stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
+
+
+def diagnostics(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split R-hat and effective size of (chains, draws, quantities), on normal scores so that tails do not decide.
+
+    R-hat is the larger of that of the draws, which compares the chains' centres, and that of their distances from
+    the median, which compares their widths.
+    """
+    from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+    scores, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(split_gelman_rubin(scores)), np.asarray(effective_sample_size(scores))
+        r_hat = np.fmax(split_gelman_rubin(scores), split_gelman_rubin(folded))
+        return r_hat, np.asarray(effective_sample_size(scores))
