@@ -1,4 +1,4 @@
-"""Optimiser steps in whitened coordinates: optax's L-BFGS, or any optax transformation."""
+"""Optimiser steps in whitened coordinates: optax's L-BFGS, or the user's own optimiser."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import optax
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.objective import Objective
+from spatbin_jax.inference.optimisers import Descent
 
 
 class Point(NamedTuple):
@@ -85,23 +86,14 @@ def _line_search(
 
 def optax_steps(optimizer: Any, objective: Objective, chart: Chart, point: Point) -> Iterator[Point]:
     """Steps of the user's optimiser, which may bring a line search of its own."""
-    optimizer = optax.with_extra_args_support(optimizer)
     loglik = objective.traceable()[0]
 
-    @jax.jit
-    def update(x: Any, state: Any, value: Any, grad: Any, arguments: Any) -> Any:
-        def loss(at: Any) -> Any:
-            return -loglik(chart.box.point(chart.origin + jnp.dot(chart.axes, at), jnp), *arguments)[0]
+    def loss(x: Any, arguments: Any) -> Any:
+        return -loglik(chart.box.point(chart.origin + jnp.dot(chart.axes, x), jnp), *arguments)[0]
 
-        change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return x + change, state
-
-    x = np.zeros(chart.axes.shape[1])
-    state = optimizer.init(jnp.asarray(x))
+    descent = Descent(optimizer, loss, jnp.zeros(chart.axes.shape[1]))
     while True:
-        moved, state = update(x, state, np.float64(-point.value), -chart.uphill(point), objective.traceable()[1])
-        x = np.asarray(moved)
-        point = chart.evaluate(objective, x)
+        point = chart.evaluate(objective, descent.step(-point.value, -chart.uphill(point), objective.traceable()[1]))
         if not np.isfinite(point.value):
             return
         yield point

@@ -31,7 +31,7 @@ def test_convergence_does_not_depend_on_units(units):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.sgd(0.5), optax.adam(0.1)])
-def test_any_optax_optimiser(optimizer):
+def test_common_optax_optimisers(optimizer):
     found = maximise(Objective(bowl, np.array([[9.0, 2], [2, 1]])), np.zeros(2), FREE, optimizer=optimizer)
     assert found.problem is None
     np.testing.assert_allclose(found.theta, 1, atol=2e-4)
