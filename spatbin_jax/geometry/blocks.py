@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatbin_jax.geometry.distances import equal_parts
+from spatbin_jax.quotas import usable_cores
 
 
 class Blocks(NamedTuple):
@@ -49,7 +50,7 @@ def _closest_earlier(
 ) -> np.ndarray:
     members = coords[np.where(own < 0, own[:, :1], own)]
     centres, width = members.mean(axis=1), min(width, len(sites))
-    found = tree.query(centres, k=range(1, width + 1), workers=-1)[1]
+    found = tree.query(centres, k=range(1, width + 1), workers=usable_cores())[1]
     members, others = members - centres[:, None], coords[sites[found]] - centres[:, None]
     squared = (np.sum(members**2, axis=2)[:, :, None] - 2 * members @ others.transpose(0, 2, 1)).min(axis=1)
     squared += np.sum(others**2, axis=2)

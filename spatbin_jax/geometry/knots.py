@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import diameter, evenly, map_coordinates, positions, scales
+from spatbin_jax.quotas import usable_cores
 
 MAX_KNOTS = 250_000
 
@@ -76,7 +77,7 @@ class Nearest(NamedTuple):
 
 
 def nearest_knots(coords: np.ndarray, knots: np.ndarray, kept: int) -> Nearest:
-    distance, index = KDTree(knots).query(coords, k=range(1, min(kept + 8, len(knots)) + 1), workers=-1)
+    distance, index = KDTree(knots).query(coords, k=range(1, min(kept + 8, len(knots)) + 1), workers=usable_cores())
     # Ties go to the lower number, so that rounding and units cannot change which knots are kept.
     order = np.lexsort((index, np.round(distance / distance[:, -1:], 6)))[:, :kept]
     return Nearest(np.take_along_axis(index, order, 1).astype(np.int32), np.take_along_axis(distance, order, 1) ** 2)

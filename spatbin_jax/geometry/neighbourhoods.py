@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.geometry.distances import clusters, evenly
+from spatbin_jax.quotas import usable_cores
 
 
 def neighbourhoods(known: np.ndarray, new: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -15,7 +16,7 @@ def neighbourhoods(known: np.ndarray, new: np.ndarray, size: int) -> Iterator[tu
     A group is the new sites whose nearest known site is in one cluster, of at most a third of `size`.
     """
     tree = KDTree(known)
-    home = clusters(known, -(-3 * len(known) // size))[tree.query(new, workers=-1)[1]]
+    home = clusters(known, -(-3 * len(known) // size))[tree.query(new, workers=usable_cores())[1]]
     order = np.argsort(home, kind="stable")
     for group in np.split(order, np.flatnonzero(np.diff(home[order])) + 1):
         probes = new[group[evenly(len(group), 64)]]

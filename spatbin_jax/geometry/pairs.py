@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import TIE, diameter, evenly
+from spatbin_jax.quotas import usable_cores
 
 MAX_PAIRS = 100_000_000
 
@@ -83,7 +84,7 @@ class PairFinder:
         for start in range(0, n, step):
             sites, width = np.arange(start, min(start + step, n)), neighbors + 2
             while len(sites):
-                gaps, others = self._tree.query(self.coords[sites], k=width, workers=-1)
+                gaps, others = self._tree.query(self.coords[sites], k=width, workers=usable_cores())
                 radius[sites] = np.minimum(gaps[:, neighbors], distance) * (1 + TIE)
                 whole = gaps[:, -1] > radius[sites]
                 row, column = np.nonzero((gaps <= radius[sites, None]) & whole[:, None])

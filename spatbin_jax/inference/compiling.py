@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from threadpoolctl import ThreadpoolController
 
+from spatbin_jax.quotas import usable_cores
+
 # XLA's older code generator compiles twice as fast, and is as quick where LAPACK does most of the work.
 # Fewer, larger pieces than its default 32 also compile sooner.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 6}
@@ -48,5 +50,7 @@ _controller = functools.cache(ThreadpoolController)
 
 
 def blas_threads_for(size: int) -> contextlib.AbstractContextManager[Any]:
-    """One BLAS thread for small matrices, where idle threads spin and starve XLA's own."""
-    return _controller().limit(limits=1, user_api="blas") if size < _THREADED_FROM else contextlib.nullcontext()
+    """One BLAS thread for small matrices, where idle threads spin and starve XLA's own; never more than the quota."""
+    most = 1 if size < _THREADED_FROM else usable_cores()
+    too_many = [one["filepath"] for one in _controller().select(user_api="blas").info() if one["num_threads"] > most]
+    return _controller().select(filepath=too_many).limit(limits=most)

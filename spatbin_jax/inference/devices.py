@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,25 +12,36 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from spatbin_jax.errors import warn
+from spatbin_jax.quotas import machine_memory, usable_cores, usable_memory
+
 AXIS = "work"
 
 
 def _use_all_cores() -> None:
-    """Give JAX one CPU device a core, unless the user chose a number or JAX is already running."""
+    """Give JAX one CPU device a usable core, unless the user chose a number or JAX is already running."""
     chosen = jax.config.jax_num_cpu_devices > 0  # type: ignore[attr-defined]
     if chosen or "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(RuntimeError):
-        jax.config.update("jax_num_cpu_devices", cores)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
-    """Compute in float64, on every core, within this block."""
+    """Within this block, compute in float64 on every core, whatever the program around it has asked of JAX."""
     _use_all_cores()
     try:
-        with jax.enable_x64(True):
+        with (
+            jax.enable_x64(True),
+            # By default a GPU multiplies float32 matrices to three digits, too few to find a maximum.
+            jax.default_matmul_precision("highest"),
+            # Keys are made from seeds on the host, as the two integers that this generator takes.
+            jax.default_prng_impl("threefry2x32"),
+            jax.legacy_prng_key("allow"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if jax.process_count() > 1 and re.search("gloo|nccl|connection|UNAVAILABLE", str(error), re.IGNORECASE):
@@ -49,15 +60,43 @@ def all_devices() -> Mesh | None:
     return _mesh(jax.devices())
 
 
-def own_devices() -> Mesh | None:
-    """This process's devices, for work that the other processes need not join."""
-    return _mesh(jax.local_devices())
+def own_devices(most: int) -> Mesh | None:
+    """Up to `most` of this process's devices, for work that the other processes need not join."""
+    return _mesh(jax.local_devices()[: max(1, most)])
 
 
-def some_devices(most: int) -> Mesh | None:
-    """Up to `most` devices, equally many from each process, and at least one from each."""
+def some_devices(most: int, bytes_each: float = 0) -> Mesh | None:
+    """Up to `most` devices, equally many from each process, and at least one from each.
+
+    CPU devices share one memory, so only as many are used as can take `bytes_each` from half of it. Several
+    processes must all choose the same devices whatever their own memory, so they leave it out of account.
+    """
+    if bytes_each and cpus_of_one_process():
+        most = min(most, int(usable_memory() / 2 / bytes_each))
     each = max(1, most // jax.process_count())
-    return _mesh([one for process in range(jax.process_count()) for one in jax.local_devices(process)[:each]])
+    mesh = _mesh([one for process in range(jax.process_count()) for one in jax.local_devices(process)[:each]])
+    if jax.process_count() > 1:
+        _connect(mesh)
+    return mesh
+
+
+@cache
+def _connect(mesh: Mesh) -> None:
+    """Make the first exchange now. It waits only 30 s for the other processes, which unequal work could outlast."""
+    with jax.ensure_compile_time_eval():
+        to_host(spread_over(mesh, np.zeros(mesh.size, np.int32)))
+
+
+def devices_for(shares: int, bytes_each: float = 0) -> Mesh | None:
+    """Devices for work that is worth cutting into at most this many shares.
+
+    If that is not all of them it is a power of two, so that similar problems share compiled code.
+    """
+    return some_devices(shares if shares >= jax.device_count() else 1 << max(0, shares.bit_length() - 1), bytes_each)
+
+
+def cpus_of_one_process() -> bool:
+    return jax.default_backend() == "cpu" and jax.process_count() == 1
 
 
 def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
@@ -85,6 +124,8 @@ def to_host(tree: Any) -> Any:
     """NumPy arrays, whole, even where other processes hold parts."""
     first = jax.tree.leaves(tree)[0]
     if not first.is_fully_addressable:
+        # XLA ends the process if one of its CPU devices waits long for another in an exchange. So all finish first.
+        jax.block_until_ready(tree)
         tree = jax.jit(_unchanged, out_shardings=NamedSharding(first.sharding.mesh, PartitionSpec()))(tree)
     return jax.device_get(tree)
 
@@ -115,7 +156,14 @@ def dense_bucket(size: int) -> int:
 
 def memory_bytes() -> float:
     """The memory of the first device, or for a CPU the machine's."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None and hasattr(os, "sysconf"):
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float(limit or 16e9)
+    return float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or machine_memory())
+
+
+def warn_past_quota(work: str, needed: float, alternative: str) -> None:
+    """A process that outgrows its quota is killed with no message, so say beforehand what the cause would be."""
+    if jax.default_backend() == "cpu" and needed > (quota := usable_memory()):
+        warn(
+            f"{work} needs about {needed / 1e9:,.1f} GB, but this job or container is allowed {quota / 1e9:,.1f}, "
+            f"so it may be killed. Ask for more memory, or use {alternative}.",
+            RuntimeWarning,
+        )

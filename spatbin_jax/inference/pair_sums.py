@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
-from spatbin_jax.inference.devices import AXIS, all_devices, bucket, in_dtype, spread_over
+from spatbin_jax.inference.devices import AXIS, bucket, devices_for, in_dtype, spread_over
 
 _CHUNK = 4096
 _SHARD_FROM = 200_000
+_BYTES_A_SITE = 256  # on each device, for the sites' values and their first and second derivatives
 
 # term(shared, first_values, second_values, features) gives one number a pair.
 Term = Callable[..., Array]
@@ -33,12 +34,19 @@ class PairChunks:
     single: bool = field(default=False, metadata={"static": True})  # terms in float32, whatever their sums are in
 
 
+def pair_devices(pairs: int, sites: int) -> Mesh | None:
+    """Every device repeats the work on the sites and holds a copy of it, so each must have as many pairs as sites."""
+    if pairs < _SHARD_FROM:
+        return None
+    return devices_for(max(2, pairs // max(sites, _SHARD_FROM // 2)), _BYTES_A_SITE * sites)
+
+
 def chunk_pairs(
     first: np.ndarray, second: np.ndarray, weight: np.ndarray | None, features: Any, dtype: Any
 ) -> PairChunks:
     """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with a row a pair."""
     count = len(first)
-    mesh = all_devices() if count >= _SHARD_FROM else None
+    mesh = pair_devices(count, 1 + int(max(np.max(first, initial=0), np.max(second, initial=0))))
     devices = 1 if mesh is None else mesh.size
     size = min(_CHUNK, 1 << max(count - 1, 1).bit_length())
     chunks = -(-count // (size * devices))
@@ -81,6 +89,7 @@ def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChun
 
     def local(zero: Any, inputs: Any, pairs: PairChunks) -> Any:
         total = lax.scan(lambda total, chunk: (add_chunk(total, chunk, *inputs), None), zero, pairs)[0]
+        # Every device has the same number of chunks, so none waits long for another here.
         return total if pairs.mesh is None else lax.psum(total, AXIS)
 
     if pairs.mesh is None:

@@ -113,7 +113,9 @@ def refits(
     leaves, structure = jax.tree.flatten(like)
     # Pairs that are shared among the devices keep them all busy already.
     shared_out = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
-    mesh, sets = None if shared_out else some_devices(_MOST_DEVICES), iter(sets)
+    # A device's data sets are held as simulated, as stacked and as placed, and its climb needs about as much again.
+    bytes_each = 4 * _EACH * sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
+    mesh, sets = None if shared_out else some_devices(_MOST_DEVICES, bytes_each), iter(sets)
     width, stack = (1, jnp.stack) if shared_out else (_EACH * (mesh.size if mesh else 1), np.stack)
     while batch := [jax.tree.leaves(data) for data in islice(sets, width)]:
         columns = dict(enumerate(zip(*batch, *batch[-1:] * (width - len(batch)), strict=True)))

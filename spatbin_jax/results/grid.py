@@ -14,6 +14,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import EARTH_RADIUS_KM, map_coordinates, positions, scales
 from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.models.options import POSITIVE, whole
+from spatbin_jax.quotas import usable_cores
 
 if TYPE_CHECKING:
     from spatbin_jax.results.fit import Fit
@@ -33,7 +34,7 @@ def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: f
             f"That grid has {counts.prod():,.0f} cells, and the limit is {_MOST_CELLS:,}. Make it coarser."
         )
     centres = middle + step * (np.argwhere(np.ones(counts.astype(int), bool)) - (counts - 1) / 2)
-    (between, across), gaps = scales(known), KDTree(known).query(positions(centres, lonlat), workers=-1)[0]
+    (between, across), gaps = scales(known), KDTree(known).query(positions(centres, lonlat), workers=usable_cores())[0]
     return centres[gaps <= max(across / 10, 2 * between, gaps.min())]
 
 

@@ -58,6 +58,13 @@ def test_a_lost_process_ends_the_other_with_a_clear_error():
     assert code != 0 and "lost contact with another of its processes" in error
 
 
+def test_the_loss_of_process_0_ends_the_other_with_no_result():
+    # Process 0 runs JAX's coordinator. JAX aborts the others when it goes, unless an exchange has failed first.
+    output, error, code = launch(1, 2, dying=0)[1]
+    assert code != 0 and "found" not in output
+    assert re.search("JAX distributed service detected fatal errors|lost contact with another", error)
+
+
 @pytest.mark.parametrize("method", ["blocks", "ep"])
 def test_refits_and_folds_of_nearly_one_size_compile_nothing(method):
     table, compiled = survey(330), []

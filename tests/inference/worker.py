@@ -9,7 +9,7 @@ import numpy as np
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums, pair_sums
-from spatbin_jax.inference.devices import computing
+from spatbin_jax.inference.devices import _connect, computing
 from spatbin_jax.inference.mcmc import run_nuts
 
 devices, processes, number, port, dies = map(int, sys.argv[1:])
@@ -29,6 +29,10 @@ pair_sums._SHARD_FROM, shares = 0, []
 
 def watched(spread):
     def spread_and_count(mesh, table):
+        # Processes must have met before their work begins, since the first exchange does not wait long.
+        assert processes == 1 or _connect.cache_info().currsize
+        if dies and number == 0:
+            os._exit(9)
         array = spread(mesh, table)
         shares.append(sum(shard.data.size for shard in array.addressable_shards) / array.size)
         return array

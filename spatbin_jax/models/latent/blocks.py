@@ -10,7 +10,7 @@ from jax import Array
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference import progress
-from spatbin_jax.inference.block_sums import BlockObjective, deal_blocks
+from spatbin_jax.inference.block_sums import BlockObjective, block_devices, deal_blocks
 from spatbin_jax.inference.composite import sandwich
 from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.optimize import Optimum
@@ -108,13 +108,15 @@ class Blocked:
         )
         blocks = in_dtype(blocks, precision)
         self._shapes = jax.tree.map(lambda values: values[0].copy(), blocks)
-        self.data = deal_blocks(blocks, self.count)
+        self.mesh = block_devices(self.count, sum(self.shape))
+        self.data = deal_blocks(blocks, self.count, self.mesh)
 
     def objective(self, engine: Engine, space: Space) -> BlockObjective:
         term = _Conditional(engine, self.shape[1], self._near_entries)
         cold = engine.cold(self._shapes), engine.cold(_head(self._shapes, term.locations, term.entries))
         warm = jax.tree.map(lambda one: np.broadcast_to(one, (self.count, *one.shape)), cold)
-        return BlockObjective(space.flatten(term), self.data, deal_blocks(warm, self.count), space.bounds, self.count)
+        warm = deal_blocks(warm, self.count, self.mesh)
+        return BlockObjective(space.flatten(term), self.data, warm, space.bounds, self.count)
 
     def uncertainty(self, objective: Any, optimum: Optimum, space: Space) -> Uncertainty:
         """Blocks that condition on near sites alone leave their scores correlated, which HAC takes up."""

@@ -11,7 +11,7 @@ from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.inference.compiling import blas_threads_for
-from spatbin_jax.inference.devices import memory_bytes
+from spatbin_jax.inference.devices import memory_bytes, warn_past_quota
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -34,6 +34,7 @@ def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) 
             f"Method {method!r} at this size ({size:,}) needs about {needed / 1e9:,.0f} GB, and the machine has "
             f"{available / 1e9:,.0f}. Use {alternative}."
         )
+    warn_past_quota(f"Method {method!r} at this size ({size:,})", needed, alternative)
 
 
 def check_knots(knots: Any, method: str) -> None:

@@ -76,7 +76,7 @@ def _field_at(engine: Engine, params: Params, data: LatentData, new: np.ndarray)
     if len(data.coords) <= _DENSE_UP_TO:
         mesh, batch, rounds = None, 256, iter([([np.arange(len(new))], [data.bucketed()])])
     else:
-        mesh, batch = own_devices(), 64 if len(new) < 2 * len(data.coords) else 256
+        mesh, batch = own_devices(len(new) // 4), 64 if len(new) < 2 * len(data.coords) else 256
         rounds = _rounds(data, new, (mesh.size if mesh else 1) * (4 if jax.default_backend() == "cpu" else 128))
     found, done, unsettled = np.empty((len(new), 2 + data.X.shape[1])), 0, 0
     for groups, parts in rounds:

@@ -110,7 +110,9 @@ class _Batches(DifferencedObjective):
 
     def __init__(self, space: Space, data: GenzData, seed: int, count: int) -> None:
         super().__init__(space.flatten(probit_genz), data, None, space.bounds)
-        self.seed, self.count, self.mesh = seed, count, some_devices(max(count, _PROBES))
+        # Each device holds a sampler of its own, which is about 30 square matrices.
+        self.mesh = some_devices(max(count, _PROBES), 8 * 30 * len(data.trials.sign) ** 2)
+        self.seed, self.count = seed, count
 
     def _key(self, batch: int) -> Any:
         return np.random.SeedSequence([self.seed, batch]).generate_state(2)

@@ -1,0 +1,59 @@
+"""The cores and memory that this process may use, which in a container or a Slurm job are less than the machine's."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
+
+
+def _limit(text: str) -> float:
+    """A positive whole number. Linux and Slurm say that there is no limit by "max", -1, 0 or nothing."""
+    return int(text) if text.strip().isdecimal() and int(text) > 0 else math.inf
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's Linux control group and of its ancestors, whose limits all apply."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        controllers, _, group = line.partition(":")[2].partition(":")
+        # Version 2 of control groups has one tree, and version 1 has a tree for each controller.
+        if not controllers or controller in controllers.split(","):
+            tree, inner = _GROUPS / controller if controllers else _GROUPS, PurePosixPath(group.lstrip("/"))
+            yield from (tree / folder for folder in (inner, *inner.parents))
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, or fewer if it has a quota of processor time."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [cores, _limit(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", ""))]
+    for folder in _control_groups("cpu"):
+        words = _read(folder / "cpu.max").split() or [
+            _read(folder / f"cpu.cfs_{one}_us") for one in ("quota", "period")
+        ]
+        if math.isfinite(period := _limit(words[-1])):
+            limits.append(_limit(words[0]) / period)
+    return math.ceil(min(limits))
+
+
+def machine_memory() -> float:
+    """In bytes. Where Python cannot tell, as on Windows, that of a common laptop."""
+    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) if hasattr(os, "sysconf") else 16e9
+
+
+def usable_memory() -> float:
+    """The machine's memory in bytes, or this process's quota if that is less."""
+    node, each, cores = (
+        _limit(os.environ.get(f"SLURM_{name}", "")) for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    limits = [machine_memory(), 2**20 * node, 2**20 * each * cores]
+    for folder in _control_groups("memory"):
+        limits += [_limit(_read(folder / name)) for name in ("memory.max", "memory.limit_in_bytes")]
+    return float(min(limits))

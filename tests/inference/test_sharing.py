@@ -1,0 +1,93 @@
+"""How many devices a piece of work gets, and that none of them waits for another."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import threadpoolctl
+
+import spatbin_jax as sb
+from spatbin_jax.inference import block_sums, compiling
+from spatbin_jax.inference.devices import all_devices
+from spatbin_jax.models.latent.estimation import refuse_past_memory
+from tests.support import XY, survey
+
+EXCHANGE = re.compile("all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute")
+
+
+def test_blocks_come_back_in_order_with_no_exchange_between_devices(x64):
+    def loglik(theta, block, warm):
+        return block * theta[0] ** 2, warm
+
+    mesh, theta, weights = all_devices(), np.array([3.0]), np.arange(1.0, 8)
+    data, warm = (block_sums.deal_blocks(values, 7, mesh) for values in (weights, np.zeros(7)))
+    objective = block_sums.BlockObjective(loglik, data, warm, None, 7)
+    assert objective.mesh.size == 2
+    np.testing.assert_array_equal(objective.terms(theta), np.outer(weights, [9, 6]))
+    total, arguments = objective.traceable()
+    searched = jax.jit(jax.value_and_grad(total, has_aux=True))
+    (value, _), gradient = searched(theta, *arguments)
+    assert (value, gradient[0]) == (28 * 9, 28 * 6)
+    terms = jax.jit(block_sums.block_terms, static_argnums=(0, 1))
+    for lowered in (terms.lower(loglik, mesh, theta, data, warm), searched.lower(theta, *arguments)):
+        assert not EXCHANGE.search(lowered.compile().as_text())
+
+
+def test_devices_follow_the_quotas_and_the_work():
+    script = """
+import os, jax, numpy as np
+from spatbin_jax import quotas
+from spatbin_jax.inference.block_sums import block_devices
+from spatbin_jax.inference.devices import computing
+from spatbin_jax.inference.pair_sums import chunk_pairs
+
+os.sched_getaffinity, quotas._control_groups, quotas.machine_memory = lambda _: range(64), lambda _: [], lambda: 1e12
+
+def pairs(count, sites):
+    ends = np.arange(count, dtype=np.int32) % sites
+    return chunk_pairs(ends, ends, None, (), float).mesh
+
+with computing():
+    meshes = block_devices(1, 4960), block_devices(10, 64), block_devices(5000, 64), block_devices(100, 3000)
+    meshes += pairs(199_000, 1000), pairs(450_000, 1000), pairs(3_000_000, 1000), pairs(3_000_000, 300_000)
+    print(jax.device_count(), *(mesh.size if mesh else 1 for mesh in meshes))
+"""
+    job = {"SLURM_CPUS_PER_TASK": "24", "SLURM_MEM_PER_NODE": "6000"}
+    done = subprocess.run([sys.executable, "-c", script], env=os.environ | job, capture_output=True, text=True)
+    assert list(map(int, done.stdout.split())) == [24, 1, 4, 24, 3, 1, 4, 24, 8], done.stderr
+
+
+def test_a_dense_fit_past_the_memory_quota_is_warned_of_but_not_refused(monkeypatch):
+    refuse_past_memory("ep", 5000, 12, "method='blocks'")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "1000")
+    with pytest.warns(RuntimeWarning, match=r"2\.4 GB, but this job or container is allowed 1\.0.*method='blocks'"):
+        refuse_past_memory("ep", 5000, 12, "method='blocks'")
+
+
+@pytest.mark.parametrize(("threads", "quota", "expected"), [(4, 2, 2), (1, 2, 1)])
+def test_blas_threads_are_lowered_to_the_quota_and_never_raised(monkeypatch, threads, quota, expected):
+    monkeypatch.setattr(compiling, "usable_cores", lambda: quota)
+    monkeypatch.setattr(compiling, "_controller", threadpoolctl.ThreadpoolController)
+    with threadpoolctl.threadpool_limits(threads, "blas"), compiling.blas_threads_for(5000):
+        assert {one["num_threads"] for one in threadpoolctl.threadpool_info() if one["user_api"] == "blas"} == {
+            expected
+        }
+
+
+def test_float32_products_keep_their_digits_on_a_gpu(monkeypatch):
+    class Lowered(Exception):
+        pass
+
+    def lower(loglik, mesh, *arguments):
+        terms = jax.jit(lambda *inputs: block_sums.block_terms(loglik, mesh, *inputs))
+        raise Lowered(jax.export.export(terms, platforms=["cuda"])(*arguments).mlir_module())
+
+    monkeypatch.setattr(block_sums, "_block_terms", lower)
+    with pytest.raises(Lowered) as lowered, jax.default_matmul_precision("bfloat16"):
+        sb.fit("z ~ a", survey(100), coords=XY, method="blocks", precision="float32")
+    products = re.findall(r"stablehlo\.dot_general.*", str(lowered.value))
+    assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)
