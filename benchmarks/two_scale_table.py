@@ -12,7 +12,8 @@ from common import against_truth, recovery, replicate, show, timed
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.lattice import find_lattice
-from spatbin_jax.models.base import Settings
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models.two_scale.grid import estimate_grid
 from spatbin_jax.models.two_scale.layout import Layout
 
@@ -32,7 +33,7 @@ def simulate(count: int, **changes: float) -> np.ndarray:
 
 def grid_alone(y: np.ndarray) -> pd.DataFrame:
     """The Grid's half of a fit, which does not depend on the Background's half or on the method."""
-    layout = Layout(find_lattice(FIELD.to_numpy()), np.array([4, 4]), np.array([4, 4]))
+    layout = Layout(find_lattice(FIELD.to_numpy(), Geometry.PLANE), np.array([4, 4]), np.array([4, 4]))
     with jax.enable_x64(True):
         _, optimum, uncertainty = estimate_grid(layout, y, ["alpha", "beta"], Settings())
     table = pd.DataFrame({"parameter": ["alpha", "beta"], "truth": 2.0, "estimate": optimum.theta})

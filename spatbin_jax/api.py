@@ -11,15 +11,16 @@ from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, warn
 from spatbin_jax.explore.folds import FoldPlan
 from spatbin_jax.explore.validation import CrossValidation, validate
-from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
-from spatbin_jax.inference.progress import report, showing
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models import MODELS, SpatialProbit
-from spatbin_jax.models.base import Model, Settings
-from spatbin_jax.models.options import check_choice, check_values, whole
+from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import check_choice, check_values, integer_from
 from spatbin_jax.results.fit import Fit
 from spatbin_jax.results.sites import arrange, as_sites
+from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.progress import report, showing
 
 _DEFAULT_MODEL = SpatialProbit()
 
@@ -84,19 +85,19 @@ def fit(
     check_choice(f"For {type(model).__name__}, method", method, ("auto", *model.methods))
     check_values("fixed", fixed or {}, model.domains)
     check_values("start", start or {}, model.domains)
-    whole(0).check("seed", seed)
-    whole(1).check("max_steps", max_steps)
+    integer_from(0).check("seed", seed)
+    integer_from(1).check("max_steps", max_steps)
     if replicates is not None:
-        whole(20).check("replicates", replicates)
+        integer_from(20).check("replicates", replicates)
     for name, least, value in (("chains", 2, chains), ("warmup", 20, warmup), ("draws", 20, draws)):
-        whole(least).check(name, value)
+        integer_from(least).check(name, value)
     if priors and method != "mcmc":
         raise InputError("`priors` are for method='mcmc'.")
     check_choice("precision", precision, ("float64", "float32"))
     if precision == "float32" and method not in ("blocks", "pairwise"):
         raise InputError("precision='float32' is for method='blocks' or method='pairwise'. Name one of them.")
     if points is not None:
-        whole(1).check("points", points)
+        integer_from(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
     settings = Settings(
@@ -171,8 +172,8 @@ def simulate(
     check_values("spatial", spatial, model.domains)
     if missing := [name for name in model.domains if name not in spatial]:
         raise InputError(f"`spatial` needs a value for {', '.join(missing)}.")
-    whole(1).check("n", n)
-    whole(0).check("seed", seed)
+    integer_from(1).check("n", n)
+    integer_from(0).check("seed", seed)
     if trials is None and formula.lstrip().startswith("cbind("):
         warn("The formula's left side is ignored, so each row has one trial. For counts, give `trials`.", DataWarning)
     terms = "~" + formula.split("~", 1)[-1]

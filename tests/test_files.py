@@ -4,7 +4,7 @@ import stat
 import pytest
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.files import replacing
+from spatbin_jax.runtime.files import replacing
 
 
 def write(path):

@@ -8,12 +8,14 @@ import pytest
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "errors",
-    "files",
+    "options",
     "quotas",
     "numerics",
     "mvn",
     "geometry",
+    "runtime",
     "inference",
+    "latent",
     "models",
     "data",
     "results",

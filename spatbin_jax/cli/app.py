@@ -11,8 +11,8 @@ import spatbin_jax
 from spatbin_jax.cli import explore, fit, predict, simulate
 from spatbin_jax.cli.options import with_flags
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.compile_cache import keep_compiled_code
 from spatbin_jax.results.display import printable
+from spatbin_jax.runtime.compile_cache import keep_compiled_code
 
 app = typer.Typer(
     help="Regression for spatial yes/no data.",

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.files import replacing, unwinding_when_terminated
+from spatbin_jax.runtime.files import replacing, unwinding_when_terminated
 
 _SECONDS_TO_WAIT = 5.0
 

@@ -22,7 +22,7 @@ from spatbin_jax.data import read_table
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.models import MODELS
-from spatbin_jax.models.base import Model
+from spatbin_jax.models.protocol import Model
 
 # One of the functions below, bound to the options that were given.
 Group = functools.partial

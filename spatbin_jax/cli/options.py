@@ -10,8 +10,8 @@ import typer
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.models import MODELS
-from spatbin_jax.models.base import Model
-from spatbin_jax.models.options import check_choice
+from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import check_choice
 
 Data = Annotated[
     Path, typer.Argument(help="A CSV, TSV, Excel, Parquet or Stata file, or a layer of points; zipped or not.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.files import check_writable, replacing
+from spatbin_jax.runtime.files import check_writable, replacing
 
 FIGURES, PAGES = (".png", ".pdf", ".svg"), (".html", ".htm")
 

@@ -8,7 +8,7 @@ import pandas as pd
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import which_rows
 from spatbin_jax.errors import DataWarning, warn
-from spatbin_jax.geometry.distances import positions
+from spatbin_jax.geometry.surfaces import positions
 
 _AXES = {
     "longitude": re.compile(r".*longitud.*|(gps|dd|dec)?(lon|long|lng)(dd|deg|num)?"),

@@ -15,7 +15,7 @@ from spatbin_jax.data.statistical import is_stata, read_stata, refuse_unread_for
 from spatbin_jax.data.tidying import as_dates
 from spatbin_jax.data.workbooks import read_workbook
 from spatbin_jax.errors import InputError
-from spatbin_jax.files import local_file
+from spatbin_jax.runtime.files import local_file
 
 _ZIP_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

@@ -9,9 +9,9 @@ import pandas as pd
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.explore.folds import FoldPlan
 from spatbin_jax.explore.validation import validate
-from spatbin_jax.inference.progress import showing
-from spatbin_jax.models.options import check_choice
+from spatbin_jax.options import check_choice
 from spatbin_jax.results.fit import Fit
+from spatbin_jax.runtime.progress import showing
 
 _BY_CV = "Use by='cv', which ranks any fits by their predictions."
 

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.devices import computing
 from spatbin_jax.results.fit import Fit
+from spatbin_jax.runtime.devices import computing
 
 
 def binary_correlations(fit: Fit) -> pd.DataFrame:

@@ -8,11 +8,11 @@ import pandas as pd
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.inference.devices import computing
-from spatbin_jax.models.lorelogram import bin_pairs
-from spatbin_jax.models.options import DISTANCE, whole
+from spatbin_jax.inference.lorelogram import bin_pairs
+from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.fit import Fit
+from spatbin_jax.runtime.devices import computing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +39,7 @@ def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None 
     implied = getattr(fit.model, "extremal_dependence", None)
     if implied is None:
         raise InputError(f"Extremal dependence is reported for MaxStable, not {type(fit.model).__name__}.")
-    whole(1).check("bins", bins)
+    integer_from(1).check("bins", bins)
     sites = fit.arrangement.sites.one_trial_each()
     finder = PairFinder(sites.coords)
     max_distance = finder.reach(80 * len(sites)) if max_distance is None else max_distance

@@ -11,7 +11,7 @@ from spatbin_jax.data.estimability import check_estimable
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import clusters, distinct_places
-from spatbin_jax.models.options import check_choice, whole
+from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.results.fit import Fit
 
 OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='random'."
@@ -26,9 +26,9 @@ class FoldPlan(NamedTuple):
     @classmethod
     def of(cls, folds: Any, split: str, blocks: int | None, seed: int, data: pd.DataFrame | None) -> "FoldPlan":
         check_choice("split", split, ("blocks", "random"))
-        whole(0).check("seed", seed)
+        integer_from(0).check("seed", seed)
         if isinstance(folds, numbers.Number):
-            whole(2).check("folds", folds)
+            integer_from(2).check("folds", folds)
         elif isinstance(folds, str):
             if data is None or (folds in ("blocks", "random") and folds not in data):
                 raise InputError(
@@ -41,7 +41,7 @@ class FoldPlan(NamedTuple):
         if (given and split == "random") or (blocks is not None and (given or split == "random")):
             raise InputError("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
         if blocks is not None:
-            whole(folds).check("blocks", blocks)
+            integer_from(folds).check("blocks", blocks)
         return cls(folds, split, blocks, seed)
 
     @property

@@ -8,9 +8,9 @@ import pandas as pd
 from spatbin_jax.data import prepare
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
-from spatbin_jax.models.options import DISTANCE, LEVEL, whole
-from spatbin_jax.models.pairing import site_scales
+from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
+from spatbin_jax.inference.sites import site_scales
+from spatbin_jax.options import DISTANCE, LEVEL, integer_from
 from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.sites import arrange
@@ -62,7 +62,7 @@ def lorelogram(
     By default the bins reach a third of the way across the region, or as far as gives 300 pairs a site.
     Past two million pairs, those of an even spread of sites stand for the rest.
     """
-    whole(1).check("bins", bins)
+    integer_from(1).check("bins", bins)
     LEVEL.check("level", level)
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)

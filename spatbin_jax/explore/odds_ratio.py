@@ -9,12 +9,12 @@ import pandas as pd
 from spatbin_jax.data import prepare
 from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.explore.lorelogram import response_formula
-from spatbin_jax.geometry.distances import positions
 from spatbin_jax.geometry.lattice import Lattice, find_lattice
+from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
-from spatbin_jax.models.options import whole
 from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
 from spatbin_jax.models.two_scale.model import TwoScale
+from spatbin_jax.options import integer_from
 from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
 
@@ -87,7 +87,7 @@ def spatial_odds_ratio(
     They are those of the column `response`; or, given `simulations`, an (n, rows) array such as `simulate`
     returns, each pair's own over the simulations, averaged over the pairs. `response` may then be None.
     """
-    whole(1).check("max_lag", max_lag)
+    integer_from(1).check("max_lag", max_lag)
     if response is None and simulations is None:
         raise InputError("Name the response's column, or give `simulations`.")
     design, rows = prepare(
@@ -95,7 +95,7 @@ def spatial_odds_ratio(
     )
     if rows.trials.max() > 1:
         raise InputError("The odds ratio needs one yes or no a cell, not counts. For presence, write I(count > 0).")
-    lattice = find_lattice(positions(rows.coords, design.lonlat))
+    lattice = find_lattice(positions(rows.coords, design.lonlat), Geometry.of(design.lonlat))
     maps = np.atleast_2d(np.asarray(rows.y if simulations is None else simulations))
     if maps.shape[1:] != (len(rows.coords),) or not np.all((maps == 0) | (maps == 1)):
         raise InputError(f"simulations must be an (n, {len(rows.coords)}) array of 0 and 1, but is {maps.shape}.")

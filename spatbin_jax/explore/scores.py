@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatbin_jax.models.base import Sites
-from spatbin_jax.models.regression import independence_fit
+from spatbin_jax.inference.regression import independence_fit
+from spatbin_jax.inference.sites import Sites
 
 
 def losses(y: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> np.ndarray:

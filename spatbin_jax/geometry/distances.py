@@ -1,12 +1,10 @@
-"""Positions of sites, and the length scales of a set of them."""
+"""The length scales of a set of sites, and its order, locations and clusters."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
-
-EARTH_RADIUS_KM = 6371.0088
 
 # Distances that agree to this share are tied, so that units and shifts cannot change which pairs are used.
 TIE = 1e-7
@@ -15,36 +13,6 @@ _GRID_BITS = 21
 
 # A gap in the distances between sites separates two scales if its ends differ by this factor.
 _LEAP = 8
-
-
-def positions(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """Cartesian positions: planar coordinates as they are, degrees as points of the globe in km."""
-    if not lonlat:
-        return np.asarray(coords, dtype=float)
-    longitude, latitude = np.radians(coords).T
-    ring = np.cos(latitude)
-    unit = np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
-    return EARTH_RADIUS_KM * unit
-
-
-def map_coordinates(coords: np.ndarray) -> np.ndarray:
-    """The inverse of `positions`, with longitudes that do not jump within the region."""
-    if coords.shape[1] == 2:
-        return coords
-    centre = np.angle(complex(*coords[:, :2].mean(axis=0)))
-    longitude = centre + np.angle((coords[:, 0] + 1j * coords[:, 1]) * np.exp(-1j * centre))
-    return np.degrees(np.column_stack([longitude, np.arctan2(coords[:, 2], np.hypot(*coords[:, :2].T))]))
-
-
-def local_axes(coords: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Positions from the region's centre. On the globe, the axes point east, north and up there."""
-    centre = region.mean(axis=0)
-    if coords.shape[1] != 3:
-        return coords - centre
-    longitude, latitude = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(*centre[:2]))
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    up = np.array([np.cos(latitude) * east[1], -np.cos(latitude) * east[0], np.sin(latitude)])
-    return (coords - centre) @ np.column_stack([east, np.cross(up, east), up])
 
 
 def _extents(coords: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import diameter, evenly, map_coordinates, positions, scales
+from spatbin_jax.geometry.distances import diameter, evenly, scales
+from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.quotas import usable_cores
 
 MAX_KNOTS = 250_000
@@ -46,9 +47,9 @@ def _following(planar: np.ndarray, most: int) -> np.ndarray:
     return centre + step * np.column_stack([found.real, found.imag])
 
 
-def place_knots(coords: np.ndarray, option: Any, most: int) -> np.ndarray:
+def place_knots(coords: np.ndarray, geometry: Geometry, option: Any, most: int) -> np.ndarray:
     """Positions for a `knot_option`. With none, at most `most` knots follow the sites."""
-    planar, degrees = map_coordinates(coords), coords.shape[1] == 3
+    planar, degrees = geometry.map_coordinates(coords), geometry is Geometry.GLOBE
     if option is None:
         squeeze = np.array([max(np.cos(np.radians(planar[:, 1].mean())), 0.05) if degrees else 1, 1])
         return positions(_following(planar * squeeze, most) / squeeze, degrees)

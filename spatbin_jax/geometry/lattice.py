@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import map_coordinates
+from spatbin_jax.geometry.surfaces import Geometry
 
 ROOK = ((-1, 0), (1, 0), (0, -1), (0, 1))
 QUEEN = (*ROOK, (-1, -1), (1, 1), (-1, 1), (1, -1))
@@ -58,21 +58,21 @@ class Lattice:
     corner: np.ndarray  # the coordinates of cell (0, 0)
     step: np.ndarray
     cells: Cells
-    degrees: bool
+    geometry: Geometry
     # If these cells are part of a field: its mask of `interior` cells, and the position in it of cell (0, 0).
     within: tuple[np.ndarray, np.ndarray] | None = None
 
     def locate(self, coords: np.ndarray, what: str) -> np.ndarray:
         """The integer positions of coordinates, which must lie on the lattice or its continuation."""
-        offset = map_coordinates(coords) - self.corner
-        if self.degrees:
+        offset = self.geometry.map_coordinates(coords) - self.corner
+        if self.geometry is Geometry.GLOBE:
             middle = self.step[0] * self.cells.positions[:, 0].max() / 2
             offset[:, 0] = (offset[:, 0] - middle + 180) % 360 - 180 + middle
         exact = offset / self.step
         if np.any(
             off := np.any(np.abs(exact - np.round(exact)) > _SLACK, axis=1) | (np.abs(exact).max(axis=1) > 2**30)
         ):
-            x, y = map_coordinates(coords)[np.argmax(off)]
+            x, y = self.geometry.map_coordinates(coords)[np.argmax(off)]
             raise InputError(
                 f"{what} at ({x:.10g}, {y:.10g}) is not on the lattice, which has steps of {self.step[0]:g} and "
                 f"{self.step[1]:g} from ({self.corner[0]:.10g}, {self.corner[1]:.10g}). Use the centre of a cell."
@@ -104,7 +104,7 @@ class Lattice:
     def inside(self, outline: Mapping[str, np.ndarray]) -> "Lattice":
         """These cells, with the perimeter of the field that they were taken from."""
         gap = self.corner - outline["corner"]
-        gap[0] = (gap[0] + self.step[0]) % 360 - self.step[0] if self.degrees else gap[0]
+        gap[0] = (gap[0] + self.step[0]) % 360 - self.step[0] if self.geometry is Geometry.GLOBE else gap[0]
         return replace(self, within=(outline["interior"], np.round(gap / self.step).astype(np.int64)))
 
     def off_perimeter(self, positions: np.ndarray) -> np.ndarray:
@@ -123,9 +123,9 @@ def _axis(values: np.ndarray) -> tuple[float, float]:
     return float(levels[0]), float(gaps.sum() / np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
 
 
-def find_lattice(coords: np.ndarray) -> Lattice:
+def find_lattice(coords: np.ndarray, geometry: Geometry) -> Lattice:
     """The rectangular lattice, parallel to the axes, that has one site a cell."""
-    planar = map_coordinates(coords)
+    planar = geometry.map_coordinates(coords)
     corner, step = np.array([_axis(values) for values in planar.T]).T
     exact = (planar - corner) / step
     positions = np.round(exact).astype(np.int64)
@@ -140,4 +140,4 @@ def find_lattice(coords: np.ndarray) -> Lattice:
             f"A lattice has one row a cell, but ({x:.10g}, {y:.10g}) has several. "
             f"Fit each field or year apart. {_ELSEWHERE}"
         )
-    return Lattice(corner, step, cells, coords.shape[1] == 3)
+    return Lattice(corner, step, cells, geometry)

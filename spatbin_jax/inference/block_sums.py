@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from spatbin_jax.inference.compiling import quick_jit
-from spatbin_jax.inference.devices import (
+from spatbin_jax.inference.objective import DifferencedObjective
+from spatbin_jax.runtime.compiling import quick_jit
+from spatbin_jax.runtime.devices import (
     bucket,
     cpus_of_one_process,
     devices_for,
@@ -20,7 +21,6 @@ from spatbin_jax.inference.devices import (
     spread_over,
     to_host,
 )
-from spatbin_jax.inference.objective import DifferencedObjective
 
 # A device is worth starting for blocks of this many locations in all, and holds this many matrices of a block's size.
 _LEAST_LOCATIONS, _MATRICES = 128, 12

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import host_jit
 from spatbin_jax.inference.objective import Objective, jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.refits import refits
 from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvature
 from spatbin_jax.inference.variability import hac, subsampling
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import host_jit
 
 METHODS = ("bootstrap", "simulation", "hac", "subsampling", "naive")
 

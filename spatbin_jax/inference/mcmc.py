@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import host_jit
-from spatbin_jax.inference.devices import map_over, some_devices, to_host
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import host_jit
+from spatbin_jax.runtime.devices import map_over, some_devices, to_host
 
 # Iterations between returns to the host, which reports progress and can be interrupted.
 _STRETCH = 50

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import host_jit, quick_jit
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import host_jit, quick_jit
 
 
 class Precision(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference import progress
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.steps import Chart, Point, lbfgs_steps, optax_steps
+from spatbin_jax.runtime import progress
 
 MAX_STEPS = 500
 

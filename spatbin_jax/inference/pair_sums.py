@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
-from spatbin_jax.inference.devices import AXIS, bucket, devices_for, in_dtype, spread_over
+from spatbin_jax.runtime.devices import AXIS, bucket, devices_for, in_dtype, spread_over
 
 _CHUNK = 4096
 _SHARD_FROM = 200_000

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.inference.bounds import Box
-from spatbin_jax.inference.compiling import host_jit
-from spatbin_jax.inference.devices import map_over, some_devices, to_host
 from spatbin_jax.inference.optimize import steady_axes
+from spatbin_jax.runtime.compiling import host_jit
+from spatbin_jax.runtime.devices import map_over, some_devices, to_host
 
 _EACH, _MOST_DEVICES, _MOST_EVALUATIONS = 4, 32, 300
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.explore.dependence import fitted_dependence
-from spatbin_jax.geometry.distances import evenly, locations, map_coordinates
-from spatbin_jax.models.options import check_choice
+from spatbin_jax.geometry.distances import evenly, locations
+from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
 from spatbin_jax.plots.maps import draw_responses, draw_values
 from spatbin_jax.plots.style import BLUE, panels
@@ -31,7 +31,7 @@ def _residuals(fit: Fit) -> Any:
     first, which = locations(sites.coords)
     pooled = np.bincount(which, residuals.clip(-9, 9)) / np.sqrt(np.bincount(which))
     drawn = draw_values(
-        right, fit.design, map_coordinates(sites.coords[first]), pooled, cmap="coolwarm", vmin=-3, vmax=3
+        right, fit.design, sites.geometry.map_coordinates(sites.coords[first]), pooled, cmap="coolwarm", vmin=-3, vmax=3
     )
     figure.colorbar(drawn, ax=right, shrink=0.8, extend="both")
     right.set_title("By location", loc="left")

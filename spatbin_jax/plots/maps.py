@@ -6,9 +6,10 @@ import numpy as np
 
 from spatbin_jax.data import Design
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import locations, map_coordinates
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.lattice import find_lattice
-from spatbin_jax.models.base import Sites
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.plots.style import GREY, RED, plain
 
 
@@ -31,7 +32,7 @@ def draw_values(axes: Any, design: Design, coords: np.ndarray, values: np.ndarra
     """As touching cells if the map coordinates are a lattice, and otherwise as points."""
     marker = frame_map(axes, design, coords)
     try:
-        lattice = find_lattice(coords)
+        lattice = find_lattice(coords, Geometry.PLANE)
     except InputError:
         return axes.scatter(*coords.T, c=values, **marker, **colours)
     shape = lattice.cells.positions.max(axis=0) + 1
@@ -45,7 +46,7 @@ def draw_values(axes: Any, design: Design, coords: np.ndarray, values: np.ndarra
 
 def draw_responses(axes: Any, design: Design, sites: Sites) -> None:
     first, which = locations(sites.coords)
-    coords = map_coordinates(sites.coords[first])
+    coords = sites.geometry.map_coordinates(sites.coords[first])
     share = np.bincount(which, sites.y) / np.bincount(which, sites.trials)
     marker = frame_map(axes, design, coords)
     if sites.trials.sum() > 1.5 * len(first):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.geometry.distances import locations, map_coordinates, positions
+from spatbin_jax.geometry.distances import locations
+from spatbin_jax.geometry.surfaces import positions
 from spatbin_jax.plots.maps import draw_values
 from spatbin_jax.plots.style import panels, plain
 from spatbin_jax.results.drawing import draw
@@ -20,7 +21,7 @@ def _surface(surface: Surface) -> Any:
     sites, new = fit.arrangement.sites, positions(surface.rows.coords, fit.design.lonlat)
     first, which = locations(sites.coords)
     # Together, so that both take the same side of the date line.
-    new, known = np.split(map_coordinates(np.vstack([new, sites.coords[first]])), [len(new)])
+    new, known = np.split(sites.geometry.map_coordinates(np.vstack([new, sites.coords[first]])), [len(new)])
     wide, tall = np.ptp(new, axis=0)
     figure, (left, right) = panels(2, height=float(np.clip(1.3 + 3.8 * tall / max(wide, 1e-9), 2.8, 6)))
     for axes, values, colours, title in (

@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 
 from spatbin_jax.explore.validation import CrossValidation
-from spatbin_jax.geometry.distances import map_coordinates
 from spatbin_jax.plots.maps import frame_map
 from spatbin_jax.plots.style import BLUE, PALETTE, RED, panels, plain
 from spatbin_jax.results.drawing import draw
@@ -15,7 +14,7 @@ from spatbin_jax.results.drawing import draw
 def _validation(result: CrossValidation) -> Any:
     figure, (left, right) = panels(2)
     arrangement = result.fit.arrangement
-    coords = map_coordinates(arrangement.sites.coords)
+    coords = arrangement.sites.geometry.map_coordinates(arrangement.sites.coords)
     marker = frame_map(left, result.fit.design, coords)
     codes = pd.factorize(result.predictions.fold, sort=True)[0][arrangement.order]
     for place, colour in enumerate(PALETTE):

@@ -13,8 +13,10 @@ from spatbin_jax.errors import ConvergenceWarning, InputError
 from spatbin_jax.geometry.distances import scales, separate_scales
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
-from spatbin_jax.models.base import Estimate, Model, Sites
-from spatbin_jax.models.lorelogram import bin_pairs
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.lorelogram import bin_pairs
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.display import number, wrapped
 from spatbin_jax.results.replicas import Replicas, replicas
 

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.errors import DataWarning, InputError
-from spatbin_jax.inference import progress
-from spatbin_jax.models.base import Estimate
-from spatbin_jax.models.regression import critical_value
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.runtime import progress
 
 if TYPE_CHECKING:
     from spatbin_jax.results.fit import Fit

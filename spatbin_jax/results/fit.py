@@ -10,11 +10,11 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.data import Design, Source
-from spatbin_jax.inference.devices import computing
-from spatbin_jax.inference.progress import showing
-from spatbin_jax.models.base import Estimate, Model, Settings
-from spatbin_jax.models.options import LEVEL, whole
-from spatbin_jax.models.regression import critical_value
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import LEVEL, integer_from
 from spatbin_jax.results import storage
 from spatbin_jax.results.checks import Checks, run_checks
 from spatbin_jax.results.display import Summary
@@ -27,6 +27,8 @@ from spatbin_jax.results.report import write_report
 from spatbin_jax.results.residuals import quantile_residuals
 from spatbin_jax.results.sites import Arrangement
 from spatbin_jax.results.summary import spatial_table, summarise
+from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.progress import showing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -163,7 +165,7 @@ class Fit:
 
     def residuals(self, seed: int = 0) -> pd.Series:
         """Randomised quantile residuals, each given the responses around it: standard normal if the model holds."""
-        whole(0).check("seed", seed)
+        integer_from(0).check("seed", seed)
         with showing(None), computing():
             found = quantile_residuals(self.model, self.estimate, self.arrangement.sites, seed)
         return pd.Series(self.arrangement.in_row_order(found), index=self.index, name="residual")
@@ -176,8 +178,8 @@ class Fit:
 
     def simulate(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """(n, rows) new responses at the fitted sites, not conditional on the observed ones."""
-        whole(1).check("n", n)
-        whole(0).check("seed", seed)
+        integer_from(1).check("n", n)
+        integer_from(0).check("seed", seed)
         estimate, rng = self.estimate, np.random.default_rng(seed)
         with computing():
             draws = self.model.simulate(estimate.params, estimate.details, self.arrangement.sites, n, rng)

@@ -11,9 +11,10 @@ from spatbin_jax.data.doubtful_sites import stray_sites
 from spatbin_jax.data.locations import as_layer
 from spatbin_jax.data.messages import no_such_column
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import EARTH_RADIUS_KM, map_coordinates, positions, scales
+from spatbin_jax.geometry.distances import scales
 from spatbin_jax.geometry.lattice import find_lattice
-from spatbin_jax.models.options import POSITIVE, whole
+from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
+from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ _MOST_CELLS = 25_000_000
 
 
 def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: float | None) -> np.ndarray:
-    planar = map_coordinates(known)
+    planar = Geometry.of(lonlat).map_coordinates(known)
     middle, extent = (planar.min(axis=0) + planar.max(axis=0)) / 2, np.ptp(planar, axis=0)
     # The length of one unit of each coordinate.
     unit = np.radians([max(np.cos(np.radians(middle[1])), 0.1), 1]) * EARTH_RADIUS_KM if lonlat else np.ones(2)
@@ -46,7 +47,7 @@ def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray
     elif cells or spacing:
         raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
     else:
-        lattice = find_lattice(known)
+        lattice = find_lattice(known, Geometry.of(lonlat))
         centres = lattice.corner + lattice.step * np.argwhere(lattice.filled())
     if lonlat:
         # In the data's own convention, since a formula may use the longitude.
@@ -65,7 +66,7 @@ def grid(fit: "Fit", cells: int | None, spacing: float | None, at: Mapping[str, 
     if cells is not None and spacing is not None:
         raise InputError("Give the grid's number of cells or its spacing, not both.")
     if cells is not None:
-        whole(2).check("The grid's number of cells", cells)
+        integer_from(2).check("The grid's number of cells", cells)
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
     names = fit.design.coords or ()

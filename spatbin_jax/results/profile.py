@@ -8,11 +8,14 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.models.base import Estimate, Model, Settings, Sites
-from spatbin_jax.models.options import check_choice, check_values
+from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import check_choice, check_values
 from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
 

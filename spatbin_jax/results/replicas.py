@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spatbin_jax.geometry.distances import clusters, locations
-from spatbin_jax.models.base import Estimate, Model, Sites
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.models.protocol import Model
 
 _MOST_TRIALS = 2000
 

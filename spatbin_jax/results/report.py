@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spatbin_jax.errors import InputError, warn
-from spatbin_jax.files import check_writable, replacing
 from spatbin_jax.results.display import Summary
+from spatbin_jax.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
     from spatbin_jax.results.fit import Fit

@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from spatbin_jax.inference import progress
-from spatbin_jax.models.base import Estimate, Model, Sites
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.models.protocol import Model
+from spatbin_jax.runtime import progress
 
 _PARTS, _ONE_DEVIATION = 10, special.erf(np.sqrt(0.5))
 _NODES = np.linspace(-7, 7, 561)

@@ -6,14 +6,15 @@ import numpy as np
 from scipy import linalg
 
 from spatbin_jax.data import Rows
-from spatbin_jax.geometry.distances import positions, spatial_order
-from spatbin_jax.models.base import Sites
+from spatbin_jax.geometry.distances import spatial_order
+from spatbin_jax.geometry.surfaces import Geometry, positions
+from spatbin_jax.inference.sites import Sites
 
 
 def as_sites(rows: Rows, lonlat: bool, basis: np.ndarray | None = None) -> Sites:
     y = np.zeros(len(rows.X)) if rows.y is None else rows.y
     X = rows.X if basis is None else rows.X @ basis
-    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat))
+    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat), Geometry.of(lonlat))
 
 
 def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:

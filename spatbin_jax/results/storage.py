@@ -13,14 +13,17 @@ import pandas as pd
 
 from spatbin_jax.data import Design, Source
 from spatbin_jax.errors import InputError
-from spatbin_jax.files import local_file, replacing
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.models import MODELS
-from spatbin_jax.models.base import Estimate, Settings, Sites
 from spatbin_jax.results.archive import DOCUMENT, pack, unpack
 from spatbin_jax.results.sites import Arrangement
+from spatbin_jax.runtime.files import local_file, replacing
 
 if TYPE_CHECKING:
     from spatbin_jax.results.fit import Fit
@@ -86,7 +89,7 @@ def write(fit: "Fit", path: str | os.PathLike[str]) -> None:
             "coords": source.coords,
             "kept": source.kept,
         },
-        "sites": _fields(arrangement.sites),
+        "sites": _fields(arrangement.sites, ("geometry",)),
         "order": arrangement.order,
         "basis": arrangement.basis,
         "estimate": _fields(estimate, ("space", "optimum", "uncertainty")),
@@ -112,7 +115,9 @@ def _parts(document: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "model": MODELS[document["model"]["name"]](**document["model"]["options"]),
         "design": design,
-        "arrangement": Arrangement(Sites(**document["sites"]), document["order"], document["basis"]),
+        "arrangement": Arrangement(
+            Sites(**document["sites"], geometry=Geometry.of(design.lonlat)), document["order"], document["basis"]
+        ),
         "estimate": estimate,
         "settings": Settings(**document["settings"], basis=document["basis"]),
         "index": index,

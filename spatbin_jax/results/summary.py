@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.models.base import Estimate
-from spatbin_jax.models.regression import critical_value
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.results.checks import Checks
 from spatbin_jax.results.display import Summary
 

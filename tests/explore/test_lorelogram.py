@@ -4,7 +4,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
+from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from tests.support import XY, survey
 
 TABLE = survey(400, spread=0.08)

@@ -5,6 +5,7 @@ from scipy.spatial.distance import cdist
 from spatbin_jax import InputError
 from spatbin_jax.geometry import distances
 from spatbin_jax.geometry.pairs import PairFinder, find_pairs
+from spatbin_jax.geometry.surfaces import Geometry, positions
 
 
 def layouts():
@@ -65,9 +66,9 @@ def test_order_ignores_rows_units_and_origin(coords):
 
 def test_chords_of_the_globe():
     places = np.array([[179.5, 0], [-179.5, 0], [170, 60]])
-    points = distances.positions(places, lonlat=True)
+    points = positions(places, lonlat=True)
     assert np.linalg.norm(points[0] - points[1]) == pytest.approx(111.194, abs=2e-3)
-    np.testing.assert_allclose(distances.map_coordinates(points), [[179.5, 0], [180.5, 0], [170, 60]], atol=1e-9)
+    np.testing.assert_allclose(Geometry.GLOBE.map_coordinates(points), [[179.5, 0], [180.5, 0], [170, 60]], atol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"neighbors": 0}, {"neighbors": 3.0}, {"max_distance": -1}, {}])

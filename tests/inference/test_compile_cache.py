@@ -5,11 +5,11 @@ import zlib
 
 import pytest
 
-from spatbin_jax.inference.compile_cache import remove_damaged_entries
+from spatbin_jax.runtime.compile_cache import remove_damaged_entries
 
 SCRIPT = """
 import jax
-from spatbin_jax.inference.compile_cache import keep_compiled_code
+from spatbin_jax.runtime.compile_cache import keep_compiled_code
 
 keep_compiled_code()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -13,8 +13,7 @@ import pytest
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
 from spatbin_jax.inference import block_sums, refits
-from spatbin_jax.models.latent import prediction
-from spatbin_jax.models.probit import genz
+from spatbin_jax.latent import genz, prediction
 from tests.support import XY, design, lattice, survey
 
 

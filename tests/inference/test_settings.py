@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 import spatbin_jax as sb
-from spatbin_jax.inference.devices import computing
 from spatbin_jax.inference.mcmc import run_nuts
+from spatbin_jax.runtime.devices import computing
 from tests.support import XY, field
 
 

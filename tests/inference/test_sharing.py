@@ -11,9 +11,10 @@ import pytest
 import threadpoolctl
 
 import spatbin_jax as sb
-from spatbin_jax.inference import block_sums, compiling
-from spatbin_jax.inference.devices import all_devices
-from spatbin_jax.models.latent.estimation import refuse_past_memory
+from spatbin_jax.inference import block_sums
+from spatbin_jax.latent.estimation import refuse_past_memory
+from spatbin_jax.runtime import compiling
+from spatbin_jax.runtime.devices import all_devices
 from tests.support import XY, survey
 
 EXCHANGE = re.compile("all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute")
@@ -42,7 +43,7 @@ def test_devices_follow_the_quotas_and_the_work():
 import os, jax, numpy as np
 from spatbin_jax import quotas
 from spatbin_jax.inference.block_sums import block_devices
-from spatbin_jax.inference.devices import computing
+from spatbin_jax.runtime.devices import computing
 from spatbin_jax.inference.pair_sums import chunk_pairs
 
 os.sched_getaffinity, quotas._control_groups, quotas.machine_memory = lambda _: range(64), lambda _: [], lambda: 1e12

@@ -9,8 +9,8 @@ import numpy as np
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums, pair_sums
-from spatbin_jax.inference.devices import _connect, computing
 from spatbin_jax.inference.mcmc import run_nuts
+from spatbin_jax.runtime.devices import _connect, computing
 
 devices, processes, number, port, dies = map(int, sys.argv[1:])
 jax.config.update("jax_num_cpu_devices", devices)

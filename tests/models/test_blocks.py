@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.models.latent import field, prediction
+from spatbin_jax.latent import field, prediction
 from tests.support import XY, survey
 
 

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
 from spatbin_jax.geometry.knots import place_knots
+from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.models.max_stable.dependence import pair_dependence
 from spatbin_jax.numerics.extremes import draw_log_positive_stable
 from tests.support import XY, assert_same_fit, central_difference, design, lattice, survey
@@ -212,9 +213,9 @@ def test_knots_on_a_strip_and_in_the_wrong_units(table):
 def test_default_knots_follow_the_sites():
     turn = np.random.default_rng(0).uniform(0, 2 * np.pi, 3000)
     ring = np.column_stack([np.cos(turn), np.sin(turn)]) * np.linspace(0.9, 1, 3000)[:, None]
-    knots = place_knots(ring, None, 200)
+    knots = place_knots(ring, Geometry.PLANE, None, 200)
     assert 150 < len(knots) <= 200 and np.linalg.norm(knots, axis=1).min() > 0.8
-    np.testing.assert_allclose(place_knots(ring * 1000 + 5e6, None, 200), knots * 1000 + 5e6)
+    np.testing.assert_allclose(place_knots(ring * 1000 + 5e6, Geometry.PLANE, None, 200), knots * 1000 + 5e6)
 
 
 @pytest.mark.parametrize(

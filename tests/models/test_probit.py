@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from spatbin_jax.models.latent import prediction
+from spatbin_jax.latent import prediction
 from tests.support import XY, assert_same_fit, central_difference, design, survey
 
 TABLE = survey()

@@ -151,7 +151,7 @@ def test_a_large_gradient_is_right_while_the_threads_are_busy():
 import os
 os.sched_setaffinity(0, range(os.cpu_count())) if hasattr(os, "sched_setaffinity") else None
 import jax, numpy as np
-from spatbin_jax.inference.devices import all_devices, computing, map_over
+from spatbin_jax.runtime.devices import all_devices, computing, map_over
 from spatbin_jax.mvn.sweep import sweep
 
 def gradient(matrix, uniform):

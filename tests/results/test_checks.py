@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spatbin_jax as sb
-from spatbin_jax.models.base import Sites
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.results.replicas import _thinned
 from tests.support import field, quick_fit
 

@@ -6,8 +6,8 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import spatbin_jax as sb
-from spatbin_jax.inference.devices import computing
-from spatbin_jax.models.base import Sites
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.runtime.devices import computing
 from tests.support import field, lattice, quick_fit
 
 TABLE = field().assign(wet=lambda table: (table.y % 3 == 0) * 1.0, year=lambda table: 2000 + table.index % 20)

@@ -11,10 +11,11 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import QUEEN, ROOK, find_lattice
-from spatbin_jax.models.arrays import check_coords, regression_arrays
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.arrays import check_coords, regression_arrays
 from spatbin_jax.models.lattice.gibbs import Law, neighbour_values
 from spatbin_jax.models.lattice.pseudo import log_conditionals
-from spatbin_jax.models.options import check_choice
+from spatbin_jax.options import check_choice
 
 MOVES = {4: ROOK, 8: QUEEN}
 
@@ -41,7 +42,8 @@ def autologistic_data(
     """The `data` of `autologistic`, from 0/1 responses, a design and the cells' coordinates."""
     check_options(centering, neighbors)
     y, X, offset = regression_arrays(y, X, offset)
-    near = find_lattice(check_coords(coords, len(y))).cells.neighbours(MOVES[neighbors])
+    coords = check_coords(coords, len(y))
+    near = find_lattice(coords, Geometry.of_bare(coords)).cells.neighbours(MOVES[neighbors])
     return jax.device_put(AutologisticData(y.astype(np.int32), X, offset, near.astype(np.int32), centering))
 
 

@@ -10,7 +10,11 @@ import numpy as np
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Cells
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.regression import critical_value, independence_fit
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.autologistic.likelihood import (
     MOVES,
     AutologisticData,
@@ -20,11 +24,10 @@ from spatbin_jax.models.autologistic.likelihood import (
     law,
 )
 from spatbin_jax.models.autologistic.margin import SampledMargin
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample, sweeps_to_forget
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells, runaway
-from spatbin_jax.models.options import REAL, Domain
-from spatbin_jax.models.regression import critical_value, independence_fit
+from spatbin_jax.models.protocol import Margin
+from spatbin_jax.options import REAL, Domain
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.inference.arrays import check_pairs, regression_arrays
 from spatbin_jax.inference.pair_sums import chunk_pairs, pair_sum, pair_sums_by_site
-from spatbin_jax.models.arrays import check_pairs, regression_arrays
-from spatbin_jax.models.paired import PairedData, agreement, site_arrays
+from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.elementary import log
 from spatbin_jax.numerics.plackett import log_cell, pack_margin, unpack_margin
 

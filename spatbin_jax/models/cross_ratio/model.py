@@ -13,8 +13,12 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile, separate_scales
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
+from spatbin_jax.inference.regression import Pointwise, independence_fit, marginal_prediction
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites, site_scales
 from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
 from spatbin_jax.models.cross_ratio.likelihood import (
     DECAYS,
@@ -24,10 +28,9 @@ from spatbin_jax.models.cross_ratio.likelihood import (
     log_cross_ratio,
 )
 from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_spread
-from spatbin_jax.models.lorelogram import NEGLIGIBLE_RATIO
-from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
-from spatbin_jax.models.regression import Pointwise, independence_fit, marginal_prediction
+from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap
+from spatbin_jax.models.protocol import Margin
+from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice
 
 MAX_SIMULATED = 10_000
 

@@ -9,14 +9,15 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from spatbin_jax.errors import ConvergenceWarning, warn
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import quick_jit
-from spatbin_jax.inference.devices import over_blocks
-from spatbin_jax.models.base import Prediction, Sites
+from spatbin_jax.inference.estimate import Prediction
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.data import Observed
+from spatbin_jax.latent.ep import ROUGH, solve_sites
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
-from spatbin_jax.models.latent.data import Observed
-from spatbin_jax.models.latent.ep import ROUGH, solve_sites
 from spatbin_jax.models.probit.ep import probit_link
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import quick_jit
+from spatbin_jax.runtime.devices import over_blocks
 
 _NEIGHBOURS, _BATCH = 32, 256
 

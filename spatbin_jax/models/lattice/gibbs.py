@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.geometry.lattice import Cells
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.devices import bucket
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import bucket
 
 # Standard errors come from simulated scores for up to this many cells.
 SIMULATED_UP_TO = 10_000

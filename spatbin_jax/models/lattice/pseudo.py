@@ -11,18 +11,19 @@ from scipy import special
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Cells, Lattice, find_lattice
 from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.estimate import Prediction
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.models.base import Prediction, Sites
 from spatbin_jax.models.lattice.gibbs import Law, burn_in, graph, neighbour_values, new_key, run
-from spatbin_jax.models.logit.likelihood import log_sigmoid
+from spatbin_jax.numerics.logistic import log_sigmoid
 
 
 def lattice_of(sites: Sites) -> Lattice:
     if sites.trials.max() > 1:
         raise InputError("A lattice model takes one yes or no a cell. For trials, use SpatialLogit or SpatialProbit.")
-    return find_lattice(sites.coords)
+    return find_lattice(sites.coords, sites.geometry)
 
 
 def log_conditionals(law: Law, y: Array, neighbours: Array) -> Array:

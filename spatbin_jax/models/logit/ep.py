@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.models.latent.ep import cold, condition, evidence
+from spatbin_jax.latent.ep import cold, condition, evidence
 from spatbin_jax.models.logit.likelihood import LAPLACE
 from spatbin_jax.models.probit.ep import probit_link
 

@@ -10,26 +10,12 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from spatbin_jax.inference.laplace import find_mode, log_evidence, score_and_weight
-from spatbin_jax.models.latent.data import LatentData, Observed
-from spatbin_jax.models.latent.engine import Conditioned, Engine, Params
+from spatbin_jax.latent.data import LatentData, Observed
+from spatbin_jax.latent.engine import Conditioned, Engine, Params
+from spatbin_jax.latent.laplace import find_mode, log_evidence, score_and_weight
 from spatbin_jax.numerics.elementary import added
+from spatbin_jax.numerics.logistic import log_sigmoid, sigmoid
 from spatbin_jax.numerics.posterior import posterior
-
-
-@jax.custom_jvp
-def log_sigmoid(x: Array) -> Array:
-    """With derivatives of every order that keep their relative accuracy in both tails."""
-    return -jnp.logaddexp(0, -x)
-
-
-@jax.custom_jvp
-def _sigmoid(x: Array) -> Array:
-    return 1 / (1 + jnp.exp(-x))
-
-
-log_sigmoid.defjvps(lambda tangent, _, x: tangent * _sigmoid(-x))
-_sigmoid.defjvps(lambda tangent, value, x: tangent * (value * _sigmoid(-x)))
 
 
 def terms(field: Array, observed: Observed) -> Array:
@@ -44,7 +30,7 @@ def _condition(params: Params, covariance: Array, observed: Observed, warm: Arra
     field, weights, settled = find_mode(terms, covariance, observed, warm)
     weight, predictor = score_and_weight(terms, field, observed)[1], observed.predictor + observed.at(field)
     found = posterior(covariance, weight, weights + weight * field)
-    return Conditioned(found, _sigmoid(predictor) * _sigmoid(-predictor), settled)
+    return Conditioned(found, sigmoid(predictor) * sigmoid(-predictor), settled)
 
 
 def _probability(params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:

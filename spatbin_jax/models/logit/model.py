@@ -11,11 +11,14 @@ from scipy import special
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import separate_scales
 from spatbin_jax.geometry.knots import knot_option
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
-from spatbin_jax.models.latent.blocks import check_block_options
-from spatbin_jax.models.latent.data import by_location
-from spatbin_jax.models.latent.estimation import (
+from spatbin_jax.inference.regression import Pointwise, independence_fit
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites, site_scales
+from spatbin_jax.latent.blocks import check_block_options
+from spatbin_jax.latent.data import by_location
+from spatbin_jax.latent.estimation import (
     arranged,
     at_best_scale,
     check_knots,
@@ -25,9 +28,9 @@ from spatbin_jax.models.latent.estimation import (
     tolerance_of,
     uncertainty_of,
 )
-from spatbin_jax.models.latent.field import Field
-from spatbin_jax.models.latent.mcmc import sample_latent
-from spatbin_jax.models.latent.prediction import predict_latent
+from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.mcmc import sample_latent
+from spatbin_jax.latent.prediction import predict_latent
 from spatbin_jax.models.logit.ep import LOGIT_EP
 from spatbin_jax.models.logit.likelihood import EM_RESIDUAL, LAPLACE
 from spatbin_jax.models.logit.search import (
@@ -38,9 +41,8 @@ from spatbin_jax.models.logit.search import (
     moderate_variance,
     search,
 )
-from spatbin_jax.models.options import POSITIVE, Domain, check_choice, check_flag
-from spatbin_jax.models.pairing import site_scales
-from spatbin_jax.models.regression import Pointwise, independence_fit
+from spatbin_jax.models.protocol import Margin
+from spatbin_jax.options import POSITIVE, Domain, check_choice, check_flag
 
 _LAPLACE_LOCATIONS, _EP_LOCATIONS = 2000, 1200
 # Beside this, the logistic noise is a few hundredths of the whole.

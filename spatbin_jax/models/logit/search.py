@@ -14,8 +14,8 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.models.base import Settings
-from spatbin_jax.models.logit.em import solve_em
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.latent.em import solve_em
 
 _MODERATE_VARIANCE = 5.0
 

@@ -10,9 +10,9 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.knots import Nearest, nearest_knots
-from spatbin_jax.models.arrays import check_coords, regression_arrays
-from spatbin_jax.models.options import whole
+from spatbin_jax.inference.arrays import check_coords, regression_arrays
 from spatbin_jax.numerics.extremes import gev_log_rate
+from spatbin_jax.options import integer_from
 
 Params = Mapping[str, Any]
 
@@ -32,7 +32,7 @@ class KnotData(NamedTuple):
 
 def max_stable_data(y: Any, X: Any, coords: Any, knots: Any, *, nearest: int = 16, offset: Any = None) -> KnotData:
     """The `data` of `max_stable_conditional`, from 0/1 responses, a design, and positions of sites and knots."""
-    whole(1).check("nearest", nearest)
+    integer_from(1).check("nearest", nearest)
     y, X, offset = regression_arrays(y, X, offset)
     coords, knots = check_coords(coords, len(y)), check_coords(knots, len(knots))
     if coords.shape[1] != knots.shape[1]:

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import coo_array
 
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.devices import bucket
-from spatbin_jax.models.base import Prediction
+from spatbin_jax.inference.estimate import Prediction
+from spatbin_jax.inference.sampling import summarise_draws
 from spatbin_jax.models.max_stable.data import KnotData, Params, log_absences, log_loadings
-from spatbin_jax.models.sampling import summarise_draws
 from spatbin_jax.numerics.extremes import log_positive_stable
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import bucket
 
 CHAINS = 48
 _BURN, _KEPT, _THIN = 10, 20, 8  # in rounds of `_THIN` sweeps

@@ -9,14 +9,18 @@ from jax import Array
 from scipy import special
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import locations, map_coordinates, positions, scales
+from spatbin_jax.geometry.distances import locations, scales
 from spatbin_jax.geometry.knots import knot_option, nearest_knots, place_knots
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.regression import Pointwise, linear_margin, outcomes
+from spatbin_jax.inference.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites, site_scales
 from spatbin_jax.inference.uncertainty import from_curvature
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
 from spatbin_jax.models.max_stable.data import KnotData, log_weights
 from spatbin_jax.models.max_stable.dependence import pair_dependence
 from spatbin_jax.models.max_stable.effects import CHAINS, draw_effects, predict_from_effects
@@ -34,11 +38,10 @@ from spatbin_jax.models.max_stable.pairwise import (
 )
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
 from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
-from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_choice, whole
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, site_scales
-from spatbin_jax.models.regression import Pointwise, linear_margin, outcomes
-from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors
+from spatbin_jax.models.protocol import Margin
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
+from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, integer_from
 
 _ALPHA = Domain("from 0.02 to 1", lambda value: 0.02 <= value <= 1)
 
@@ -65,7 +68,7 @@ class MaxStable:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", knot_option(self.knots))
-        whole(2).check("nearest", self.nearest)
+        integer_from(2).check("nearest", self.nearest)
         check_pair_options(self.max_distance, self.neighbors)
         if isinstance(self.shape, str):
             check_choice("If it is not a number, shape", self.shape, ("estimate",))
@@ -114,7 +117,7 @@ class MaxStable:
         if found.params["alpha"] > 0.97:
             notes.append("No clear spatial dependence: alpha is nearly 1, so the bandwidth means little.")
         # Between close knots, tail dependence goes as 2 Φ(-distance / (2 bandwidth)), which is 0.05 here.
-        details = {"knots": map_coordinates(knots), "practical_range": 3.92 * found.params["bandwidth"]}
+        details = {"knots": sites.geometry.map_coordinates(knots), "practical_range": 3.92 * found.params["bandwidth"]}
         return replace(found, notes=(*notes, *found.notes), details={**found.details, **details})
 
     def simulate(
@@ -198,10 +201,12 @@ class MaxStable:
 
     def _knots(self, sites: Sites, details: Mapping[str, Any]) -> np.ndarray:
         if "knots" in details:
-            return positions(details["knots"], sites.coords.shape[1] == 3)
+            return sites.geometry.positions(details["knots"])
         # By location, so that counts and their 0/1 rows get the same knots.
         places = sites.coords[locations(sites.coords)[0]]
-        return place_knots(places, self.knots, int(max(min(len(places) / 2.5, 900), len(places) / 20, 9)))
+        return place_knots(
+            places, sites.geometry, self.knots, int(max(min(len(places) / 2.5, 900), len(places) / 20, 9))
+        )
 
     def _data(self, sites: Sites, knots: np.ndarray) -> KnotData:
         return KnotData(
@@ -219,7 +224,7 @@ class MaxStable:
         paired = paired.in_precision(settings.precision)
 
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-            draws = self.simulate(params, {"knots": map_coordinates(knots)}, sites, count, rng)
+            draws = self.simulate(params, {"knots": sites.geometry.map_coordinates(knots)}, sites, count, rng)
             return map(paired.with_response, draws.astype(np.int32))
 
         logliks = (self._with_shape(one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))

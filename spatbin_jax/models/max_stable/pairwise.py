@@ -11,10 +11,10 @@ from jax import Array
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.knots import Nearest
 from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.inference.arrays import check_pairs
 from spatbin_jax.inference.pair_sums import chunk_pairs, pair_sum, pair_sums_by_site
-from spatbin_jax.models.arrays import check_pairs
 from spatbin_jax.models.max_stable.data import NOTHING, KnotData, Params, log_kernel, log_rates, log_yes
-from spatbin_jax.models.paired import PairedData, agreement, site_arrays
+from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 
 MAX_SLOTS = 60_000_000  # pairs × kept knots; each holds three numbers
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.models.base import Settings, Sites
-from spatbin_jax.models.regression import independence_fit
+from spatbin_jax.inference.regression import independence_fit
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 
 
 def starting_coefficients(sites: Sites, shape: float) -> np.ndarray:

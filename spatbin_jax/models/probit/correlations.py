@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spatbin_jax.geometry.distances import evenly, local_axes
+from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.models.base import Sites
-from spatbin_jax.models.latent.ep import nugget_of
-from spatbin_jax.models.latent.field import Field
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.ep import nugget_of
+from spatbin_jax.latent.field import Field
 from spatbin_jax.numerics.tetrachoric import threshold_covariance
 
 _ALL_PAIRS_UP_TO = 1000
@@ -29,7 +29,7 @@ def _pairs(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def implied_correlations(field: Field, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
     first, second = _pairs(sites.coords)
-    axes = local_axes(sites.coords, sites.coords).T
+    axes = sites.geometry.local_axes(sites.coords, sites.coords).T
     gaps = axes[:, first] - axes[:, second]
     latent = (1 - nugget_of(params)) * field.correlation_at(params, gaps)
     predictor = sites.predictor(params["beta"])

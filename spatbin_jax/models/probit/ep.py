@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from spatbin_jax.models.latent.data import LatentData
-from spatbin_jax.models.latent.engine import Engine, Params
-from spatbin_jax.models.latent.ep import cold, condition, evidence, nugget_of
+from spatbin_jax.latent.data import LatentData
+from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.latent.ep import cold, condition, evidence, nugget_of
 from spatbin_jax.numerics.normal import hazard, log_cdf
 
 

@@ -12,12 +12,15 @@ from spatbin_jax.geometry.distances import Scales, distance_profile, locations, 
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
-from spatbin_jax.models.latent.blocks import check_block_options
-from spatbin_jax.models.latent.data import by_location
-from spatbin_jax.models.latent.ep import nugget_of
-from spatbin_jax.models.latent.estimation import (
+from spatbin_jax.inference.regression import Pointwise, independence_fit
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites, site_scales
+from spatbin_jax.latent.blocks import check_block_options
+from spatbin_jax.latent.data import by_location
+from spatbin_jax.latent.ep import nugget_of
+from spatbin_jax.latent.estimation import (
     arranged,
     at_best_scale,
     check_knots,
@@ -28,16 +31,16 @@ from spatbin_jax.models.latent.estimation import (
     tolerance_of,
     uncertainty_of,
 )
-from spatbin_jax.models.latent.field import Field, aimed
-from spatbin_jax.models.latent.mcmc import sample_latent
-from spatbin_jax.models.latent.prediction import predict_latent
-from spatbin_jax.models.options import POSITIVE, Domain, check_flag
-from spatbin_jax.models.pairing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap, site_scales
+from spatbin_jax.latent.field import Field, aimed
+from spatbin_jax.latent.genz import NEGLIGIBLE, maximise_genz
+from spatbin_jax.latent.mcmc import sample_latent
+from spatbin_jax.latent.prediction import predict_latent
+from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
 from spatbin_jax.models.probit.ep import EP
-from spatbin_jax.models.probit.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
-from spatbin_jax.models.regression import Pointwise, independence_fit
+from spatbin_jax.models.protocol import Margin
+from spatbin_jax.options import POSITIVE, Domain, check_flag
 
 _GENZ_TRIALS, _EP_LOCATIONS = 500, 1200
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from spatbin_jax.geometry.distances import local_axes
 from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.inference.arrays import check_pairs
 from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, pair_sums_by_site
-from spatbin_jax.models.arrays import check_pairs
-from spatbin_jax.models.latent.data import checked_sites
-from spatbin_jax.models.latent.engine import Params
-from spatbin_jax.models.latent.ep import nugget_of
-from spatbin_jax.models.latent.field import kernel, scaled_distance
-from spatbin_jax.models.paired import PairedData, agreement, site_arrays
+from spatbin_jax.latent.data import checked_sites
+from spatbin_jax.latent.engine import Params
+from spatbin_jax.latent.ep import nugget_of
+from spatbin_jax.latent.field import kernel, scaled_distance
+from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.bivariate import log_cdf2
 from spatbin_jax.numerics.normal import log_cdf
 
@@ -32,7 +31,7 @@ def probit_pairwise_data(
     """The `data` of `probit_pairwise`, from 0/1 responses, a design, positions and `find_pairs`."""
     sites = checked_sites(y, X, coords, None, offset, smoothness)
     (first, second, _), weights, degree = check_pairs(pairs, weights, len(sites))
-    gaps = [axis[first] - axis[second] for axis in local_axes(sites.coords, sites.coords).T]
+    gaps = [axis[first] - axis[second] for axis in sites.geometry.local_axes(sites.coords, sites.coords).T]
     features = {"gaps": gaps, "sign": agreement(sites.y, first, second)}
     chunks = chunk_pairs(first, second, weights, features, sites.X.dtype)
     return ProbitPairs(*site_arrays(sites.y, sites.X, sites.offset, degree), chunks, float(smoothness))

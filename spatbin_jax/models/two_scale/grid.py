@@ -12,8 +12,8 @@ from spatbin_jax.geometry.lattice import ROOK, Cells
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.models.base import Settings
 from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import log_conditionals, runaway
 from spatbin_jax.models.two_scale.layout import Layout

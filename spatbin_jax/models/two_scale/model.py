@@ -8,16 +8,20 @@ import numpy as np
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
-from spatbin_jax.models.arrays import check_coords, regression_arrays
-from spatbin_jax.models.base import Estimate, Margin, Prediction, Settings, Sites
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.arrays import check_coords, regression_arrays
+from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.lattice.gibbs import Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
 from spatbin_jax.models.logit.model import SpatialLogit
-from spatbin_jax.models.options import POSITIVE, REAL, Domain, check_flag, whole
-from spatbin_jax.models.regression import critical_value
+from spatbin_jax.models.protocol import Margin
 from spatbin_jax.models.two_scale.grid import GridData, estimate_grid, grid_data, grid_law
 from spatbin_jax.models.two_scale.layout import FEWEST_SUGGESTED, Layout, placements, suggestions
 from spatbin_jax.models.two_scale.parts import background_estimate, background_params, join, part_settings
+from spatbin_jax.options import POSITIVE, REAL, Domain, check_flag, integer_from
 
 _FEWEST_GRID_SITES = 4
 
@@ -53,7 +57,7 @@ class TwoScale:
             if len(spacing) not in (1, 2):
                 raise InputError(f"spacing must be one number, or x and y, not {self.spacing!r}.")
             for one in spacing:
-                whole(2).check("spacing, which counts cells,", one)
+                integer_from(2).check("spacing, which counts cells,", one)
             object.__setattr__(self, "spacing", spacing[0] if len(spacing) == 1 else tuple(spacing))
         if self.origin is not None and not (isinstance(self.origin, str) and self.origin == "search"):
             origin = np.ravel(self.origin).tolist()
@@ -200,5 +204,6 @@ class TwoScale:
 def two_scale_grid_data(y: Any, coords: Any, spacing: Any, origin: Any = None) -> tuple[GridData, np.ndarray]:
     """The `data` of `two_scale_grid`, and which rows are the Grid. The others are the Background, a latent logit."""
     y = regression_arrays(y, np.zeros((len(y), 0)), None)[0]
-    layout = TwoScale(spacing, origin)._choose(find_lattice(check_coords(coords, len(y))), y)[0]
+    coords = check_coords(coords, len(y))
+    layout = TwoScale(spacing, origin)._choose(find_lattice(coords, Geometry.of_bare(coords)), y)[0]
     return grid_data(layout, y)[0], layout.on_grid(layout.lattice.cells.positions)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.models.base import Estimate, Settings
 
 
 def background_params(params: Mapping[str, Any]) -> dict[str, Any]:

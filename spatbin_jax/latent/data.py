@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import local_axes, locations
-from spatbin_jax.inference.devices import dense_bucket
-from spatbin_jax.models.arrays import check_coords, regression_arrays
-from spatbin_jax.models.base import Sites
-from spatbin_jax.models.latent.field import SMOOTHNESS, correlation, kernel
-from spatbin_jax.models.regression import outcomes
+from spatbin_jax.geometry.distances import locations
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.arrays import check_coords, regression_arrays
+from spatbin_jax.inference.regression import outcomes
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.field import SMOOTHNESS, correlation, kernel
+from spatbin_jax.runtime.devices import dense_bucket
 
 
 class Observed(NamedTuple):
@@ -76,7 +77,7 @@ def by_location(sites: Sites, smoothness: float | None) -> LatentData:
     """In NumPy. The first location is that of the first row, and the entries keep the rows' order."""
     first, which = locations(sites.coords)
     row, sign, times, constant = outcomes(sites.y, sites.trials)
-    coords = local_axes(sites.coords[first], sites.coords)
+    coords = sites.geometry.local_axes(sites.coords[first], sites.coords)
     cast = partial(np.asarray, dtype=sites.X.dtype)
     entries = which[row].astype(np.int32), cast(sign), cast(times), sites.X[row], sites.offset[row]
     return LatentData(cast(coords), *entries, cast(constant), smoothness)
@@ -88,7 +89,8 @@ def checked_sites(y: Any, X: Any, coords: Any, trials: Any, offset: Any, smoothn
     if trials.shape != np.shape(y) or not np.all((trials >= 1) & (trials == np.round(trials))):
         raise InputError("trials must hold one whole number, 1 or more, for each response.")
     y, X, offset = regression_arrays(y, X, offset, trials)
-    return Sites(y, trials, X, offset, check_coords(coords, len(y)))
+    coords = check_coords(coords, len(y))
+    return Sites(y, trials, X, offset, coords, Geometry.of_bare(coords))
 
 
 def latent_data(

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from spatbin_jax.models.base import Estimate, Prediction, Sites
+from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.sites import Sites
 
 
 def _logit_terms(signed: np.ndarray) -> tuple[np.ndarray, ...]:

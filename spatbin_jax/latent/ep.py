@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spatbin_jax.models.latent.data import LatentData, Observed
-from spatbin_jax.models.latent.engine import Conditioned, Params
+from spatbin_jax.latent.data import LatentData, Observed
+from spatbin_jax.latent.engine import Conditioned, Params
 from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_sites, usable
 from spatbin_jax.numerics.fixed_point import Solution, Step, implicit, iterate
 from spatbin_jax.numerics.posterior import Posterior, posterior

@@ -13,16 +13,17 @@ from scipy import optimize, special
 from scipy.linalg import solve_triangular
 
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.geometry.distances import Scales, local_axes, locations
+from spatbin_jax.geometry.distances import Scales, locations
 from spatbin_jax.geometry.pairs import PairFinder
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import blas_threads_for
-from spatbin_jax.inference.devices import bucket
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.models.base import Sites
-from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
-from spatbin_jax.models.options import REAL, Domain, check_choice, check_flag
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at
+from spatbin_jax.options import REAL, Domain, check_choice, check_flag
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import blas_threads_for
+from spatbin_jax.runtime.devices import bucket
 
 _DRAWN_WHOLE, _DRAWN_BLOCK, _DRAWN_GIVEN = 4000, 64, 128
 
@@ -116,8 +117,10 @@ class Field:
         """(count, rows) values of the field with unit variance."""
         first, which = locations(coords)
         if len(first) > _DRAWN_WHOLE:
-            return self._draw_in_blocks(params, local_axes(coords[first], coords), count, rng)[:, which]
-        axes = local_axes(coords[first], coords).T
+            return self._draw_in_blocks(params, Geometry.of_bare(coords).local_axes(coords[first], coords), count, rng)[
+                :, which
+            ]
+        axes = Geometry.of_bare(coords).local_axes(coords[first], coords).T
         bands = np.array_split(axes, 1 + len(first) ** 2 // 4_000_000, axis=1)
         matrix = np.concatenate([self.correlation_at(params, band[:, :, None] - axes[:, None]) for band in bands])
         try:

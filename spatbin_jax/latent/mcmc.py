@@ -12,15 +12,17 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import diameter, local_axes, map_coordinates, separate_scales
+from spatbin_jax.geometry.distances import diameter, separate_scales
 from spatbin_jax.geometry.knots import place_knots
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.models.base import Estimate, Prediction, Settings, Sites
-from spatbin_jax.models.latent.data import by_location
-from spatbin_jax.models.latent.engine import Engine, Params
-from spatbin_jax.models.latent.field import Field, correlation, kernel, practical_range
-from spatbin_jax.models.options import Domain
-from spatbin_jax.models.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.inference.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.data import by_location
+from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.latent.field import Field, correlation, kernel, practical_range
+from spatbin_jax.options import Domain
 
 _EXACT_UP_TO, _DEFAULT_KNOTS, _MOST_KNOTS = 150, 100, 2500
 
@@ -51,8 +53,8 @@ def sample_latent(
         raise InputError("MCMC has no profile. Use smoothness='estimate', or a number.")
     data = by_location(sites, field.stated)
     exact = knot_option is None and len(data.coords) <= _EXACT_UP_TO
-    placed = None if exact else place_knots(sites.coords, knot_option, _DEFAULT_KNOTS)
-    knots = data.coords if placed is None else local_axes(placed, sites.coords)
+    placed = None if exact else place_knots(sites.coords, sites.geometry, knot_option, _DEFAULT_KNOTS)
+    knots = data.coords if placed is None else sites.geometry.local_axes(placed, sites.coords)
     if len(knots) > _MOST_KNOTS:
         raise InputError(
             f"MCMC factorises the knots' covariance at every step, so it takes {_MOST_KNOTS:,} knots at most."
@@ -94,7 +96,7 @@ def sample_latent(
     )
     if placed is not None:
         notes += (f"The field is carried by {len(knots)} knots; what they leave out is independent between locations.",)
-        details["knots"] = map_coordinates(placed)
+        details["knots"] = sites.geometry.map_coordinates(placed)
     return replace(found, notes=notes, details=details)
 
 
@@ -106,7 +108,7 @@ def _drawn_fields(smoothness: float | None, draws: Any, knots: Array, coords: Ar
 def predict_sampled(
     engine: Engine, field: Field, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
 ) -> Prediction:
-    details, coords = estimate.details, local_axes(new.coords, sites.coords)
+    details, coords = estimate.details, sites.geometry.local_axes(new.coords, sites.coords)
     params = stacked_params(estimate.space, details["_theta"])
     columns = {name: values[:, None] for name, values in params.items() if name != "beta"}
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import quick_jit
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.models.latent.data import LatentData
-from spatbin_jax.models.latent.engine import Params
+from spatbin_jax.latent.data import LatentData
+from spatbin_jax.latent.engine import Params
 from spatbin_jax.models.logit.likelihood import LAPLACE, terms
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import quick_jit
 
 # On the squared distance to the fixed point, in standard errors.
 _TOLERANCE = 1e-9

@@ -11,21 +11,22 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from spatbin_jax.inference import progress
 from spatbin_jax.inference.bounds import Box
-from spatbin_jax.inference.compiling import quick_jit
-from spatbin_jax.inference.devices import map_over, some_devices, to_host
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.regression import outcomes
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.models.base import Settings, Sites
-from spatbin_jax.models.latent.data import LatentData, by_location, checked_sites
-from spatbin_jax.models.latent.engine import Params
-from spatbin_jax.models.latent.ep import nugget_of
-from spatbin_jax.models.options import whole
-from spatbin_jax.models.regression import outcomes
+from spatbin_jax.latent.data import LatentData, by_location, checked_sites
+from spatbin_jax.latent.engine import Params
+from spatbin_jax.latent.ep import nugget_of
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
+from spatbin_jax.options import integer_from
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import quick_jit
+from spatbin_jax.runtime.devices import map_over, some_devices, to_host
 
 _BATCH, _PROBES, _MOST_BATCHES = 1024, 10, 64
 _CERTAIN = 10.0
@@ -65,7 +66,7 @@ def probit_genz_data(
     smoothness: float = 0.5,
 ) -> GenzData:
     """The `data` of `probit_genz`. See its `guided_at` before optimising."""
-    whole(1).check("points", points)
+    integer_from(1).check("points", points)
     return genz_data(checked_sites(y, X, coords, trials, offset, smoothness), float(smoothness), key, points)
 
 

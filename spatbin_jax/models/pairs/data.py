@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.pair_sums import PairChunks, at_ends
+from spatbin_jax.runtime.devices import in_dtype
 
 
 def agreement(y: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:

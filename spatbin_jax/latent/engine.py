@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.models.latent.data import LatentData, Observed
+from spatbin_jax.latent.data import LatentData, Observed
 from spatbin_jax.numerics.posterior import Posterior
 
 Params = Mapping[str, Any]

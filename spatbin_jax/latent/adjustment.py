@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.inference.bounds import Box
-from spatbin_jax.inference.compiling import quick_jit
 from spatbin_jax.inference.objective import jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import OnVector, Space
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.models.latent.data import LatentData
-from spatbin_jax.models.latent.engine import Engine, Params
+from spatbin_jax.latent.data import LatentData
+from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.runtime.compiling import quick_jit
 
 
 def _as_given(params: Params) -> Params:

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference import progress
+from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.mcmc import diagnostics, run_nuts
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.models.base import Estimate, Prediction, Settings
-from spatbin_jax.models.options import REAL, Domain
+from spatbin_jax.options import REAL, Domain
+from spatbin_jax.runtime import progress
 
 _WORST_R_HAT, _LEAST_SIZE = 1.05, 100
 _LATENT_DRAWS, _BATCH = 800, 256

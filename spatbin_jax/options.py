@@ -23,7 +23,7 @@ DISTANCE = Domain("a positive distance", lambda value: value > 0)
 LEVEL = Domain("between 0 and 1", lambda value: 0 < value < 1)
 
 
-def whole(least: int) -> Domain:
+def integer_from(least: int) -> Domain:
     return Domain(
         f"a whole number, {least} or more",
         lambda value: value >= least and isinstance(value, numbers.Integral),

@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import ConvergenceWarning, warn
-from spatbin_jax.geometry.distances import local_axes
 from spatbin_jax.geometry.neighbourhoods import neighbourhoods
-from spatbin_jax.inference import progress
-from spatbin_jax.inference.compiling import blas_threads_for, quick_jit
-from spatbin_jax.inference.devices import map_over, over_blocks, own_devices
-from spatbin_jax.models.base import Estimate, Prediction, Sites
-from spatbin_jax.models.latent.data import LatentData, by_location
-from spatbin_jax.models.latent.engine import Engine, Params
-from spatbin_jax.models.latent.field import Field, correlation, kernel
-from spatbin_jax.models.latent.mcmc import predict_sampled
-from spatbin_jax.models.regression import critical_value, linear_margin
+from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.regression import critical_value, linear_margin
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.data import LatentData, by_location
+from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.latent.field import Field, correlation, kernel
+from spatbin_jax.latent.mcmc import predict_sampled
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
+from spatbin_jax.runtime.devices import map_over, over_blocks, own_devices
 
 _DENSE_UP_TO, _NEIGHBOURS = 2000, 256
 
@@ -118,7 +118,7 @@ def predict_latent(
     if not marginal:
         data = by_location(sites, field.stated)
         with blas_threads_for(len(data.coords) if len(data.coords) <= _DENSE_UP_TO else _NEIGHBOURS):
-            shift, variance, drag = _field_at(engine, params, data, local_axes(new.coords, sites.coords))
+            shift, variance, drag = _field_at(engine, params, data, sites.geometry.local_axes(new.coords, sites.coords))
         mean, X = mean + shift, X - drag
     probability, margin, within = (
         engine.probability(params, mean, variance),

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatbin_jax.errors import DataWarning, InputError, warn
-from spatbin_jax.geometry.distances import Scales, locations, scales
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder, Pairs, between_rows
-from spatbin_jax.inference import progress
-from spatbin_jax.models.base import Settings, Sites
-from spatbin_jax.models.lorelogram import bin_pairs, log_cross_ratios
-from spatbin_jax.models.options import DISTANCE, whole
+from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.options import DISTANCE, integer_from
+from spatbin_jax.runtime import progress
 
 # An automatic cut-off gives between these many pairs a site, and past its budget only the fewer.
 _FEWEST, _MOST = 6, 20
@@ -28,14 +29,7 @@ def check_pair_options(max_distance: float | None, neighbors: int | None) -> Non
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)
     if neighbors is not None:
-        whole(1).check("neighbors", neighbors)
-
-
-def site_scales(sites: Sites) -> Scales:
-    found = scales(sites.coords)
-    if found.diameter == 0:
-        raise InputError("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
-    return found
+        integer_from(1).check("neighbors", neighbors)
 
 
 def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[float, str]:

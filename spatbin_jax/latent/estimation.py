@@ -10,19 +10,20 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.inference.compiling import blas_threads_for
-from spatbin_jax.inference.devices import memory_bytes, warn_past_quota
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
-from spatbin_jax.models.base import Estimate, Settings
-from spatbin_jax.models.latent.adjustment import adjusted
-from spatbin_jax.models.latent.blocks import Blocked
-from spatbin_jax.models.latent.data import LatentData
-from spatbin_jax.models.latent.engine import Engine
-from spatbin_jax.models.latent.field import Field, aimed
+from spatbin_jax.latent.adjustment import adjusted
+from spatbin_jax.latent.blocks import Blocked
+from spatbin_jax.latent.data import LatentData
+from spatbin_jax.latent.engine import Engine
+from spatbin_jax.latent.field import Field, aimed
+from spatbin_jax.runtime.compiling import blas_threads_for
+from spatbin_jax.runtime.devices import memory_bytes, warn_past_quota
 
 _PROFILED = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 

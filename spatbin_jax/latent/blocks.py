@@ -9,18 +9,18 @@ from jax import Array
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.inference import progress
 from spatbin_jax.inference.block_sums import BlockObjective, block_devices, deal_blocks
 from spatbin_jax.inference.composite import sandwich
-from spatbin_jax.inference.devices import in_dtype
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.inference.variability import at_least, hac_within
-from spatbin_jax.models.latent.data import LatentData
-from spatbin_jax.models.latent.engine import Engine, Params
-from spatbin_jax.models.latent.field import practical_range
-from spatbin_jax.models.options import whole
+from spatbin_jax.latent.data import LatentData
+from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.latent.field import practical_range
+from spatbin_jax.options import integer_from
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import in_dtype
 
 _SIZE, _NEIGHBOURS, _LARGEST = 32, 32, 5000
 _FEWEST_FOR_HAC, _MOST_SINGLE_TRIALS = 30, 1000
@@ -29,7 +29,7 @@ _FEWEST_FOR_HAC, _MOST_SINGLE_TRIALS = 30, 1000
 def check_block_options(size: int | None, neighbours: int | None) -> None:
     for name, value in (("block_size", size), ("block_neighbors", neighbours)):
         if value is not None:
-            whole(1).check(name, value)
+            integer_from(1).check(name, value)
 
 
 def _head(block: LatentData, locations: int, entries: int) -> LatentData:

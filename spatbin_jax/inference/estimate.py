@@ -1,0 +1,40 @@
+"""What a model gives back: its estimate, and its predictions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str
+    kind: str  # what the objective is, in words
+    composite: bool
+    space: Space
+    optimum: Optimum
+    uncertainty: Uncertainty
+    notes: tuple[str, ...] = ()  # sentences for the summary
+    details: Mapping[str, Any] = field(default_factory=dict)  # the figures behind them, and choices made
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.space.values(self.optimum.theta)
+
+    @property
+    def criterion_name(self) -> str:
+        """AIC counts the parameters. Takeuchi's criterion and the composite one take their penalty from a sandwich."""
+        if self.composite:
+            return "Composite IC"
+        return "TIC" if self.uncertainty.method == "hac" else "AIC"
+
+
+class Prediction(NamedTuple):
+    probability: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray

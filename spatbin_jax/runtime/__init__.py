@@ -1,0 +1,1 @@
+"""What surrounds a computation: devices, compiling, memory, progress and safe writing."""
