@@ -38,7 +38,7 @@ def grid_alone(y: np.ndarray) -> pd.DataFrame:
         _, optimum, uncertainty = estimate_grid(layout, y, ["alpha", "beta"], Settings())
     table = pd.DataFrame({"parameter": ["alpha", "beta"], "truth": 2.0, "estimate": optimum.theta})
     table["std_error"] = np.sqrt(np.diag(uncertainty.covariance))
-    return table.assign(covered=np.abs(optimum.theta - 2) < 1.96 * table.std_error, converged=optimum.problem is None)
+    return table.assign(covered=np.abs(optimum.theta - 2) < 1.96 * table.std_error, converged=optimum.failure is None)
 
 
 def both_methods(y: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -16,6 +16,7 @@ from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
+from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
 from spatbin_jax.results.fit import Fit
 from spatbin_jax.results.sites import arrange, as_sites
@@ -26,7 +27,7 @@ _DEFAULT_MODEL = SpatialProbit()
 
 
 def _check_model(model: Any) -> None:
-    if isinstance(model, type) or not hasattr(model, "estimate"):
+    if not isinstance(model, Model):
         choices = ", ".join(f"sb.{kind.__name__}()" for kind in MODELS.values())
         raise InputError(f"model must be one of {choices}, with the brackets, not {model!r}.")
 
@@ -113,8 +114,9 @@ def fit(
         del rows
         settings = replace(settings, basis=arrangement.basis)
         estimate = model.estimate(arrangement.sites, settings)
-    if estimate.optimum.problem:
-        warn(estimate.optimum.problem, ConvergenceWarning)
+    warn_of_unused_options(model, settings, estimate)
+    if estimate.optimum.failure:
+        warn(estimate.optimum.failure, ConvergenceWarning)
     # A fit keeps only what it can save: of the priors, their names.
     settings = replace(settings, optimizer=None, priors=dict.fromkeys(settings.priors))
     return Fit(model, design, arrangement, estimate, settings, index, int(np.sum(~source.kept)), source)
@@ -182,7 +184,7 @@ def simulate(
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
     values = as_params(_coefficients(params, design.terms), spatial)
     with computing():
-        return model.simulate(values, {}, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
+        return model.simulate(values, None, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
 
 
 def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:

@@ -7,11 +7,19 @@
 from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.geometry.pairs import Pairs, find_pairs
 from spatbin_jax.geometry.surfaces import positions
-from spatbin_jax.latent.data import latent_data
-from spatbin_jax.latent.genz import probit_genz, probit_genz_data
+from spatbin_jax.latent.genz import probit_genz
+from spatbin_jax.latent.likelihoods import (
+    blocks_data,
+    latent_data,
+    logit_blocks,
+    logit_ep,
+    logit_laplace,
+    probit_blocks,
+    probit_ep,
+    probit_genz_data,
+)
 from spatbin_jax.models.autologistic.likelihood import autologistic, autologistic_by_site, autologistic_data
 from spatbin_jax.models.cross_ratio.likelihood import cross_ratio, cross_ratio_by_site, cross_ratio_data
-from spatbin_jax.models.logit.likelihood import logit_laplace
 from spatbin_jax.models.max_stable.data import max_stable_conditional, max_stable_data
 from spatbin_jax.models.max_stable.exact import max_stable_exact, max_stable_exact_data
 from spatbin_jax.models.max_stable.pairwise import (
@@ -19,7 +27,6 @@ from spatbin_jax.models.max_stable.pairwise import (
     max_stable_pairwise_by_site,
     max_stable_pairwise_data,
 )
-from spatbin_jax.models.probit.ep import probit_ep
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 from spatbin_jax.models.two_scale.grid import two_scale_grid, two_scale_grid_by_site
 from spatbin_jax.models.two_scale.model import two_scale_grid_data
@@ -31,6 +38,7 @@ __all__ = [
     "autologistic",
     "autologistic_by_site",
     "autologistic_data",
+    "blocks_data",
     "cross_ratio",
     "cross_ratio_by_site",
     "cross_ratio_data",
@@ -38,6 +46,8 @@ __all__ = [
     "gev_probability",
     "latent_data",
     "log_positive_stable",
+    "logit_blocks",
+    "logit_ep",
     "logit_laplace",
     "matern",
     "max_stable_conditional",
@@ -48,6 +58,7 @@ __all__ = [
     "max_stable_pairwise_by_site",
     "max_stable_pairwise_data",
     "positions",
+    "probit_blocks",
     "probit_ep",
     "probit_genz",
     "probit_genz_data",

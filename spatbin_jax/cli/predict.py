@@ -46,7 +46,7 @@ def predict(
     check_layer(output, crs)
     saved = load(fit)
     if not saved.converged:
-        warn(f"This fit did not converge. {saved.estimate.optimum.problem}", ConvergenceWarning)
+        warn(f"This fit did not converge. {saved.estimate.optimum.failure}", ConvergenceWarning)
     if new is None:
         refuse_given("There is no table to read.", read)
         if "" in (given := named_texts(at)):

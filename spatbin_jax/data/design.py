@@ -111,8 +111,9 @@ class Design:
 
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as values that JSON can hold."""
-        coords = None if self.coords is None else list(self.coords)
-        return copy.deepcopy({**vars(self), "terms": list(self.terms), "coords": coords})
+        state = {"formula": self.formula, "response": self.response, "terms": list(self.terms)}
+        roles = {"coords": self.coords and list(self.coords), "lonlat": self.lonlat, "trials": self.trials}
+        return copy.deepcopy({**state, **roles, "offset": self.offset, "crs": self.crs, "memory": self.memory})
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Design":

@@ -9,7 +9,6 @@ from spatbin_jax.data import prepare
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
-from spatbin_jax.inference.sites import site_scales
 from spatbin_jax.options import DISTANCE, LEVEL, integer_from
 from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
@@ -68,6 +67,6 @@ def lorelogram(
         DISTANCE.check("max_distance", max_distance)
     design, rows = prepare(response_formula(response), data, coords=coords, lonlat=lonlat, trials=trials)
     sites = arrange(rows, design.lonlat).sites.one_trial_each()
-    site_scales(sites)
+    _ = sites.scales  # which refuses a single location
     found = log_cross_ratios(sites.y, bin_pairs(PairFinder(sites.coords), bins, max_distance), level)
     return Lorelogram(pd.DataFrame(found._asdict()), found.alpha, found.cutoff, level, design.lonlat)

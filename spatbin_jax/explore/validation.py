@@ -16,6 +16,7 @@ from spatbin_jax.explore.folds import OTHER_FOLDS, FoldPlan, check_folds
 from spatbin_jax.explore.scores import losses, reliability, scores
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.inference.regression import critical_value, independence_fit
+from spatbin_jax.inference.settings import Refit
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.drawing import draw
 from spatbin_jax.results.fit import Fit
@@ -116,7 +117,7 @@ def validate(
 ) -> CrossValidation:
     if fit.settings.priors and not priors:
         raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
-    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, whole=fit.estimate)
+    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, refit=Refit(fit.estimate.choices))
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
     check_folds(fit, labels)
     sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))
@@ -131,8 +132,8 @@ def validate(
         except InputError as error:
             raise InputError(f"Without fold {fold} there is no fit. {error} {OTHER_FOLDS}") from None
         plain[held] = special.expit(new.predictor(independence_fit(rest).beta))
-        if estimate.optimum.problem:
-            problems[fold] = estimate.optimum.problem
+        if estimate.optimum.failure:
+            problems[fold] = estimate.optimum.failure
     if problems:
         first = next(iter(problems.values()))
         warn(

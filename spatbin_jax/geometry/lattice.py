@@ -1,8 +1,8 @@
 """Recognising a lattice in coordinates, and finding cells on it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,6 +53,11 @@ class Cells:
         return Cells(np.concatenate([self.positions, positions[added]])), added
 
 
+class Outline(NamedTuple):
+    interior: np.ndarray  # a mask of the cells that are off the perimeter
+    corner: np.ndarray
+
+
 @dataclass(frozen=True)
 class Lattice:
     corner: np.ndarray  # the coordinates of cell (0, 0)
@@ -98,14 +103,14 @@ class Lattice:
         return ndimage.binary_erosion(self.filled())
 
     @property
-    def outline(self) -> dict[str, np.ndarray]:
-        return {"interior": self.interior, "corner": self.corner}
+    def outline(self) -> Outline:
+        return Outline(self.interior, self.corner)
 
-    def inside(self, outline: Mapping[str, np.ndarray]) -> "Lattice":
+    def inside(self, outline: Outline) -> "Lattice":
         """These cells, with the perimeter of the field that they were taken from."""
-        gap = self.corner - outline["corner"]
+        gap = self.corner - outline.corner
         gap[0] = (gap[0] + self.step[0]) % 360 - self.step[0] if self.geometry is Geometry.GLOBE else gap[0]
-        return replace(self, within=(outline["interior"], np.round(gap / self.step).astype(np.int64)))
+        return replace(self, within=(outline.interior, np.round(gap / self.step).astype(np.int64)))
 
     def off_perimeter(self, positions: np.ndarray) -> np.ndarray:
         """Whether each position has the lattice on all four sides. A hole is part of the lattice."""

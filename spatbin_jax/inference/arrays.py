@@ -7,6 +7,8 @@ import numpy as np
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
+from spatbin_jax.geometry.surfaces import Geometry
+from spatbin_jax.inference.sites import Sites
 
 
 def regression_arrays(y: Any, X: Any, offset: Any, trials: Any = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,3 +52,12 @@ def check_coords(coords: Any, sites: int) -> np.ndarray:
     if coords.shape not in ((sites, 2), (sites, 3)) or not np.all(np.isfinite(coords)):
         raise InputError(f"coords must be finite, and ({sites}, 2) or from `positions`, but is {coords.shape}.")
     return coords
+
+
+def checked_sites(y: Any, X: Any, coords: Any, trials: Any, offset: Any) -> Sites:
+    trials = np.ones(np.shape(y)) if trials is None else np.asarray(trials, dtype=float)
+    if trials.shape != np.shape(y) or not np.all((trials >= 1) & (trials == np.round(trials))):
+        raise InputError("trials must hold one whole number, 1 or more, for each response.")
+    y, X, offset = regression_arrays(y, X, offset, trials)
+    coords = check_coords(coords, len(y))
+    return Sites(y, trials, X, offset, coords, Geometry.of_bare(coords))

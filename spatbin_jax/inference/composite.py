@@ -43,32 +43,32 @@ def _site_scores(by_site: Callable[..., Array], theta: Array, data: Any) -> Arra
     return jacobian_rows(lambda at: by_site(at, data), theta)
 
 
-def composite_uncertainty(problem: Composite, optimum: Optimum, method: str, replicates: int | None) -> Uncertainty:
+def composite_uncertainty(composite: Composite, optimum: Optimum, method: str, replicates: int | None) -> Uncertainty:
     if method not in METHODS:
         raise InputError(f"std_errors must be 'auto' or one of {', '.join(METHODS)}, not {method!r}.")
-    naive = from_curvature(optimum, problem.space, "inverse Hessian, which is far too small for this objective")
+    naive = from_curvature(optimum, composite.space, "inverse Hessian, which is far too small for this objective")
     naive = replace(naive, method=method, effective_parameters=np.nan)
-    if method == "naive" or not np.all(np.isfinite(naive.covariance)) or not problem.space.free.any():
+    if method == "naive" or not np.all(np.isfinite(naive.covariance)) or not composite.space.free.any():
         return replace(naive, method="naive")
     if method == "bootstrap":
-        return _bootstrap(problem, optimum, naive, replicates or 100)
+        return _bootstrap(composite, optimum, naive, replicates or 100)
     if method == "simulation":
         count = replicates or 200
         scores = []
-        for data in problem.simulate(problem.space.values(optimum.theta), count):
-            scores.append(problem.objective(data)(optimum.theta)[1])
+        for data in composite.simulate(composite.space.values(optimum.theta), count):
+            scores.append(composite.objective(data)(optimum.theta)[1])
             progress.report(f"Simulating scores: {len(scores)} of {count}")
         description = f"Godambe sandwich, J from {count} simulated data sets"
-        return sandwich(naive, problem.space, _covariance(scores), count - 1, description)
+        return sandwich(naive, composite.space, _covariance(scores), count - 1, description)
     progress.report("Standard errors")
-    by_site = np.asarray(_site_scores(problem.space.flatten(problem.by_site), optimum.theta, problem.data)).T
-    by_site = np.where(problem.space.free, by_site, 0)
+    by_site = np.asarray(_site_scores(composite.space.flatten(composite.by_site), optimum.theta, composite.data)).T
+    by_site = np.where(composite.space.free, by_site, 0)
     if method == "hac":
-        found, label = hac(by_site, problem.coords, naive.covariance), "spatial HAC with bandwidth"
+        found, label = hac(by_site, composite.coords, naive.covariance), "spatial HAC with bandwidth"
     else:
-        found, label = subsampling(by_site, problem.coords), "subsampling windows of width"
+        found, label = subsampling(by_site, composite.coords), "subsampling windows of width"
     description = f"Godambe sandwich, J by {label} {found.width:.4g}"
-    return sandwich(naive, problem.space, found.matrix, float(found.df), description)
+    return sandwich(naive, composite.space, found.matrix, float(found.df), description)
 
 
 def _covariance(rows: Any) -> np.ndarray:
@@ -84,11 +84,11 @@ def sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: floa
     return replace(naive, covariance=covariance, description=description, df=df, effective_parameters=penalty)
 
 
-def _refits(problem: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str) -> tuple[Any, Any]:
+def _refits(composite: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str) -> tuple[Any, Any]:
     """Estimates, and scores at `theta`, for data simulated at `theta`."""
-    space, found = problem.space, []
-    sets = problem.simulate(space.values(theta), count)
-    for one in refits(space.flatten(problem.loglik), problem.data, sets, theta, space.bounds, optimum.information):
+    space, found = composite.space, []
+    sets = composite.simulate(space.values(theta), count)
+    for one in refits(space.flatten(composite.loglik), composite.data, sets, theta, space.bounds, optimum.information):
         found.append(one)
         progress.report(f"{stage}: {len(found)} of {count}")
     unfinished = sum(not one.converged for one in found)
@@ -101,16 +101,16 @@ def _refits(problem: Composite, optimum: Optimum, theta: np.ndarray, count: int,
     return np.array([one.theta for one in found]), np.array([one.score for one in found])
 
 
-def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: int) -> Uncertainty:
+def _bootstrap(composite: Composite, optimum: Optimum, naive: Uncertainty, count: int) -> Uncertainty:
     """Refit simulated data twice: at the estimate to learn its bias, and again at the corrected value.
 
     One map underestimates its own dependence, because the fitted mean absorbs the broadest part of it.
     """
-    space, estimate = problem.space, optimum.theta
+    space, estimate = composite.space, optimum.theta
     spatial = np.arange(len(estimate)) >= space.coefficients
-    pilot, _ = _refits(problem, optimum, estimate, max(10, count // 3), "Estimating bias")
+    pilot, _ = _refits(composite, optimum, estimate, max(10, count // 3), "Estimating bias")
     truth = np.clip(np.where(spatial, 2 * estimate - np.median(pilot, axis=0), estimate), *space.bounds)
-    estimates, scores = _refits(problem, optimum, truth, count, "Bootstrap")
+    estimates, scores = _refits(composite, optimum, truth, count, "Bootstrap")
     errors = np.where(space.free, estimates - truth, 0)
     description = f"bias-corrected bootstrap, refitting {count} simulated data sets"
     found = sandwich(naive, space, _covariance(scores), count - 1, description)
@@ -120,6 +120,6 @@ def _bootstrap(problem: Composite, optimum: Optimum, naive: Uncertainty, count: 
     covariance[flat, flat] = np.maximum(covariance[flat, flat], naive.covariance[flat, flat])
     centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
     # The errors rest on estimated dependence. Satterthwaite's rule turns its spread into degrees of freedom.
-    spread = np.var([np.log(problem.inflation(space.values(one))) for one in estimates])
+    spread = np.var([np.log(composite.inflation(space.values(one))) for one in estimates])
     df = max(1 / (spread / 2 + 1 / count), LEAST_DF)
     return replace(found, covariance=covariance, centre=centre, df=df)

@@ -11,6 +11,13 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import Uncertainty
 
 
+class LatentDraws(NamedTuple):
+    """The thinned draws of MCMC that predictions are made from."""
+
+    theta: np.ndarray  # (draws, parameters)
+    latent: np.ndarray  # (draws, knots)
+
+
 @dataclass(frozen=True)
 class Estimate:
     method: str
@@ -20,7 +27,9 @@ class Estimate:
     optimum: Optimum
     uncertainty: Uncertainty
     notes: tuple[str, ...] = ()  # sentences for the summary
-    details: Mapping[str, Any] = field(default_factory=dict)  # the figures behind them, and choices made
+    details: Mapping[str, Any] = field(default_factory=dict)  # the figures behind them, for users to read
+    choices: Any = None  # what the fit chose and later work must keep to, in the model's own type
+    latent_draws: LatentDraws | None = None
 
     @property
     def params(self) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Optimum:
     gradient: np.ndarray
     information: np.ndarray  # minus the Hessian
     steps: int
-    problem: str | None  # why it did not converge, with the remedy
+    failure: str | None  # why it did not converge, with the remedy
 
 
 def _chart(box: Box, point: Point, information: np.ndarray, added: float) -> tuple[Chart, bool]:
@@ -80,12 +80,12 @@ def maximise(
             information = objective.information(theta, point.gradient, box.free)
         assert information is not None
         if not np.all(np.isfinite(information[np.ix_(box.free, box.free)])):
-            problem: str | None = "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
+            failure: str | None = "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
             break
         strict, peaked = _chart(box, point, information, _SLIGHT)
         distance = _decrement(strict, point)
         if not guessed and (distance < tolerance or stalled or steps >= max_steps):
-            problem = _diagnose(distance, tolerance, peaked, steps, max_steps)
+            failure = _diagnose(distance, tolerance, peaked, steps, max_steps)
             break
         chart, before = _chart(box, point, information, _STEADY)[0], steps
         if optimizer is None:
@@ -104,7 +104,7 @@ def maximise(
             if _decrement(chart, point) < aim:
                 break
         guessed, stalled = False, steps == before
-    return Optimum(theta, point.value, point.gradient, information, steps, problem)
+    return Optimum(theta, point.value, point.gradient, information, steps, failure)
 
 
 def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_steps: int) -> str | None:

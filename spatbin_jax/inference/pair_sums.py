@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh, PartitionSpec
 
+from spatbin_jax.numerics.derivatives import change_along, moves, plain_jvp, sealed
 from spatbin_jax.runtime.devices import AXIS, bucket, devices_for, in_dtype, spread_over
 
 _CHUNK = 4096
@@ -123,28 +123,10 @@ def pair_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array
     return _plain_sum(term, shared, values, pairs)
 
 
-def _sealed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Hide a scan from linearisation, which would strip it of the custom rules that second derivatives need."""
-    sealed = jax.custom_jvp(function)
-    sealed.defjvp(partial(_plain_jvp, function), symbolic_zeros=True)
-    return sealed
-
-
-def _plain_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """`jax.jvp` along the tangents that are not known to be zero."""
-    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = {place: change for place, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-
-    def of_moving(moved: dict[int, Array]) -> Any:
-        return function(*jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))
-
-
 def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array]:
     shared, values, pairs = primals
-    if any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[2])):
-        return _plain_jvp(partial(_plain_sum, term), primals, tangents)
+    if moves(tangents[2]):
+        return plain_jvp(partial(_plain_sum, term), primals, tangents)
 
     def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array) -> Any:
         terms, pull_back = jax.vjp(partial(_terms, term, chunk), shared, *at_ends(values, chunk))
@@ -154,13 +136,9 @@ def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array
     # The terms pile up elementwise and are summed at the end: a sum in every chunk is slower.
     pile = jnp.zeros(pairs.weight.shape[1], values.dtype)
     zero = pile, jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
-    pile, *gradient = _sealed(partial(_fold, add_chunk))(zero, (shared, values), pairs)
+    pile, *gradient = sealed(partial(_fold, add_chunk))(zero, (shared, values), pairs)
     value = pile.sum()
-    change = jnp.zeros_like(value)
-    for slope, tangent in zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[:2]), strict=True):
-        if not isinstance(tangent, SymbolicZero):
-            change += jnp.sum(slope * tangent)
-    return value, change
+    return value, change_along(value, gradient, tangents[:2])
 
 
 pair_sum.defjvp(_pair_sum_jvp, symbolic_zeros=True)

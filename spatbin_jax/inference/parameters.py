@@ -49,6 +49,13 @@ class Space:
     def index(self, name: str) -> int:
         return self.coefficients + [parameter.name for parameter in self.spatial].index(name)
 
+    def parameter(self, name: str) -> Parameter:
+        return self.spatial[self.index(name) - self.coefficients]
+
+    def having(self, changed: Parameter) -> "Space":
+        """With this parameter in the place of the one of its name."""
+        return Space(self.coefficients, tuple(changed if one.name == changed.name else one for one in self.spatial))
+
     def start(self, beta: np.ndarray) -> np.ndarray:
         return np.r_[beta, [one.working(np.clip(one.start, one.lower, one.upper)) for one in self.spatial]]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.estimate import Estimate, LatentDraws, Prediction
 from spatbin_jax.inference.mcmc import diagnostics, run_nuts
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -131,8 +131,8 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         np.r_[theta[:, :terms].mean(axis=0), np.median(theta[:, terms:], axis=0)],
     )
     covariance = np.atleast_2d(np.cov(theta.T)) * np.outer(space.free, space.free)
-    problem = _problem(r_hat[space.free], size[space.free], divergences, len(theta))
-    optimum = Optimum(middle, float(loglik.mean()), 0 * middle, np.linalg.pinv(covariance), settings.draws, problem)
+    failure = _failure(r_hat[space.free], size[space.free], divergences, len(theta))
+    optimum = Optimum(middle, float(loglik.mean()), 0 * middle, np.linalg.pinv(covariance), settings.draws, failure)
     description = f"posterior standard deviations and quantiles, from {settings.chains} chains"
     uncertainty = Uncertainty(covariance, middle, np.zeros(len(middle), bool), "posterior", description, draws=draws)
     thin = -(-len(theta) // _LATENT_DRAWS)
@@ -141,14 +141,12 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         "ess": np.where(space.free, size, len(theta)),
         "divergences": divergences,
     }
-    details |= {"_theta": theta[::thin], "_latent": latent[::thin]}
     notes = f"Divergent transitions: {divergences}, after {settings.warmup} iterations of warm-up a chain.", stated
-    return Estimate(
-        "mcmc", f"posterior mean of the log-likelihood given {kind}", False, space, optimum, uncertainty, notes, details
-    )
+    kind, kept = f"posterior mean of the log-likelihood given {kind}", LatentDraws(theta[::thin], latent[::thin])
+    return Estimate("mcmc", kind, False, space, optimum, uncertainty, notes, details, latent_draws=kept)
 
 
-def _problem(r_hat: np.ndarray, size: np.ndarray, divergences: int, draws: int) -> str | None:
+def _failure(r_hat: np.ndarray, size: np.ndarray, divergences: int, draws: int) -> str | None:
     faults = []
     if not np.all(r_hat < _WORST_R_HAT):
         faults.append(f"R-hat reaches {r_hat.max():.2f}")

@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import MAX_STEPS, Optimum, maximise
 from spatbin_jax.inference.parameters import Parameter, Space
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Marks a fit that is made again, for a fold or a point of a profile. Its standard errors will go unused."""
+
+    choices: Any  # of the parent fit, to be kept
+    near: np.ndarray | None = None  # where only the height of a nearby maximum is wanted, the vector to start from
 
 
 @dataclass(frozen=True)
@@ -31,16 +38,16 @@ class Settings:
     draws: int = 750
     priors: Mapping[str, Any] = field(default_factory=dict)
     basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
-    # Set when only the height of a nearby maximum is wanted, as in a profile: the vector to start from.
-    near: np.ndarray | None = None
     precision: str = "float64"
-    # Set for a fold or a point of a profile: the fit whose choices it keeps.
-    whole: "Estimate | None" = None
+    refit: Refit | None = None
 
     @property
-    def rough(self) -> bool:
-        """Whether the standard errors will go unused."""
-        return self.near is not None or self.whole is not None
+    def kept_choices(self) -> Any:
+        return self.refit and self.refit.choices
+
+    @property
+    def near(self) -> np.ndarray | None:
+        return self.refit.near if self.refit else None
 
     def space(self, coefficients: int, spatial: tuple[Parameter, ...]) -> Space:
         """The parameters, with the user's fixed and starting values."""
@@ -62,7 +69,7 @@ class Settings:
     def maximise_from(self, objective: Objective, space: Space, starts: list[np.ndarray]) -> list[Optimum]:
         """A maximum from each start, the best first. The first start wins ties."""
         found = [self.maximise(objective, space, start) for start in starts]
-        return sorted(found, key=lambda one: (one.problem is not None, -round(one.value, 4)))
+        return sorted(found, key=lambda one: (one.failure is not None, -round(one.value, 4)))
 
     def best_scale(self, objective: Objective, space: Space, start: np.ndarray, ranges: list[float]) -> np.ndarray:
         """Where to start, when each of `ranges` may lie below a peak of its own: the top of the highest, roughly."""
@@ -79,7 +86,7 @@ class Settings:
 
     def errors(self, default: str) -> str:
         """How to find the standard errors of a composite likelihood."""
-        if self.rough:
+        if self.refit:
             return "naive"
         return default if self.std_errors == "auto" else self.std_errors
 

@@ -1,12 +1,14 @@
 """The arrays that a model sees."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import Scales, scales
+from spatbin_jax.geometry.distances import Scales, scales, separate_scales
 from spatbin_jax.geometry.surfaces import Geometry
 
 
@@ -20,12 +22,31 @@ class Sites:
     offset: np.ndarray
     coords: np.ndarray  # the Cartesian positions of `geometry`
     geometry: Geometry = Geometry.PLANE
+    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # what else a covariance term depends on, by row
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Any) -> "Sites":
-        return Sites(self.y[rows], self.trials[rows], self.X[rows], self.offset[rows], self.coords[rows], self.geometry)
+        y, trials, X, offset, coords = (one[rows] for one in (self.y, self.trials, self.X, self.offset, self.coords))
+        return Sites(
+            y, trials, X, offset, coords, self.geometry, {name: one[rows] for name, one in self.inputs.items()}
+        )
+
+    @cached_property
+    def scales(self) -> Scales:
+        found = scales(self.coords)
+        if found.diameter == 0:
+            raise InputError("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
+        return found
+
+    @cached_property
+    def separate_scales(self) -> list[float]:
+        return separate_scales(self.coords)
+
+    @property
+    def finest_scale(self) -> float:
+        return min([self.scales.spacing, *self.separate_scales])
 
     def predictor(self, beta: np.ndarray) -> np.ndarray:
         return self.X @ beta + self.offset
@@ -44,10 +65,3 @@ class Sites:
         """Successes in each row, from (sets, trials) outcomes for the rows of `one_trial_each`."""
         running = np.cumsum(np.pad(outcomes, ((0, 0), (1, 0))), axis=1)
         return np.diff(running[:, np.r_[0, np.cumsum(self.trials.astype(int))]], axis=1)
-
-
-def site_scales(sites: Sites) -> Scales:
-    found = scales(sites.coords)
-    if found.diameter == 0:
-        raise InputError("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
-    return found

@@ -24,9 +24,10 @@ class Uncertainty:
     df: float = np.inf
     effective_parameters: float = np.nan
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # found otherwise, in natural units
-    # (sources, terms, terms): the change in the coefficients' covariance for one standard error of each source.
-    wobble: np.ndarray | None = None
-    growth: np.ndarray | None = None  # the change in it on moving the spatial parameters to their `centre`
+    # (directions, terms, terms): how the coefficients' covariance changes for one standard error of the spatial
+    # parameters, along each of their uncorrelated directions.
+    sensitivity: np.ndarray | None = None
+    recentring: np.ndarray | None = None  # the change in it on moving the spatial parameters to their `centre`
     draws: np.ndarray | None = None  # (chains, draws, parameters) from a posterior, whose quantiles are the intervals
 
     def errors_of(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,11 +38,11 @@ class Uncertainty:
 
         terms = contrasts.shape[1]
         variance, df = along(self.covariance[:terms, :terms]), np.full(len(contrasts), self.df)
-        if self.wobble is not None:
-            doubt = sum((along(change) / np.maximum(variance, 1e-300)) ** 2 for change in self.wobble)
+        if self.sensitivity is not None:
+            doubt = sum((along(change) / np.maximum(variance, 1e-300)) ** 2 for change in self.sensitivity)
             df = np.maximum(2 / np.maximum(doubt, 1e-6), LEAST_DF)
-        if self.growth is not None:
-            variance = variance * np.exp(np.clip(along(self.growth) / np.maximum(variance, 1e-300), 0, 1))
+        if self.recentring is not None:
+            variance = variance * np.exp(np.clip(along(self.recentring) / np.maximum(variance, 1e-300), 0, 1))
         return np.sqrt(variance), df
 
 

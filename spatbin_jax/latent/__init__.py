@@ -1,1 +1,1 @@
-"""What the models with a latent Matérn field share."""
+"""The engine behind every model that adds a latent normal effect to a regression. docs/architecture.md has its map."""

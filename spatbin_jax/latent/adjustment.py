@@ -18,8 +18,9 @@ from spatbin_jax.inference.objective import jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import OnVector, Space
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.latent.data import LatentData
-from spatbin_jax.latent.engine import Engine, Params
+from spatbin_jax.latent.data import Responses
+from spatbin_jax.latent.engine import Engine
+from spatbin_jax.latent.units import Params
 from spatbin_jax.runtime.compiling import quick_jit
 
 
@@ -28,12 +29,12 @@ def _as_given(params: Params) -> Params:
 
 
 @partial(quick_jit, static_argnums=(0, 1))
-def _lost_information(engine: Engine, named: OnVector, theta: Array, data: LatentData, warm: Array) -> Array:
+def _lost_information(engine: Engine, named: OnVector, theta: Array, data: Responses, warm: Array) -> Array:
     """For each spatial parameter, minus the derivative of the coefficients' information."""
-    drag = engine.conditioned(named(theta), data, warm)[1]
+    moved = engine.conditioned(named(theta), data, warm)[1]
 
     def quadratic(spatial: Array) -> Array:
-        return drag.T @ engine.covariance(named(jnp.concatenate([theta[: named.coefficients], spatial])), data) @ drag
+        return moved.T @ engine.matrix(named(jnp.concatenate([theta[: named.coefficients], spatial])), data) @ moved
 
     return jacobian_rows(quadratic, theta[named.coefficients :])
 
@@ -42,7 +43,7 @@ def adjusted(found: Uncertainty, engine: Engine, data: Any, warm: Any, space: Sp
     """Shift the spatial intervals by one step of restricted likelihood, and give the coefficients t intervals."""
     terms, theta = space.coefficients, optimum.theta
     used = (space.free & ~found.undetermined)[terms:]
-    if not terms or not used.any() or optimum.problem:
+    if not terms or not used.any() or optimum.failure:
         return found
     lost = np.asarray(_lost_information(engine, space.flatten(_as_given), theta, data, warm))[used]
     own, spatial = found.covariance[:terms, :terms], found.covariance[terms:, terms:][np.ix_(used, used)]
@@ -51,5 +52,10 @@ def adjusted(found: Uncertainty, engine: Engine, data: Any, warm: Any, space: Sp
     shift[terms:][used] = np.clip(spatial @ np.einsum("ij,kji->k", own, lost) / 2, -spread, spread)
     shift[Box(*space.bounds).touching(theta)] = 0
     centre, slopes = np.clip(theta + shift, *space.bounds), own @ lost @ own
-    wobble = np.einsum("kl,kij->lij", np.linalg.cholesky(spatial), slopes)
-    return replace(found, centre=centre, wobble=wobble, growth=np.tensordot((centre - theta)[terms:][used], slopes, 1))
+    sensitivity = np.einsum("kl,kij->lij", np.linalg.cholesky(spatial), slopes)
+    return replace(
+        found,
+        centre=centre,
+        sensitivity=sensitivity,
+        recentring=np.tensordot((centre - theta)[terms:][used], slopes, 1),
+    )

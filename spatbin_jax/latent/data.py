@@ -1,8 +1,7 @@
-"""Responses arranged by location, since rows at one location share one value of the field."""
+"""Responses arranged by latent unit, since the rows of one unit share one value of the latent effect."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,29 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import locations
-from spatbin_jax.geometry.surfaces import Geometry
-from spatbin_jax.inference.arrays import check_coords, regression_arrays
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.field import SMOOTHNESS, correlation, kernel
-from spatbin_jax.runtime.devices import dense_bucket
+from spatbin_jax.latent.units import Params, count_of, distinct, inputs_of, lengthened, take
+from spatbin_jax.runtime.devices import dense_bucket, in_dtype
+
+_BY_ENTRY = ("which", "sign", "times", "X", "offset")
 
 
 class Observed(NamedTuple):
-    """One entry for each row's successes and each row's failures. Padding has `times` zero."""
+    """All that an approximation sees of the data. It is given the linear predictor, and never the coefficients.
 
-    which: Any  # the location; None where the entries are the locations, in order
+    There is one entry for each row's successes and one for its failures. Padding has `times` zero.
+    """
+
+    which: Any  # the unit; None where the entries are the units, in order
     sign: Array
     times: Array
     predictor: Array
 
     def at(self, values: Array) -> Array:
-        """Each entry's value, from its location's."""
+        """Each entry's value, from its unit's."""
         return values if self.which is None else values[self.which]
 
-    def by_location(self, values: Array, size: int) -> Array:
+    def by_unit(self, values: Array, size: int) -> Array:
         """Sum (..., entries) values, counted as many times as their entries were seen."""
         if self.which is None:
             return self.times * values
@@ -41,60 +41,57 @@ class Observed(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LatentData:
-    coords: Any  # (locations, axes)
-    which: Any  # (entries,), and likewise below
+class Responses:
+    inputs: dict[str, Any]  # by unit
+    which: Any  # by entry, and likewise below
     sign: Any
     times: Any
     X: Any
     offset: Any
     constant: Any  # the logarithm of the binomial coefficients
-    smoothness: float | None = field(metadata={"static": True})
 
-    def observed(self, params: Mapping[str, Any]) -> Observed:
+    @property
+    def units(self) -> int:
+        return count_of(self.inputs)
+
+    def observed(self, params: Params) -> Observed:
         return Observed(self.which, self.sign, self.times, self.X @ params["beta"] + self.offset)
 
-    def correlation(self, params: Mapping[str, Any]) -> Array:
-        return correlation(params, kernel(params, self.smoothness, self.coords.dtype), self.coords, self.coords)
-
-    def padded(self, locations: int, entries: int) -> "LatentData":
-        """In NumPy: more locations and entries, at which nothing was seen."""
-
-        def longer(values: np.ndarray, size: int) -> np.ndarray:
-            return np.concatenate([values, np.zeros((size - len(values), *values.shape[1:]), values.dtype)])
-
+    def part(self, units: Any, entries: Any) -> "Responses":
+        """These units and these entries. The entries keep the numbers that they had for their units."""
         columns: Any = {
-            name: longer(getattr(self, name), entries) for name in ("which", "sign", "times", "X", "offset")
+            name: None if (column := getattr(self, name)) is None else column[entries] for name in _BY_ENTRY
         }
-        return replace(self, coords=longer(self.coords, locations), **columns)
+        return replace(self, inputs=take(self.inputs, units), **columns)
 
-    def bucketed(self) -> "LatentData":
+    def padded(self, units: int, entries: int) -> "Responses":
+        """In NumPy: more units and entries, at which nothing was seen."""
+        columns: Any = {name: lengthened(getattr(self, name), entries) for name in _BY_ENTRY}
+        return replace(self, inputs={name: lengthened(one, units) for name, one in self.inputs.items()}, **columns)
+
+    def bucketed(self) -> "Responses":
         """Padded so that folds and refits of nearly one size share compiled code."""
-        return self.padded(dense_bucket(len(self.coords)), dense_bucket(len(self.which)))
+        return self.padded(dense_bucket(self.units), dense_bucket(len(self.which)))
 
 
-def by_location(sites: Sites, smoothness: float | None) -> LatentData:
-    """In NumPy. The first location is that of the first row, and the entries keep the rows' order."""
-    first, which = locations(sites.coords)
+def by_unit(sites: Sites, names: Iterable[str]) -> Responses:
+    """In NumPy. The first unit is that of the first row, and the entries keep the rows' order."""
+    inputs = inputs_of(sites, names)
+    first, which = distinct(inputs | {"position": sites.coords})
     row, sign, times, constant = outcomes(sites.y, sites.trials)
-    coords = sites.geometry.local_axes(sites.coords[first], sites.coords)
-    cast = partial(np.asarray, dtype=sites.X.dtype)
-    entries = which[row].astype(np.int32), cast(sign), cast(times), sites.X[row], sites.offset[row]
-    return LatentData(cast(coords), *entries, cast(constant), smoothness)
+    entries = which[row].astype(np.int32), sign, times, sites.X[row], sites.offset[row]
+    return in_dtype(Responses(take(inputs, first), *entries, np.asarray(constant)), sites.X.dtype)
 
 
-def checked_sites(y: Any, X: Any, coords: Any, trials: Any, offset: Any, smoothness: float) -> Sites:
-    SMOOTHNESS.check("smoothness", smoothness)
-    trials = np.ones(np.shape(y)) if trials is None else np.asarray(trials, dtype=float)
-    if trials.shape != np.shape(y) or not np.all((trials >= 1) & (trials == np.round(trials))):
-        raise InputError("trials must hold one whole number, 1 or more, for each response.")
-    y, X, offset = regression_arrays(y, X, offset, trials)
-    coords = check_coords(coords, len(y))
-    return Sites(y, trials, X, offset, coords, Geometry.of_bare(coords))
-
-
-def latent_data(
-    y: Any, X: Any, coords: Any, *, trials: Any = None, offset: Any = None, smoothness: float = 0.5
-) -> LatentData:
-    """The `data` of a dense latent-field likelihood, from responses, a design and (rows, 2 or 3) positions."""
-    return jax.device_put(by_location(checked_sites(y, X, coords, trials, offset, smoothness), float(smoothness)))
+def entries_of(data: Responses, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (sets, places) units with -1 for padding: each set's entries, likewise, and the place of each entry."""
+    counts = np.append(np.bincount(data.which), 0)
+    order, starts, each = np.argsort(data.which, kind="stable"), np.cumsum(counts) - counts, counts[chosen]
+    row, place = np.divmod(np.repeat(np.arange(each.size), each.ravel()), chosen.shape[1])
+    totals = each.sum(axis=1)
+    column = np.arange(len(row)) - (np.cumsum(totals) - totals)[row]
+    shape = len(chosen), max(totals.max(), 1)
+    entries, places = np.full(shape, -1), np.zeros(shape, np.int32)
+    entries[row, column] = order[starts[chosen[row, place]] + column - (np.cumsum(each, axis=1) - each)[row, place]]
+    places[row, column] = place
+    return entries, places

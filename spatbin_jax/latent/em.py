@@ -1,6 +1,8 @@
 """Laplace EM: the plain iteration, and a quasi-Newton solver for its fixed point."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,9 +15,10 @@ from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.latent.data import LatentData
-from spatbin_jax.latent.engine import Params
-from spatbin_jax.models.logit.likelihood import LAPLACE, terms
+from spatbin_jax.latent.data import Responses
+from spatbin_jax.latent.engine import Engine
+from spatbin_jax.latent.laplace import logit_terms
+from spatbin_jax.latent.units import Params
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
 
@@ -25,26 +28,29 @@ _TOLERANCE = 1e-9
 Iterate = tuple[np.ndarray, float, np.ndarray]  # parameters, log-likelihood, residual
 
 
-@quick_jit
-def _expectation(params: Params, data: LatentData, warm: Array) -> tuple[Array, Array]:
+@partial(quick_jit, static_argnums=0)
+def _expectation(engine: Engine, params: Params, data: Responses, warm: Array) -> tuple[Array, Array]:
     """The field's mode and its second moment, given the responses."""
-    covariance = LAPLACE.covariance(params, data)
-    found = LAPLACE.condition(params, covariance, data.observed(params), warm).posterior
+    covariance, found = engine.matrix(params, data), engine.conditioned(params, data, warm)[0].posterior
     learned = found.whitener @ covariance
     return found.mean, covariance - learned.T @ learned + jnp.outer(found.mean, found.mean)
 
 
-def _expected_loglik(params: Params, expected: tuple[LatentData, Array, Array]) -> Array:
-    data, mode, moment = expected
-    factor = jnp.linalg.cholesky(LAPLACE.covariance(params, data))
-    prior = -jnp.log(jnp.diag(factor)).sum() - jnp.trace(cho_solve((factor, True), moment)) / 2
-    return terms(mode, data.observed(params)).sum() + prior
+@dataclass(frozen=True)
+class _ExpectedLoglik:
+    engine: Engine
+
+    def __call__(self, params: Params, expected: tuple[Responses, Array, Array]) -> Array:
+        data, mode, moment = expected
+        factor = jnp.linalg.cholesky(self.engine.matrix(params, data))
+        prior = -jnp.log(jnp.diag(factor)).sum() - jnp.trace(cho_solve((factor, True), moment)) / 2
+        return logit_terms(mode, data.observed(params)).sum() + prior
 
 
-def _plain_steps(residual: DifferencedObjective, space: Space, theta: np.ndarray) -> Iterator[Iterate]:
+def _plain_steps(engine: Engine, residual: DifferencedObjective, space: Space, theta: np.ndarray) -> Iterator[Iterate]:
     while True:
-        expected = residual.data, *_expectation(space.values(theta), residual.data, residual.warm)
-        objective = DifferencedObjective(space.flatten(_expected_loglik), expected, None, space.bounds)
+        expected = residual.data, *_expectation(engine, space.values(theta), residual.data, residual.warm)
+        objective = DifferencedObjective(space.flatten(_ExpectedLoglik(engine)), expected, None, space.bounds)
         theta = maximise(objective, theta, space.bounds, tolerance=1e-12).theta
         yield theta, *residual(theta)
 
@@ -85,6 +91,7 @@ def _on(inverse: np.ndarray, moving: np.ndarray) -> np.ndarray:
 
 
 def solve_em(
+    engine: Engine,
     laplace: DifferencedObjective,
     residual: DifferencedObjective,
     space: Space,
@@ -102,7 +109,9 @@ def solve_em(
 
     trace: list[Iterate] = [(start.theta, *residual(start.theta))]
     steps = (
-        _broyden_steps(residual, space, trace[0], bread) if accelerate else _plain_steps(residual, space, start.theta)
+        _broyden_steps(residual, space, trace[0], bread)
+        if accelerate
+        else _plain_steps(engine, residual, space, start.theta)
     )
     for iterate in islice(steps, min(max_steps, 100) if accelerate else max_steps):
         if not np.isfinite(iterate[1]):
@@ -111,16 +120,16 @@ def solve_em(
         progress.report(f"EM: step {len(trace) - 1}, residual {np.sqrt(distance(iterate)):.1e}")
         if distance(iterate) < tolerance:
             break
-    theta, problem = trace[-1][0], None
+    theta, failure = trace[-1][0], None
     if not distance(trace[-1]) < tolerance:
         remedy = (
             "Use method='laplace'." if accelerate else "Plain EM crawls: use accelerate=True, or raise `max_steps`."
         )
-        problem = f"EM had not reached its fixed point after {len(trace) - 1} steps. {remedy}"
+        failure = f"EM had not reached its fixed point after {len(trace) - 1} steps. {remedy}"
     laplace.warm = residual.warm
     value, gradient = laplace(theta)
     information = laplace.information(theta, gradient, space.free)
     columns = {one.name: [space.values(iterate[0])[one.name] for iterate in trace] for one in space.spatial}
     columns |= {"loglik": [iterate[1] for iterate in trace], "residual": [np.sqrt(distance(one)) for one in trace]}
-    optimum = Optimum(theta, value, gradient, information, start.steps + len(trace) - 1, problem)
-    return optimum, {"trace": {name: np.array(column) for name, column in columns.items()}}
+    optimum = Optimum(theta, value, gradient, information, start.steps + len(trace) - 1, failure)
+    return optimum, {name: np.array(column) for name, column in columns.items()}

@@ -1,17 +1,18 @@
-"""What a link function brings to a latent field: its approximation of the field given the responses."""
+"""A link, a covariance and an approximation, put together as a likelihood."""
 
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.latent.data import LatentData, Observed
+from spatbin_jax.latent.data import Observed, Responses
+from spatbin_jax.latent.links import Link
+from spatbin_jax.latent.terms import Term
+from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.posterior import Posterior
-
-Params = Mapping[str, Any]
 
 
 class Conditioned(NamedTuple):
@@ -20,28 +21,45 @@ class Conditioned(NamedTuple):
     settled: Array
 
 
+class Approximation(ABC):
+    """A way to replace the latent effect's distribution, given the responses, by a normal one."""
+
+    @abstractmethod
+    def cold(self, data: Responses) -> np.ndarray:
+        """A start for its iteration that knows nothing."""
+
+    @abstractmethod
+    def evidence(
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array
+    ) -> tuple[Array, Array]:
+        """The log-likelihood, which is NaN if the iteration does not settle; and the next start."""
+
+    @abstractmethod
+    def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
+        """The latent effect given the responses."""
+
+
 @dataclass(frozen=True)
 class Engine:
-    variance: Callable[[Params], Any]  # of the field
-    cold: Callable[[LatentData], np.ndarray]  # a warm start that knows nothing
-    evidence: Callable[[Params, Array, Observed, Array], tuple[Array, Array]]  # from K: log-likelihood, warm start
-    condition: Callable[[Params, Array, Observed, Array], Conditioned]
-    # P(yes) for a latent predictor that is normal with this mean and variance, in NumPy.
-    probability: Callable[[Params, np.ndarray, Any], np.ndarray]
-    log_chance: Callable[[Params, Array], Array]  # log P(yes) given the latent predictor, in JAX
+    link: Link
+    covariance: Term
+    approximation: Approximation
 
-    def __call__(self, params: Params, data: LatentData, warm: Array) -> tuple[Array, Array]:
+    def __call__(self, params: Params, data: Responses, warm: Array) -> tuple[Array, Array]:
         """The dense log-likelihood, and the next warm start."""
-        value, warm = self.evidence(params, self.covariance(params, data), data.observed(params), warm)
+        value, warm = self.evidence(params, self.matrix(params, data), data.observed(params), warm)
         return value + data.constant, warm
 
-    def covariance(self, params: Params, data: LatentData) -> Array:
-        return self.variance(params) * data.correlation(params)
+    def matrix(self, params: Params, data: Responses) -> Array:
+        return self.covariance.matrix(params, data.inputs, data.inputs)
 
-    def conditioned(self, params: Params, data: LatentData, warm: Array) -> tuple[Conditioned, Array]:
-        """The field given the responses; and its drag: raising the coefficients lowers its mean by K @ drag."""
-        covariance, observed = self.covariance(params, data), data.observed(params)
-        found = self.condition(params, covariance, observed, warm)
-        pull, whitener = observed.by_location(found.precision * data.X.T, len(covariance)).T, found.posterior.whitener
-        total = observed.by_location(found.precision, len(covariance))[:, None]
-        return found, whitener.T @ (whitener @ (pull / jnp.maximum(total, jnp.finfo(total.dtype).eps ** 2)))
+    def evidence(self, params: Params, covariance: Array, observed: Observed, warm: Array) -> tuple[Array, Array]:
+        return self.approximation.evidence(self.link, params, covariance, observed, warm)
+
+    def conditioned(self, params: Params, data: Responses, warm: Array) -> tuple[Conditioned, Array]:
+        """The effect given the responses, and its mean sensitivity S: raising β lowers the mean by K S."""
+        covariance, observed = self.matrix(params, data), data.observed(params)
+        found = self.approximation.condition(self.link, params, covariance, observed, warm)
+        whitener, total = found.posterior.whitener, observed.by_unit(found.precision, data.units)[:, None]
+        weighted = observed.by_unit(found.precision * data.X.T, data.units).T
+        return found, whitener.T @ (whitener @ (weighted / jnp.maximum(total, jnp.finfo(total.dtype).eps ** 2)))

@@ -19,11 +19,11 @@ from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
-from spatbin_jax.latent.data import LatentData, by_location, checked_sites
-from spatbin_jax.latent.engine import Params
-from spatbin_jax.latent.ep import nugget_of
+from spatbin_jax.latent.data import Responses, by_unit
+from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.terms import Term
+from spatbin_jax.latent.units import Params, take
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
-from spatbin_jax.options import integer_from
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over, some_devices, to_host
@@ -38,61 +38,46 @@ NEGLIGIBLE = 0.02
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GenzData:
-    trials: LatentData  # one entry a trial
+    trials: Responses  # one entry a trial
     key: Array
     guide: Guide | None
     points: int = field(metadata={"static": True})
+    covariance: Term = field(metadata={"static": True})
 
     def guided_at(self, params: Params) -> "GenzData":
         """With order and guide held as at `params`, the log-likelihood is a smooth function, fit for optimising."""
-        return replace(self, guide=jax.jit(_guide)(params, self.trials))
+        return replace(self, guide=jax.jit(_guide, static_argnums=0)(self.covariance, params, self.trials))
 
 
-def genz_data(sites: Sites, smoothness: float | None, key: Array, points: int, padded: bool = False) -> GenzData:
+def genz_data(sites: Sites, covariance: Term, key: Array, points: int, padded: bool = False) -> GenzData:
     constant = np.asarray(outcomes(sites.y, sites.trials).constant, sites.X.dtype)
-    trials = replace(by_location(sites.one_trial_each(), smoothness), constant=constant)
-    return GenzData(jax.device_put(trials.bucketed() if padded else trials), key, None, points)
+    trials = replace(by_unit(sites.one_trial_each(), covariance.inputs), constant=constant)
+    return GenzData(jax.device_put(trials.bucketed() if padded else trials), key, None, points, covariance)
 
 
-def probit_genz_data(
-    y: Any,
-    X: Any,
-    coords: Any,
-    *,
-    key: Array,
-    points: int = 2048,
-    trials: Any = None,
-    offset: Any = None,
-    smoothness: float = 0.5,
-) -> GenzData:
-    """The `data` of `probit_genz`. See its `guided_at` before optimising."""
-    integer_from(1).check("points", points)
-    return genz_data(checked_sites(y, X, coords, trials, offset, smoothness), float(smoothness), key, points)
-
-
-def _orthant(params: Params, data: LatentData) -> tuple[Array, Array]:
+def _orthant(covariance: Term, params: Params, data: Responses) -> tuple[Array, Array]:
     """The responses are the event Z ≤ upper, for Z of this covariance."""
-    spread = replace(data, coords=data.coords[data.which]).correlation(params)
-    shared = (1 - nugget_of(params)) * spread * jnp.outer(data.sign, data.sign)
+    at = take(data.inputs, data.which)
+    shared = covariance.matrix(params, at, at) * jnp.outer(data.sign, data.sign)
     # Padding has no sign, so it is independent of the rest; this limit makes it certain.
     upper = jnp.where(data.sign == 0, _CERTAIN, data.sign * data.observed(params).predictor)
-    return upper, jnp.where(jnp.eye(len(shared), dtype=bool), 1, shared)
+    own = jnp.where(data.sign == 0, 1, covariance.diagonal(params, at) + PROBIT.noise(params))
+    return upper, jnp.where(jnp.eye(len(shared), dtype=bool), own.astype(shared.dtype), shared)
 
 
-def _guide(params: Params, data: LatentData) -> Guide:
-    upper, cov = _orthant(params, data)
+def _guide(covariance: Term, params: Params, data: Responses) -> Guide:
+    upper, cov = _orthant(covariance, params, data)
     return find_guide(None, upper, cov)
 
 
-_quick_guide = quick_jit(_guide)
+_quick_guide = quick_jit(_guide, static_argnums=0)
 
 
 @jax.jit
 def probit_genz(params: Params, data: GenzData) -> Array:
     """The spatial probit's log-likelihood, by quasi-Monte Carlo. `params` are as for `probit_ep`."""
-    order, sites = _guide(params, data.trials) if data.guide is None else data.guide
-    ordered = {name: getattr(data.trials, name)[order] for name in ("which", "sign", "X", "offset")}
-    sampler = build_sampler(None, *_orthant(params, replace(data.trials, **ordered)), sites)
+    order, factors = _guide(data.covariance, params, data.trials) if data.guide is None else data.guide
+    sampler = build_sampler(None, *_orthant(data.covariance, params, data.trials.part(slice(None), order)), factors)
     return estimate(sampler, data.key, data.points)[0] + data.trials.constant
 
 
@@ -156,11 +141,11 @@ def _batch_errors(objective: _Batches, optimum: Optimum, space: Space) -> tuple[
 
 
 def maximise_genz(
-    sites: Sites, smoothness: float | None, space: Space, start: Optimum, settings: Settings
+    sites: Sites, covariance: Term, space: Space, start: Optimum, settings: Settings
 ) -> tuple[Optimum, dict[str, Any]]:
     """From the maximum by EP, climb the sampled likelihood, with more points until their error is negligible."""
-    data = genz_data(sites, smoothness, jnp.zeros(2, jnp.uint32), _BATCH, padded=True)
-    data = replace(data, guide=_quick_guide(space.values(start.theta), data.trials))
+    data = genz_data(sites, covariance, jnp.zeros(2, jnp.uint32), _BATCH, padded=True)
+    data = replace(data, guide=_quick_guide(covariance, space.values(start.theta), data.trials))
     objective = _Batches(space, data, settings.seed, -(-(settings.points or 2048) // _BATCH))
     loglik_error, estimate_error = (np.nan, np.nan)
     if settings.near is None:

@@ -1,17 +1,24 @@
 """Laplace's approximation to a likelihood with a latent normal field, and its gradient through the mode."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from spatbin_jax.latent.data import Observed, Responses
+from spatbin_jax.latent.engine import Approximation, Conditioned
+from spatbin_jax.latent.links import Link
+from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.fixed_point import Step, implicit
 from spatbin_jax.numerics.lapack import solve_factored
-from spatbin_jax.numerics.posterior import balanced, factorise, inverse_and_half_log_det
+from spatbin_jax.numerics.logistic import log_sigmoid, sigmoid
+from spatbin_jax.numerics.posterior import balanced, factorise, inverse_and_half_log_det, posterior
 
 # terms(field, data) gives each location's log-likelihood, which is concave in that location's value alone.
 Terms = Callable[[Array, Any], Array]
@@ -132,3 +139,34 @@ def log_evidence(
     field, _, settled = find_mode(terms, covariance, data, warm)
     found = _curvature(*lax.stop_gradient((covariance, score_and_weight(terms, field, data)[1])))
     return _evidence(terms, through_mode, (covariance, data), field, found) * jnp.where(settled, 1, jnp.nan), field
+
+
+def logit_terms(field: Array, observed: Observed) -> Array:
+    return observed.by_unit(log_sigmoid(observed.sign * (observed.predictor + observed.at(field))), len(field))
+
+
+@dataclass(frozen=True)
+class Laplace(Approximation):
+    """For the logit. The probit with no nugget is a step, which has no curvature to expand."""
+
+    through_mode: bool = True
+
+    def cold(self, data: Responses) -> np.ndarray:
+        return np.zeros(data.units, data.sign.dtype)
+
+    def evidence(
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array
+    ) -> tuple[Array, Array]:
+        return log_evidence(logit_terms, covariance, observed, warm, self.through_mode)
+
+    def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
+        field, weights, settled = find_mode(logit_terms, covariance, observed, warm)
+        weight, predictor = score_and_weight(logit_terms, field, observed)[1], observed.predictor + observed.at(field)
+        found = posterior(covariance, weight, weights + weight * field)
+        return Conditioned(found, sigmoid(predictor) * sigmoid(-predictor), settled)
+
+
+LAPLACE = Laplace()
+
+# The same value, with EM's residual in place of the gradient.
+EM_RESIDUAL = Laplace(through_mode=False)

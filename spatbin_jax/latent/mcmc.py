@@ -1,6 +1,5 @@
 """A latent Matérn field by MCMC: at the locations themselves, or if they are many, through knots."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,49 +11,48 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import diameter, separate_scales
+from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.geometry.knots import place_knots
 from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.data import by_location
-from spatbin_jax.latent.engine import Engine, Params
-from spatbin_jax.latent.field import Field, correlation, kernel, practical_range
-from spatbin_jax.options import Domain
+from spatbin_jax.latent.choices import LatentChoices
+from spatbin_jax.latent.data import Responses
+from spatbin_jax.latent.field import Field, practical_range
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.units import Params
 
 _EXACT_UP_TO, _DEFAULT_KNOTS, _MOST_KNOTS = 150, 100, 2500
 
 
-def _field_at(
-    params: Params, smoothness: float | None, knots: Any, white: Array, at: Array | None
-) -> tuple[Array, Array]:
+def _field_at(field: Field, params: Params, knots: Any, white: Array, at: Array | None) -> tuple[Array, Array]:
     """The unit field's mean and variance given its whitened values at the knots; with no `at`, at the knots."""
-    matern = kernel(params, smoothness, white.dtype)
-    factor = jnp.linalg.cholesky(correlation(params, matern, knots, knots))
+    factor = jnp.linalg.cholesky(field.correlation(params, knots, knots))
     if at is None:
         return factor @ white, jnp.zeros_like(white)
-    loadings = solve_triangular(factor, correlation(params, matern, knots, at), lower=True)
+    loadings = solve_triangular(factor, field.correlation(params, knots, at), lower=True)
     return white @ loadings, jnp.maximum(1 - jnp.sum(loadings**2, axis=0), 0)
 
 
 def sample_latent(
-    engine: Engine,
-    field: Field,
+    model: LatentRegression,
     sites: Sites,
+    data: Responses,
     knot_option: Any,
     space: Space,
-    domains: Mapping[str, Domain],
     beta: np.ndarray,
     settings: Settings,
 ) -> Estimate:
+    field, position = model.field, data.inputs["position"]
+    if model.terms:
+        raise InputError("MCMC takes one spatial field and no other latent term. Use method='ep' or method='blocks'.")
     if field.smoothness == "profile":
         raise InputError("MCMC has no profile. Use smoothness='estimate', or a number.")
-    data = by_location(sites, field.stated)
-    exact = knot_option is None and len(data.coords) <= _EXACT_UP_TO
+    exact = knot_option is None and len(position) <= _EXACT_UP_TO
     placed = None if exact else place_knots(sites.coords, sites.geometry, knot_option, _DEFAULT_KNOTS)
-    knots = data.coords if placed is None else sites.geometry.local_axes(placed, sites.coords)
+    knots = position if placed is None else sites.geometry.local_axes(placed, sites.coords)
     if len(knots) > _MOST_KNOTS:
         raise InputError(
             f"MCMC factorises the knots' covariance at every step, so it takes {_MOST_KNOTS:,} knots at most."
@@ -62,13 +60,13 @@ def sample_latent(
 
     def terms(params: Params, latent: Array) -> tuple[Array, Array, Array]:
         white, own = latent[: len(knots)], latent[len(knots) :]
-        unit, rest = _field_at(params, field.stated, knots, white, None if exact else data.coords)
+        unit, rest = _field_at(field, params, knots, white, None if exact else position)
         if not exact:
             # What the knots miss is shared by a location's rows. The floor keeps the root's slope finite on a knot.
             unit += jnp.sqrt(rest + 1e-8) * own
-        predictor = data.observed(params).predictor + jnp.sqrt(engine.variance(params)) * unit[data.which]
+        predictor = data.observed(params).predictor + jnp.sqrt(field.variance(params)) * unit[data.which]
         return (
-            data.times @ engine.log_chance(params, data.sign * predictor) + data.constant,
+            data.times @ model.link.log_chance(params, data.sign * predictor) + data.constant,
             -latent @ latent / 2,
             white,
         )
@@ -76,7 +74,7 @@ def sample_latent(
     turn = settings.initial.get("angle", 0.0)
     broadest = np.log(diameter(sites.coords) / 4 / practical_range(field.stated or 1.0))
     # Where the sites have several scales, the prior must leave the data to choose among them.
-    finest = np.log(min(separate_scales(sites.coords), default=np.exp(broadest)))
+    finest = np.log(min(sites.separate_scales, default=np.exp(broadest)))
     priors = {
         "range": ("LogNormal", (finest + broadest) / 2, 1.0 + abs(broadest - finest) / 2),
         "variance": ("LogNormal", 0.0, 1.5),
@@ -86,38 +84,36 @@ def sample_latent(
         "ratio": ("Pareto", 1.0, 2.0),
     }
     found = sample_posterior(
-        Hierarchy(space, domains, priors, beta, np.zeros(len(knots) + (0 if exact else len(data.coords))), terms),
+        Hierarchy(space, field.domains, priors, beta, np.zeros(len(knots) + (0 if exact else len(position))), terms),
         settings,
         "the field",
     )
-    notes, details = (
-        found.notes,
-        {**found.details, "practical_range": field.practical_range(found.params), "_knots": knots},
-    )
+    notes, details = found.notes, {**found.details, "practical_range": field.reach(found.params)}
     if placed is not None:
         notes += (f"The field is carried by {len(knots)} knots; what they leave out is independent between locations.",)
         details["knots"] = sites.geometry.map_coordinates(placed)
-    return replace(found, notes=notes, details=details)
+    # Residuals need the field without some responses, which the draws cannot give. This method conditions then.
+    choices = LatentChoices("laplace" if model.link.name == "logit" else "ep", knots=knots)
+    return replace(found, notes=notes, details=details, choices=choices)
 
 
 @partial(jax.jit, static_argnums=0)
-def _drawn_fields(smoothness: float | None, draws: Any, knots: Array, coords: Array) -> tuple[Array, Array]:
-    return lax.map(lambda draw: _field_at(draw[0], smoothness, knots, draw[1], coords), draws)
+def _drawn_fields(field: Field, draws: Any, knots: Array, coords: Array) -> tuple[Array, Array]:
+    return lax.map(lambda draw: _field_at(field, draw[0], knots, draw[1], coords), draws)
 
 
 def predict_sampled(
-    engine: Engine, field: Field, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
+    model: LatentRegression, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
 ) -> Prediction:
-    details, coords = estimate.details, sites.geometry.local_axes(new.coords, sites.coords)
-    params = stacked_params(estimate.space, details["_theta"])
+    assert estimate.latent_draws is not None
+    field, (thetas, white), knots = model.field, estimate.latent_draws, estimate.choices.knots
+    params, coords = stacked_params(estimate.space, thetas), sites.geometry.local_axes(new.coords, sites.coords)
     columns = {name: values[:, None] for name, values in params.items() if name != "beta"}
 
     def chances(rows: np.ndarray) -> np.ndarray:
-        draws, variance = (params, details["_latent"]), engine.variance(columns)
-        mean, rest = (
-            (0, 1) if marginal else jax.device_get(_drawn_fields(field.stated, draws, details["_knots"], coords[rows]))
-        )
+        draws, variance = (params, white), field.variance(columns)
+        mean, rest = (0, 1) if marginal else jax.device_get(_drawn_fields(field, draws, knots, coords[rows]))
         predictor = params["beta"] @ new.X[rows].T + new.offset[rows] + np.sqrt(variance) * mean
-        return engine.probability(columns, predictor, variance * rest)
+        return model.link.probability(columns, predictor, variance * rest)
 
     return summarise_draws(chances, len(new), level)

@@ -1,5 +1,6 @@
 """What a model must provide."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
@@ -20,8 +21,11 @@ class Margin(Protocol):
         """The gradient of `average`."""
 
 
-class Model(Protocol):
-    """A frozen dataclass that states assumptions and holds no data."""
+class Model(ABC):
+    """A frozen dataclass that states assumptions and holds no data.
+
+    `choices` below are those of an `Estimate`, in the model's own type, or None where there is no fit.
+    """
 
     name: ClassVar[str]  # as in --model
     title: ClassVar[str]
@@ -29,22 +33,33 @@ class Model(Protocol):
     on_lattice: ClassVar[bool]  # whether it has sites only at a lattice's cells
 
     @property
+    @abstractmethod
     def domains(self) -> Mapping[str, Domain]:
         """The values that each spatial parameter may take."""
 
+    @abstractmethod
     def estimate(self, sites: Sites, settings: Settings) -> Estimate: ...
 
+    @abstractmethod
     def simulate(
-        self,
-        params: Mapping[str, Any],
-        details: Mapping[str, Any],
-        sites: Sites,
-        count: int,
-        rng: np.random.Generator,
+        self, params: Mapping[str, Any], choices: Any, sites: Sites, count: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """(count, rows) successes. `details` are a fit's, or empty where there is no fit."""
+        """(count, rows) successes."""
 
+    @abstractmethod
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
         """A level of 0 asks for the probability alone."""
 
-    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin: ...
+    @abstractmethod
+    def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin: ...
+
+    def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray | None:
+        """The standard deviation, on the probit scale, of the probability that a new site's trials share.
+
+        None says that the intervals of `predict` already give it.
+        """
+        return None
+
+    def unused_options(self, estimate: Estimate) -> list[str]:
+        """Those of the model's own options that were set, and that this estimate's method has no use for."""
+        return []

@@ -1,6 +1,6 @@
-"""Parallel expectation propagation: each factor of a normal is replaced by exp(νf - τf²/2).
+"""Parallel expectation propagation: each true factor of a normal is replaced by a normal one, exp(νf - τf²/2).
 
-`sites` is the (2, factors) array of τ and ν.
+`factors` is the (2, count) array of τ and ν.
 """
 
 from typing import NamedTuple
@@ -20,46 +20,46 @@ _FIRMNESS = 0.7
 
 
 class Cavity(NamedTuple):
-    """A factor's variable, with that factor's own site left out."""
+    """A factor's variable, with that factor left out."""
 
     mean: Array
     variance: Array
 
 
-def cavities(sites: Array, mean: Array, variance: Array) -> Cavity:
-    remaining = 1 - sites[0] * variance
-    return Cavity((mean - variance * sites[1]) / remaining, variance / remaining)
+def cavities(factors: Array, mean: Array, variance: Array) -> Cavity:
+    remaining = 1 - factors[0] * variance
+    return Cavity((mean - variance * factors[1]) / remaining, variance / remaining)
 
 
-def matched_sites(cavity: Cavity, slope: Array, curvature: Array) -> Array:
-    """Sites that match moments, from the derivatives of a factor's log expectation in the cavity's mean.
+def matched_factors(cavity: Cavity, slope: Array, curvature: Array) -> Array:
+    """Normal factors that match moments, from the derivatives of a true factor's log expectation in the cavity's mean.
 
     `curvature` is minus the second derivative.
     """
     return jnp.stack([curvature, slope + cavity.mean * curvature]) / (1 - cavity.variance * curvature)
 
 
-def usable(sites: Array) -> Array:
+def usable(factors: Array) -> Array:
     """Acceleration can overshoot to a negative precision, which no log-concave factor has."""
-    return sites.at[0].set(jnp.where(sites[0] < 0, 0, sites[0]))
+    return factors.at[0].set(jnp.where(factors[0] < 0, 0, factors[0]))
 
 
-def rectangle_sites(lower: Array | None, upper: Array, cov: Array) -> Array:
-    """Rough sites for the indicator of a rectangle. They only guide a sampler, so any values are valid."""
-    # A sharper site than this would leave the sampler's arithmetic no digits.
+def rectangle_factors(lower: Array | None, upper: Array, cov: Array) -> Array:
+    """Rough factors for the indicator of a rectangle. They only guide a sampler, so any values are valid."""
+    # A sharper factor than this would leave the sampler's arithmetic no digits.
     sharpest = float(jnp.finfo(cov.dtype).eps) ** 0.3
 
-    def step(sites: Array) -> Step:
-        sites = usable(sites)
-        found = posterior(cov, *sites)
-        cavity = cavities(sites, found.mean, found.variance)
+    def step(factors: Array) -> Step:
+        factors = usable(factors)
+        found = posterior(cov, *factors)
+        cavity = cavities(factors, found.mean, found.variance)
         spread = jnp.sqrt(cavity.variance)
         low = None if lower is None else (lower - cavity.mean) / spread
         mean, variance = truncated_moments(low, (upper - cavity.mean) / spread)
-        proposal = matched_sites(cavity, mean / spread, (1 - jnp.clip(variance, sharpest, 1)) / cavity.variance)
+        proposal = matched_factors(cavity, mean / spread, (1 - jnp.clip(variance, sharpest, 1)) / cavity.variance)
         return Step(proposal, jnp.stack([found.variance, jnp.sqrt(found.variance)]), found.mean)
 
-    sites, mean, residual = iterate(step, jnp.zeros((2, len(upper)), cov.dtype), 3e-3, 50, DAMPING)
-    precision, shift = usable(sites)
+    factors, mean, residual = iterate(step, jnp.zeros((2, len(upper)), cov.dtype), 3e-3, 50, DAMPING)
+    precision, shift = usable(factors)
     softened = jnp.stack([_FIRMNESS * precision, shift - (1 - _FIRMNESS) * precision * mean])
     return jnp.where(jnp.isfinite(residual), softened, 0)

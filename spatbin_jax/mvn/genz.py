@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.mvn.ep import rectangle_sites
+from spatbin_jax.mvn.ep import rectangle_factors
 from spatbin_jax.mvn.ordering import least_likely_first
 from spatbin_jax.mvn.sweep import sweep
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
@@ -24,14 +24,14 @@ class Guide(NamedTuple):
     """The estimate is unbiased for any guide, so a guide is held fixed under differentiation."""
 
     order: Array
-    sites: Array  # in that order
+    factors: Array  # in that order
 
 
 def find_guide(lower: Array | None, upper: Array, cov: Array, guided: bool = True, reorder: bool = True) -> Guide:
     lower, upper, cov = lax.stop_gradient((lower, upper, cov))
     order = least_likely_first(lower, upper, cov) if reorder else jnp.arange(len(upper))
-    sites = rectangle_sites(lower, upper, cov) if guided else jnp.zeros((2, len(upper)), cov.dtype)
-    return Guide(order, sites[:, order])
+    factors = rectangle_factors(lower, upper, cov) if guided else jnp.zeros((2, len(upper)), cov.dtype)
+    return Guide(order, factors[:, order])
 
 
 class Sampler(NamedTuple):
@@ -49,9 +49,9 @@ class Sampler(NamedTuple):
         return self.constant + jnp.sum(mass + shift * (self.linear[:, None] + self.quadratic[:, None] * shift), axis=0)
 
 
-def build_sampler(lower: Array | None, upper: Array, cov: Array, sites: Array) -> Sampler:
+def build_sampler(lower: Array | None, upper: Array, cov: Array, factors: Array) -> Sampler:
     """For variables that are already in the guide's order. NaN if `cov` is not positive definite."""
-    (precision, shift), n = sites, len(upper)
+    (precision, shift), n = factors, len(upper)
     identity, prior = jnp.eye(n, dtype=cov.dtype), cholesky(cov)
     # Rounding can carry the factorisation of a singular matrix through.
     definite = jnp.all(jnp.diag(prior) ** 2 > 8 * jnp.finfo(cov.dtype).eps * jnp.diag(cov))
@@ -145,8 +145,8 @@ def log_prob(
     cov = (cov + cov.T) / 2
     empty = ~(lower < upper)
     lower, upper = jnp.where(empty, -jnp.inf, lower / scale), jnp.where(empty, jnp.inf, upper / scale)
-    order, sites = find_guide(lower, upper, cov, guided, reorder)
-    sampler = build_sampler(lower[order], upper[order], cov[order][:, order], sites)
+    order, factors = find_guide(lower, upper, cov, guided, reorder)
+    sampler = build_sampler(lower[order], upper[order], cov[order][:, order], factors)
     value, error = estimate(sampler, key, points)
     # Multiplying by NaN, unlike selecting it, reaches the gradient too.
     poison = jnp.where(valid & ~jnp.isnan(value), 1, jnp.nan).astype(dtype)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError
-from spatbin_jax.geometry.distances import scales, separate_scales
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
@@ -93,8 +92,8 @@ def _named(estimate: Estimate, chosen: np.ndarray) -> list[str]:
 
 
 def _convergence(estimate: Estimate) -> Check:
-    if estimate.optimum.problem:
-        return Check("convergence", False, "NOT CONVERGED.", estimate.optimum.problem)
+    if estimate.optimum.failure:
+        return Check("convergence", False, "NOT CONVERGED.", estimate.optimum.failure)
     sampled = estimate.uncertainty.draws is not None
     return Check("convergence", True, "The chains have mixed." if sampled else "The optimiser converged.")
 
@@ -130,8 +129,7 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
         return Check("range", None, "This model has no range.")
     if any(one.fixed for one in estimate.space.spatial if one.name in ("range", "bandwidth")):
         return Check("range", None, "It was held fixed.")
-    (spacing, diameter), reaches = scales(sites.coords), f"Dependence reaches {number(reach)}"
-    spacing = min([spacing, *separate_scales(sites.coords)])
+    spacing, diameter, reaches = sites.finest_scale, sites.scales.diameter, f"Dependence reaches {number(reach)}"
     if reach > diameter:
         remedy = "It cannot be told from a trend: add the coordinates, or a covariate that varies as broadly."
         return Check("range", False, f"{reaches}, beyond the region's {number(diameter)}.", remedy)
@@ -169,7 +167,7 @@ def _excess_correlation(found: Replicas) -> tuple[float, float]:
 
 
 def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
-    if estimate.optimum.problem:
+    if estimate.optimum.failure:
         return Check("dependence", None, "This needs a converged fit.")
     try:
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):

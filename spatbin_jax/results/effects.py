@@ -29,7 +29,7 @@ class _Scenarios:
     def __init__(self, fit: "Fit", thetas: np.ndarray) -> None:
         self.fit, self.covariates = fit, fit.source.covariates
         estimate, sites = fit.estimate, fit.arrangement.sites
-        self.margins = [fit.model.margin(estimate.space.values(theta), estimate.details, sites) for theta in thetas]
+        self.margins = [fit.model.margin(estimate.space.values(theta), estimate.choices, sites) for theta in thetas]
         # With a last column of ones, for the offset.
         self.betas = np.column_stack([thetas[:, : sites.X.shape[1]], np.ones(len(thetas))])
         self._gradients: list[np.ndarray] = []

@@ -15,7 +15,6 @@ from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.options import LEVEL, integer_from
-from spatbin_jax.results import storage
 from spatbin_jax.results.checks import Checks, run_checks
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.drawing import draw
@@ -25,6 +24,7 @@ from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.profile import Profile, profile
 from spatbin_jax.results.report import write_report
 from spatbin_jax.results.residuals import quantile_residuals
+from spatbin_jax.results.saved import storage
 from spatbin_jax.results.sites import Arrangement
 from spatbin_jax.results.summary import spatial_table, summarise
 from spatbin_jax.runtime.devices import computing
@@ -103,7 +103,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        return self.estimate.optimum.problem is None
+        return self.estimate.optimum.failure is None
 
     @property
     def method(self) -> str:
@@ -121,7 +121,7 @@ class Fit:
     @property
     def details(self) -> dict[str, Any]:
         """The model's own figures, and what the fit chose: its cut-off, for example."""
-        return {name: value for name, value in self.estimate.details.items() if not name.startswith("_")}
+        return dict(self.estimate.details)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -182,7 +182,7 @@ class Fit:
         integer_from(0).check("seed", seed)
         estimate, rng = self.estimate, np.random.default_rng(seed)
         with computing():
-            draws = self.model.simulate(estimate.params, estimate.details, self.arrangement.sites, n, rng)
+            draws = self.model.simulate(estimate.params, estimate.choices, self.arrangement.sites, n, rng)
         return self.arrangement.in_row_order(draws)
 
     def profile(self, name: str, values: Any = None, level: float = 0.95) -> Profile:

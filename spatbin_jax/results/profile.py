@@ -1,16 +1,17 @@
 """The profile likelihood of a spatial parameter."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.inference.profile import profile_interval
+from spatbin_jax.inference.profile import Profiler, profile_interval
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
@@ -59,36 +60,25 @@ def profile(
     if parameter.fixed and (values is None or estimate.composite):
         raise InputError(f"{name} was held fixed. Fit with it free, or for a full likelihood give `values`.")
     scale = inverse_information(estimate.optimum, space)[0][index, index] / variance if estimate.composite else 1.0
-    settings = replace(settings, points=estimate.details.get("points"), whole=estimate)
-    heights = {centre: estimate.optimum.value}
-    unfinished: list[str] = []
+    profiler, heights = Profiler(partial(model.estimate, sites), settings, name), {centre: estimate.optimum.value}
 
-    def visit(point: float, near: np.ndarray) -> np.ndarray:
-        value = float(np.clip(parameter.natural(point), *limits))
-        held = replace(settings, method=estimate.method, fixed={**settings.fixed, name: value}, near=near)
-        found = model.estimate(sites, held).optimum
-        heights[point] = found.value
-        if found.problem:
-            unfinished.append(number(value))
-        return found.theta
+    def visit(point: float, near: Estimate) -> Estimate:
+        found = profiler.visit(float(np.clip(parameter.natural(point), *limits)), near)
+        heights[point] = found.optimum.value
+        return found
 
     limits = (parameter.lower, parameter.upper) if values is None else (-np.inf, np.inf)
     for value in [] if values is None else np.ravel(values).tolist():
         check_values("values", {name: value}, model.domains)
-        visit(parameter.working(value), estimate.optimum.theta)
+        visit(parameter.working(value), estimate)
     enough = 1.3 * special.chdtri(1, 1 - level) / 2
     for side, limit in zip((-1, 1), space.bounds, strict=True) if values is None else ():
         width = space.bounds[1][index] - space.bounds[0][index]
-        point, near, step = centre, estimate.optimum.theta, min(0.6 * np.sqrt(variance), width / 12)
+        point, near, step = centre, estimate, min(0.6 * np.sqrt(variance), width / 12)
         while side * (limit[index] - point) > 1e-3 * step and scale * (heights[centre] - heights[point]) < enough:
             point += side * min(step, side * (limit[index] - point))
             near, step = visit(point, near), 1.25 * step
-    if unfinished:
-        warn(
-            f"The profile did not converge at {name} = {', '.join(unfinished)}; it may be low there.",
-            ConvergenceWarning,
-        )
-
+    profiler.warn_of_failures()
     points, logliks = np.array(sorted(heights.items())).T
     return _assemble(parameter, estimate, points, logliks, scale, level)
 

@@ -55,4 +55,4 @@ def replicas(model: Model, estimate: Estimate, sites: Sites, count: int, seed: i
         scope = f", in a window of {len(single):,} trials"
     elif len(single) < sites.trials.sum():
         scope = f", in a sample of {len(single):,} trials"
-    return Replicas(single, model.simulate(estimate.params, estimate.details, single, count, rng), scope)
+    return Replicas(single, model.simulate(estimate.params, estimate.choices, single, count, rng), scope)

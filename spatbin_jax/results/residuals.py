@@ -19,8 +19,8 @@ def _predictive(model: Model, estimate: Estimate, known: Sites, new: Sites) -> t
     if new.trials.max() == 1:
         return model.predict(estimate, known, new, 0.0, False).probability, np.zeros(len(new))
     found = model.predict(estimate, known, new, _ONE_DEVIATION, False)
-    if hasattr(model, "trial_spread"):
-        return found.probability, model.trial_spread(estimate, known, new)
+    if (spread := model.trial_spread(estimate, known, new)) is not None:
+        return found.probability, spread
     lower, upper = special.ndtri(np.clip([found.lower, found.upper], 1e-15, 1 - 1e-15))
     return found.probability, (upper - lower) / 2
 
@@ -40,7 +40,7 @@ def tails(y: np.ndarray, trials: np.ndarray, probability: np.ndarray, spread: np
 def quantile_residuals(model: Model, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
     """Each scattered tenth of the rows is predicted from the rest, at the fitted parameters."""
     # A sampler's draws of the field have seen every response, so the posterior's centre stands in for them.
-    estimate = replace(estimate, method="plug-in") if estimate.uncertainty.draws is not None else estimate
+    estimate = replace(estimate, latent_draws=None)
     # A stream of its own: with the seed that simulated the data, the jitter would follow the responses.
     rng, (probability, spread) = np.random.default_rng([seed, _PARTS]), np.empty((2, len(sites)))
     parts = rng.permutation(len(sites)) % _PARTS

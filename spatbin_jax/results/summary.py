@@ -20,12 +20,12 @@ def summarise(
 ) -> Summary:
     optimum, uncertainty = estimate.optimum, estimate.uncertainty
     unit = "steps" if uncertainty.draws is None else "draws a chain"
-    state = "NOT converged" if optimum.problem else "converged"
+    state = "NOT converged" if optimum.failure else "converged"
     objective = f"{optimum.value:,.3f} ({estimate.kind})"
     errors = uncertainty.description
     if np.isfinite(uncertainty.df):
         errors += f"; t intervals on {uncertainty.df:,.0f} degrees of freedom"
-    elif uncertainty.wobble is not None:
+    elif uncertainty.sensitivity is not None:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     facts = facts | {
         "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}",

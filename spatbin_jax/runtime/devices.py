@@ -12,8 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spatbin_jax.errors import warn
-from spatbin_jax.quotas import machine_memory, usable_cores, usable_memory
+from spatbin_jax.quotas import usable_cores, usable_memory
 
 AXIS = "work"
 
@@ -152,18 +151,3 @@ def dense_bucket(size: int) -> int:
     """Sixteen sizes to an octave, for matrices, whose cost grows as the cube."""
     step = 1 << max(4, size.bit_length() - 5)
     return -(-size // step) * step
-
-
-def memory_bytes() -> float:
-    """The memory of the first device, or for a CPU the machine's."""
-    return float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or machine_memory())
-
-
-def warn_past_quota(work: str, needed: float, alternative: str) -> None:
-    """A process that outgrows its quota is killed with no message, so say beforehand what the cause would be."""
-    if jax.default_backend() == "cpu" and needed > (quota := usable_memory()):
-        warn(
-            f"{work} needs about {needed / 1e9:,.1f} GB, but this job or container is allowed {quota / 1e9:,.1f}, "
-            f"so it may be killed. Ask for more memory, or use {alternative}.",
-            RuntimeWarning,
-        )

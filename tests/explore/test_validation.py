@@ -173,6 +173,6 @@ class TestCompare:
             sb.compare(fit, quick_fit("probit", TABLE[::-1]), by="cv", folds=TABLE.half.to_numpy())
 
     def test_an_unconverged_fit_ranks_last(self, fit):
-        stuck = replace(fit.estimate, optimum=replace(fit.estimate.optimum, value=0.0, problem="It ran away."))
+        stuck = replace(fit.estimate, optimum=replace(fit.estimate.optimum, value=0.0, failure="It ran away."))
         with pytest.warns(sb.ConvergenceWarning, match="ranks last"):
             assert sb.compare(replace(fit, estimate=stuck), fit).converged.tolist() == [True, False]

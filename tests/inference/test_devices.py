@@ -97,6 +97,9 @@ def hot_functions():
         "probit_genz": likelihoods.probit_genz_data(y, X, coords, key=jax.random.key(0)),
         "probit_pairwise": likelihoods.probit_pairwise_data(y, X, coords, pairs),
         "logit_laplace": latent,
+        "logit_ep": latent,
+        "probit_blocks": likelihoods.blocks_data(y, X, coords, block_size=8, block_neighbors=8),
+        "logit_blocks": likelihoods.blocks_data(y, X, coords, block_size=8, block_neighbors=8),
         "autologistic": likelihoods.autologistic_data(y, X, lattice(4, 5)),
         "max_stable_conditional": near,
         "max_stable_pairwise": likelihoods.max_stable_pairwise_data(near, pairs),
@@ -131,7 +134,7 @@ def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
 
     watch(block_sums, "_block_terms", 2)
     watch(prediction, "condition_each", 2)
-    watch(prediction, "field_of_each", 3)
+    watch(prediction, "effect_of_each", 2)
     watch(genz, "batch_terms", 2)
     watch(refits, "refit_each", 3)
     monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)

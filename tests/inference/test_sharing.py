@@ -12,9 +12,9 @@ import threadpoolctl
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums
-from spatbin_jax.latent.estimation import refuse_past_memory
 from spatbin_jax.runtime import compiling
 from spatbin_jax.runtime.devices import all_devices
+from spatbin_jax.runtime.memory import refuse_past_memory
 from tests.support import XY, survey
 
 EXCHANGE = re.compile("all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute")

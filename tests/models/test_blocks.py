@@ -5,7 +5,8 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.latent import field, prediction
+from spatbin_jax.latent import draws, prediction
+from spatbin_jax.latent.field import Field
 from tests.support import XY, survey
 
 
@@ -57,10 +58,10 @@ def test_hemlock_is_predicted_as_well_as_by_gpboost(real):
 
 
 def test_a_field_drawn_in_blocks_has_its_covariance(monkeypatch, x64):
-    monkeypatch.setattr(field, "_DRAWN_WHOLE", 0)
+    monkeypatch.setattr(draws, "_EXACT_UP_TO", 0)
     coords = np.random.default_rng(0).uniform(size=(500, 2))
-    draws = field.Field(0.5, False).draw({"range": 0.1}, coords, 20_000, np.random.default_rng(1))
-    errors = np.cov(draws.T) - np.exp(-cdist(coords, coords) / 0.1)
+    drawn = Field(size="one").draw({"range": 0.1}, {"position": coords}, 20_000, np.random.default_rng(1))
+    errors = np.cov(drawn.T) - np.exp(-cdist(coords, coords) / 0.1)
     assert np.abs(errors).max() < 0.08 and errors.std() < 0.01
 
 

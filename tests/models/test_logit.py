@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from spatbin_jax.models.logit.likelihood import LAPLACE
+from spatbin_jax.latent.links import LOGIT
 from tests.support import XY, assert_same_fit, central_difference, design, lattice, survey
 
 TABLE = survey(120)
@@ -152,12 +152,12 @@ def test_logistic_normal_integral(spread):
     wanted = integrate.quad(
         lambda z: special.expit(spread * z - 3) * stats.norm.pdf(z), -9, 9, points=[3 / max(spread, 1)]
     )
-    assert LAPLACE.probability({}, np.array([-3.0]), spread**2)[0] == pytest.approx(wanted[0], abs=1e-8)
+    assert LOGIT.probability({}, np.array([-3.0]), spread**2)[0] == pytest.approx(wanted[0], abs=1e-8)
 
 
 def test_prediction_is_kriging_of_the_mode_and_simulation_has_its_margins(by_em):
     _, mode, covariance = plain_laplace(TABLE, by_em.params, *by_em.spatial.estimate)
-    wanted = LAPLACE.probability({}, design(TABLE) @ by_em.params + mode, np.diag(covariance))
+    wanted = LOGIT.probability({}, design(TABLE) @ by_em.params + mode, np.diag(covariance))
     np.testing.assert_allclose(by_em.predict(TABLE).probability, wanted, atol=1e-6)
     marginal = by_em.predict(TABLE, marginal=True).probability
     np.testing.assert_allclose(by_em.simulate(10_000).mean(axis=0) / 3, marginal, atol=0.015)

@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
-from spatbin_jax.models.logit.ep import LOGIT_EP, logit_link
+from spatbin_jax.latent.links import LOGIT
 from tests.support import XY, central_difference, field, lattice
 
 
@@ -19,7 +19,7 @@ def test_the_link_matches_quadrature(x64, mean, variance):
     low, middle, high = (exact(mean + step) for step in (-1e-2, 0, 1e-2))
     wanted = middle, (high - low) / 2e-2, (2 * middle - low - high) / 1e-4
     np.testing.assert_allclose(
-        np.ravel(logit_link(np.array([1.0 * mean]), np.array([1.0 * variance]))), wanted, atol=1e-5
+        np.ravel(LOGIT.smoothed(np.array([1.0 * mean]), np.array([1.0 * variance]))), wanted, atol=1e-5
     )
 
 
@@ -37,7 +37,7 @@ def test_the_likelihood_is_nearer_to_the_integral_than_laplaces(x64):
     exact = np.log(
         special.expit((2 * y - 1)[:, None] * (fields - 2)).prod(axis=0) @ (weights / weights.sum())[grid].prod(axis=0)
     )
-    loglik, theta = jax.jit(lambda theta: LOGIT_EP(named(theta), data, LOGIT_EP.cold(data))[0]), np.array([-2, 2, 0.5])
+    loglik, theta = jax.jit(lambda theta: sb.likelihoods.logit_ep(named(theta), data)), np.array([-2, 2, 0.5])
     assert abs(loglik(theta) - exact) < abs(sb.likelihoods.logit_laplace(named(theta), data) - exact) / 10
     np.testing.assert_allclose(jax.jit(jax.grad(loglik))(theta), central_difference(loglik, theta, 1e-4), atol=1e-5)
 

@@ -67,7 +67,7 @@ def test_the_autologistics_margin_matches_enumeration(centering):
 
     with computing():
         sites = Sites(np.zeros(9), np.ones(9), np.zeros((9, 0)), np.zeros(9), coords)
-        margin = sb.Autologistic(centering).margin({"association": 0.8}, {}, sites)
+        margin = sb.Autologistic(centering).margin({"association": 0.8}, None, sites)
         assert margin.average(predictor) == pytest.approx(exact(predictor), abs=0.003)
         slopes = [(exact(predictor + step) - exact(predictor - step)) / 2e-5 for step in 1e-5 * np.eye(9)]
         np.testing.assert_allclose(margin.slopes(predictor), slopes, rtol=0.05)

@@ -10,7 +10,7 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax.models import MODELS
-from spatbin_jax.results import storage
+from spatbin_jax.results.saved import storage
 from tests.results.saved.make import NEW, figures
 from tests.support import field, quick_fit
 
@@ -26,6 +26,8 @@ def assert_equal(one, other):
         assert list(one) == list(other)
         for key in one:
             assert_equal(one[key], other[key])
+    elif hasattr(one, "_asdict"):
+        assert_equal(one._asdict(), other._asdict())
     elif isinstance(one, pd.DataFrame | pd.Index):
         assert one.equals(other)
     else:
@@ -138,7 +140,7 @@ def test_a_cut_or_a_flipped_byte_is_never_read_as_another_fit(fit, file):
 @pytest.mark.parametrize(
     "change, message",
     [
-        (lambda document: document.update(version=2, sites="anew"), "version 2, which is newer.*Upgrade"),
+        (lambda document: document.update(version=99, sites="anew"), "version 99, which is newer.*Upgrade"),
         (lambda document: document.update(format="other"), "not a saved fit"),
         (lambda document: document.pop("optimum"), "damaged"),
         (lambda document: document.update(order=document["basis"]), "disagree in size"),

@@ -26,12 +26,12 @@ from spatbin_jax.models.autologistic.likelihood import (
 from spatbin_jax.models.autologistic.margin import SampledMargin
 from spatbin_jax.models.lattice.gibbs import SIMULATED_UP_TO, Law, graph, sample, sweeps_to_forget
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells, runaway
-from spatbin_jax.models.protocol import Margin
+from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.options import REAL, Domain
 
 
 @dataclass(frozen=True)
-class Autologistic:
+class Autologistic(Model):
     """On a lattice, each cell's logit gains `association` × the sum of its neighbours' centred responses.
 
     They are centred at one half, or with `centering="mean"` at their probabilities under independence,
@@ -64,15 +64,15 @@ class Autologistic:
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
             return (replace(data, y=y.astype(np.int32)) for y in sample(_law(params, data), layout, count, rng))
 
-        problem = Composite(space, autologistic, autologistic_by_site, data, sites.coords, simulate)
-        objective, start = problem.objective(), settings.start(space.start(independence_fit(sites).beta))
+        composite = Composite(space, autologistic, autologistic_by_site, data, sites.coords, simulate)
+        objective, start = composite.objective(), settings.start(space.start(independence_fit(sites).beta))
         starts = [start, *(_rival_starts(sites, start, self.neighbors) if self.centering == "mean" else [])]
         found = settings.maximise_from(objective, space, starts)
         optimum = runaway(found[0], space)
         notes = [
             f"{self.neighbors} neighbours, centred at {'one half' if self.centering == 'half' else 'their means'}."
         ]
-        if rivals := [one.value for one in found if not one.problem and one.value < optimum.value - 1e-3]:
+        if rivals := [one.value for one in found if not one.failure and one.value < optimum.value - 1e-3]:
             notes.append(
                 f"The pseudolikelihood has another maximum, {optimum.value - max(rivals):.3g} lower. When the "
                 "association is this strong, centring at the means leaves the coefficients poorly defined."
@@ -84,11 +84,11 @@ class Autologistic:
             elif sweeps_to_forget(_law(space.values(optimum.theta), data), layout, sites.y, rng) is None:
                 errors, reason = "hac", "the association is too strong for the Gibbs sampler to mix"
             notes += [f"Standard errors are by HAC, because {reason}."] if errors == "hac" else []
-        uncertainty = composite_uncertainty(problem, optimum, errors, settings.replicates)
+        uncertainty = composite_uncertainty(composite, optimum, errors, settings.replicates)
         return Estimate("pseudo", "log pseudolikelihood", True, space, optimum, uncertainty, tuple(notes))
 
     def simulate(
-        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+        self, params: Mapping[str, Any], choices: None, sites: Sites, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         cells = lattice_of(sites).cells
         data = self._data(cells, sites.X, sites.offset, sites.y)
@@ -115,7 +115,7 @@ class Autologistic:
         )
         return Prediction(*(column[at] for column in found))
 
-    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+    def margin(self, params: Mapping[str, Any], choices: None, sites: Sites) -> Margin:
         cells = lattice_of(sites).cells
         data = self._data(cells, np.zeros((len(cells), 0)), sites.offset, sites.y)
         return SampledMargin(float(params["association"]), data, graph(cells, MOVES[self.neighbors]))

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.geometry.distances import Scales, distance_profile, separate_scales
+from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate, Prediction
@@ -18,7 +18,7 @@ from spatbin_jax.inference.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.regression import Pointwise, independence_fit, marginal_prediction
 from spatbin_jax.inference.settings import Settings
-from spatbin_jax.inference.sites import Sites, site_scales
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
 from spatbin_jax.models.cross_ratio.likelihood import (
     DECAYS,
@@ -29,14 +29,19 @@ from spatbin_jax.models.cross_ratio.likelihood import (
 )
 from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_spread
 from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap
-from spatbin_jax.models.protocol import Margin
+from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice
 
 MAX_SIMULATED = 10_000
 
 
 @dataclass(frozen=True)
-class CrossRatio:
+class CrossRatioChoices:
+    floor: float  # shorter distances count as this one
+
+
+@dataclass(frozen=True)
+class CrossRatio(Model):
     """Marginal logits, and log cross-ratios `alpha / d` or `alpha * exp(-d / range)` at distance d.
 
     Pairs are those within `max_distance`, or each site's nearest `neighbors`, or those that meet both
@@ -68,7 +73,7 @@ class CrossRatio:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         sites = sites.one_trial_each()
-        scales = site_scales(sites)
+        scales = sites.scales
         pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
         floor = 0.0
         if self.decay == "inverse":
@@ -78,7 +83,7 @@ class CrossRatio:
             details |= {"min_distance": floor, "floored_pairs": floored}
             if floored:
                 notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
-        ranges = separate_scales(sites.coords) if self.decay == "exponential" else []
+        ranges = sites.separate_scales if self.decay == "exponential" else []
         space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales, ranges))
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
         data = data.in_precision(settings.precision)
@@ -98,12 +103,12 @@ class CrossRatio:
             log_ratio = log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
             return 1 + max(float(neighbours @ np.tanh(log_ratio / 4)), 0)
 
-        problem = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
-        objective, start = problem.objective(), settings.start(space.start(independence_fit(sites).beta))
+        composite = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
+        objective, start = composite.objective(), settings.start(space.start(independence_fit(sites).beta))
         optimum = settings.maximise(objective, space, settings.best_scale(objective, space, start, ranges))
-        optimum = replace(optimum, problem=unbounded or optimum.problem)
+        optimum = replace(optimum, failure=unbounded or optimum.failure)
         method = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
-        uncertainty = composite_uncertainty(problem, optimum, method, settings.replicates)
+        uncertainty = composite_uncertainty(composite, optimum, method, settings.replicates)
 
         reach = self._reach(space.values(optimum.theta), floor)
         details |= {"independence_distance": reach, "copula_repair": repairs[-1]}
@@ -116,20 +121,22 @@ class CrossRatio:
                 f"moved by up to {repairs[-1]:.2g}."
             )
         kind = "conditional pairwise log-likelihood"
-        return Estimate("pairwise", kind, True, space, optimum, uncertainty, tuple(notes), details)
+        return Estimate(
+            "pairwise", kind, True, space, optimum, uncertainty, tuple(notes), details, CrossRatioChoices(floor)
+        )
 
     def simulate(
         self,
         params: Mapping[str, Any],
-        details: Mapping[str, Any],
+        choices: CrossRatioChoices | None,
         sites: Sites,
         count: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
         single = sites.one_trial_each()
-        floor = details.get("min_distance") or self.min_distance or 0.0
+        floor = (choices and choices.floor) or self.min_distance or 0.0
         if self.decay == "inverse" and not floor:
-            floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], site_scales(sites))
+            floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], sites.scales)
         return sites.sum_trials(self._copula(params, floor, single).draw(rng.standard_normal((count, len(single)))))
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
@@ -139,7 +146,7 @@ class CrossRatio:
         beta, log_ratio = estimate.params["beta"], self._log_ratio(estimate)
         return given_neighbours(unconditional, new.coords, sites.one_trial_each(), beta, log_ratio)
 
-    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+    def margin(self, params: Mapping[str, Any], choices: CrossRatioChoices | None, sites: Sites) -> Margin:
         return Pointwise(special.expit, sites.trials)
 
     def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray:
@@ -148,7 +155,7 @@ class CrossRatio:
         return shared_spread(chance, new.coords, sites.one_trial_each(), estimate.params["beta"], log_ratio)
 
     def _log_ratio(self, estimate: Estimate) -> Callable[[np.ndarray], np.ndarray]:
-        params, floor = estimate.params, estimate.details.get("min_distance", 0.0)
+        params, floor = estimate.params, estimate.choices.floor
         return lambda distance: log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
 
     def _parameters(self, distance: np.ndarray, scales: Scales, ranges: list[float]) -> tuple[Parameter, ...]:

@@ -12,9 +12,9 @@ from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.inference.estimate import Prediction
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.data import Observed
-from spatbin_jax.latent.ep import ROUGH, solve_sites
+from spatbin_jax.latent.ep import EP
+from spatbin_jax.latent.links import PROBIT
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
-from spatbin_jax.models.probit.ep import probit_link
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import over_blocks
@@ -25,8 +25,8 @@ _NEIGHBOURS, _BATCH = 32, 256
 def _last_given_others(correlation: Array, sign: Array, threshold: Array) -> tuple[Array, Array, Array]:
     others, towards = correlation[:-1, :-1], correlation[-1, :-1]
     observed = Observed(jnp.arange(len(sign)), sign, jnp.ones_like(sign), threshold)
-    _, found, residual = solve_sites(probit_link, others, observed, jnp.zeros(()), jnp.zeros((2, len(sign))), ROUGH)
-    return towards @ found.weights, 1 - jnp.sum((found.whitener @ towards) ** 2), residual
+    found, _, settled = EP.condition(PROBIT, {}, others, observed, jnp.zeros((2, len(sign))))
+    return towards @ found.weights, 1 - jnp.sum((found.whitener @ towards) ** 2), settled
 
 
 _each_last_given_others = quick_jit(lambda *stacks: over_blocks(lambda one: _last_given_others(*one), stacks))
@@ -54,8 +54,8 @@ def _latent_moments(
         # A nearly singular repair would make the neighbours seem to fix the response.
         correlation = made_definite(correlation, 0.05)
         found[:, batch] = _each_last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
-    mean, variance, residual = found
-    if unsettled := int(np.sum(~(residual <= ROUGH))):
+    mean, variance, settled = found
+    if unsettled := int(np.sum(settled == 0)):
         warn(f"Conditioning did not settle at {unsettled} sites. Use marginal=True for them.", ConvergenceWarning)
     return mean, variance
 

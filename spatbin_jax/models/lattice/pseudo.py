@@ -70,10 +70,10 @@ def runaway(optimum: Optimum, space: Space) -> Optimum:
     """Name the problem where the neighbours separate the responses: the optimiser then stops on a plateau."""
     flat = inverse_information(optimum, space)[1] | Box(*space.bounds).touching(optimum.theta)
     names = [one.name for one, lost in zip(space.spatial, flat[space.coefficients :], strict=True) if lost]
-    if optimum.problem or not names:
+    if optimum.failure or not names:
         return optimum
-    problem = (
+    failure = (
         f"There is no finite estimate of {' or '.join(names)}: the neighbours predict some responses perfectly, "
         "or do not vary. Use more cells, or hold it with `fixed`."
     )
-    return replace(optimum, problem=problem)
+    return replace(optimum, failure=failure)

@@ -19,7 +19,7 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.regression import Pointwise, linear_margin, outcomes
 from spatbin_jax.inference.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
 from spatbin_jax.inference.settings import Settings
-from spatbin_jax.inference.sites import Sites, site_scales
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.models.max_stable.data import KnotData, log_weights
 from spatbin_jax.models.max_stable.dependence import pair_dependence
@@ -39,7 +39,7 @@ from spatbin_jax.models.max_stable.pairwise import (
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
 from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
 from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors
-from spatbin_jax.models.protocol import Margin
+from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, integer_from
 
@@ -47,7 +47,12 @@ _ALPHA = Domain("from 0.02 to 1", lambda value: 0.02 <= value <= 1)
 
 
 @dataclass(frozen=True)
-class MaxStable:
+class MaxStableChoices:
+    knots: np.ndarray  # in the coordinates that the user gave
+
+
+@dataclass(frozen=True)
+class MaxStable(Model):
     """A GEV link, with dependence that lasts however rare the events are.
 
     `knots` is a count a side, or an array of coordinates; by default they follow the sites. Each site keeps its
@@ -80,10 +85,10 @@ class MaxStable:
         return {"alpha": _ALPHA, "bandwidth": POSITIVE} | ({"shape": REAL} if self.shape == "estimate" else {})
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
-        site_scales(sites)
-        # Prediction draws the parameters from their covariance, so a part of the data needs a true one too.
-        settings = replace(settings, whole=None)
-        knots, constant = self._knots(sites, {}), outcomes(sites.y, sites.trials).constant
+        _ = sites.scales  # which refuses a single location
+        # Prediction draws the parameters from their covariance, so a fold needs a true one too.
+        settings = replace(settings, refit=None) if settings.near is None else settings
+        knots, constant = self._knots(sites, None), outcomes(sites.y, sites.trials).constant
         sites = sites.one_trial_each()
         data = self._data(sites, knots)
         spacing = _spacing(knots, data)
@@ -116,14 +121,20 @@ class MaxStable:
             notes.append("The bandwidth reaches past a site's kept knots. Use fewer knots, or raise `nearest`.")
         if found.params["alpha"] > 0.97:
             notes.append("No clear spatial dependence: alpha is nearly 1, so the bandwidth means little.")
+        choices = MaxStableChoices(sites.geometry.map_coordinates(knots))
         # Between close knots, tail dependence goes as 2 Φ(-distance / (2 bandwidth)), which is 0.05 here.
-        details = {"knots": sites.geometry.map_coordinates(knots), "practical_range": 3.92 * found.params["bandwidth"]}
-        return replace(found, notes=(*notes, *found.notes), details={**found.details, **details})
+        details = {"knots": choices.knots, "practical_range": 3.92 * found.params["bandwidth"]}
+        return replace(found, notes=(*notes, *found.notes), details={**found.details, **details}, choices=choices)
 
     def simulate(
-        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+        self,
+        params: Mapping[str, Any],
+        choices: MaxStableChoices | None,
+        sites: Sites,
+        count: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        knots, params = self._knots(sites, details), self._shaped(params)
+        knots, params = self._knots(sites, choices), self._shaped(params)
         near = nearest_knots(sites.coords, knots, self.nearest)
         index, weights = near.index, log_weights(params, near, np) / params["alpha"]
         rates = gev_log_rate(sites.predictor(params["beta"]), params.get("shape", 0.0), np) / params["alpha"]
@@ -135,8 +146,8 @@ class MaxStable:
         return np.concatenate(found)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        space, details, sampled = estimate.space, estimate.details, estimate.method == "mcmc"
-        params = self._shaped(stacked_params(space, details["_theta"] if sampled else self._plausible(estimate, sites)))
+        space, choices, sampled = estimate.space, estimate.choices, estimate.latent_draws
+        params = self._shaped(stacked_params(space, sampled.theta if sampled else self._plausible(estimate, sites)))
         if sampled:
             shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
             found = summarise_draws(
@@ -148,21 +159,21 @@ class MaxStable:
             found = self._marginal(estimate, new, level)
         if marginal:
             return found
-        knots = self._knots(sites, details)
+        knots = self._knots(sites, choices)
         data, wanted = self._data(sites.one_trial_each(), knots), self._data(new, knots)
-        effects = details["_latent"][:, None] if sampled else draw_effects(params, data, len(knots))
+        effects = sampled.latent[:, None] if sampled else draw_effects(params, data, len(knots))
         # Weights sum to one however far away the knots are, but out there the knots say nothing.
         reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * _spacing(knots, data)
         near = wanted.near.squared[:, 0] <= reach**2
         return Prediction(*np.where(near, predict_from_effects(params, effects, wanted, level), found))
 
-    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+    def margin(self, params: Mapping[str, Any], choices: MaxStableChoices | None, sites: Sites) -> Margin:
         shape = self._shaped(params).get("shape", 0.0)
         return Pointwise(lambda predictor: gev_probability(predictor, shape, np), sites.trials)
 
     def extremal_dependence(self, estimate: Estimate, sites: Sites, pairs: Pairs) -> dict[str, np.ndarray]:
         return pair_dependence(
-            self._shaped(estimate.params), self._data(sites, self._knots(sites, estimate.details)), pairs
+            self._shaped(estimate.params), self._data(sites, self._knots(sites, estimate.choices)), pairs
         )
 
     def _marginal(self, estimate: Estimate, new: Sites, level: float) -> Prediction:
@@ -199,9 +210,9 @@ class MaxStable:
         """`params` with a stated shape among them."""
         return params if self.shape in (0, "estimate") else {**params, "shape": self.shape + 0 * params["alpha"]}
 
-    def _knots(self, sites: Sites, details: Mapping[str, Any]) -> np.ndarray:
-        if "knots" in details:
-            return sites.geometry.positions(details["knots"])
+    def _knots(self, sites: Sites, choices: MaxStableChoices | None) -> np.ndarray:
+        if choices:
+            return sites.geometry.positions(choices.knots)
         # By location, so that counts and their 0/1 rows get the same knots.
         places = sites.coords[locations(sites.coords)[0]]
         return place_knots(
@@ -224,14 +235,14 @@ class MaxStable:
         paired = paired.in_precision(settings.precision)
 
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-            draws = self.simulate(params, {"knots": sites.geometry.map_coordinates(knots)}, sites, count, rng)
+            draws = self.simulate(params, MaxStableChoices(sites.geometry.map_coordinates(knots)), sites, count, rng)
             return map(paired.with_response, draws.astype(np.int32))
 
         logliks = (self._with_shape(one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
-        problem = Composite(space, next(logliks), next(logliks), paired, sites.coords, simulate)
-        optimum = settings.maximise_from(problem.objective(), space, starting_points(space, beta, settings))[0]
+        composite = Composite(space, next(logliks), next(logliks), paired, sites.coords, simulate)
+        optimum = settings.maximise_from(composite.objective(), space, starting_points(space, beta, settings))[0]
         errors = default_errors(details["pairs"] <= 300_000, "simulation", settings, notes)
-        uncertainty = composite_uncertainty(problem, optimum, errors, settings.replicates)
+        uncertainty = composite_uncertainty(composite, optimum, errors, settings.replicates)
         return Estimate("pairwise", "pairwise log-likelihood", True, space, optimum, uncertainty, tuple(notes), details)
 
     def _exactly(self, data: KnotData, space: Space, beta: np.ndarray, settings: Settings) -> Estimate:

@@ -9,7 +9,6 @@ from scipy import special
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.ep import nugget_of
 from spatbin_jax.latent.field import Field
 from spatbin_jax.numerics.tetrachoric import threshold_covariance
 
@@ -31,7 +30,7 @@ def implied_correlations(field: Field, params: Mapping[str, Any], sites: Sites) 
     first, second = _pairs(sites.coords)
     axes = sites.geometry.local_axes(sites.coords, sites.coords).T
     gaps = axes[:, first] - axes[:, second]
-    latent = (1 - nugget_of(params)) * field.correlation_at(params, gaps)
+    latent = field.variance(params) * field.correlation_at(params, gaps)
     predictor = sites.predictor(params["beta"])
     yes, no = special.log_ndtr(predictor), special.log_ndtr(-predictor)
     odds, spread = yes - no, np.exp((yes + no) / 2)

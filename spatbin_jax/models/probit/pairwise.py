@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from spatbin_jax.geometry.pairs import Pairs
-from spatbin_jax.inference.arrays import check_pairs
+from spatbin_jax.inference.arrays import check_pairs, checked_sites
 from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, pair_sums_by_site
-from spatbin_jax.latent.data import checked_sites
-from spatbin_jax.latent.engine import Params
-from spatbin_jax.latent.ep import nugget_of
-from spatbin_jax.latent.field import kernel, scaled_distance
+from spatbin_jax.latent.field import SMOOTHNESS, kernel, scaled_distance
+from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.units import Params
 from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.bivariate import log_cdf2
 from spatbin_jax.numerics.normal import log_cdf
@@ -29,7 +28,8 @@ def probit_pairwise_data(
     y: Any, X: Any, coords: Any, pairs: Pairs, *, weights: Any = None, offset: Any = None, smoothness: float = 0.5
 ) -> ProbitPairs:
     """The `data` of `probit_pairwise`, from 0/1 responses, a design, positions and `find_pairs`."""
-    sites = checked_sites(y, X, coords, None, offset, smoothness)
+    SMOOTHNESS.check("smoothness", smoothness)
+    sites = checked_sites(y, X, coords, None, offset)
     (first, second, _), weights, degree = check_pairs(pairs, weights, len(sites))
     gaps = [axis[first] - axis[second] for axis in sites.geometry.local_axes(sites.coords, sites.coords).T]
     features = {"gaps": gaps, "sign": agreement(sites.y, first, second)}
@@ -39,7 +39,7 @@ def probit_pairwise_data(
 
 def _joint(shared: Any, h: Array, k: Array, pair: dict[str, Any]) -> Array:
     spatial, matern = shared
-    return log_cdf2(h, k, pair["sign"] * (1 - nugget_of(spatial)) * matern(scaled_distance(spatial, pair["gaps"])))
+    return log_cdf2(h, k, pair["sign"] * (1 - PROBIT.noise(spatial)) * matern(scaled_distance(spatial, pair["gaps"])))
 
 
 def _association(shared: Any, h: Array, k: Array, pair: dict[str, Any]) -> Array:

@@ -63,7 +63,7 @@ def estimate_grid(
         return (data._replace(y=draw.astype(np.int32)) for draw in draws)
 
     coords = (cells.positions * layout.spacing * layout.lattice.step).astype(float)
-    problem = Composite(space, two_scale_grid, two_scale_grid_by_site, data, coords, simulate)
-    optimum = runaway(settings.maximise(problem.objective(), space, settings.start(space.start(np.zeros(0)))), space)
-    errors = "naive" if optimum.problem else settings.errors("simulation" if len(cells) <= SIMULATED_UP_TO else "hac")
-    return space, optimum, composite_uncertainty(problem, optimum, errors, settings.replicates)
+    composite = Composite(space, two_scale_grid, two_scale_grid_by_site, data, coords, simulate)
+    optimum = runaway(settings.maximise(composite.objective(), space, settings.start(space.start(np.zeros(0)))), space)
+    errors = "naive" if optimum.failure else settings.errors("simulation" if len(cells) <= SIMULATED_UP_TO else "hac")
+    return space, optimum, composite_uncertainty(composite, optimum, errors, settings.replicates)

@@ -14,20 +14,27 @@ from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.models.lattice.gibbs import Law, graph, sample
 from spatbin_jax.models.lattice.pseudo import lattice_of, predict_cells
-from spatbin_jax.models.logit.model import SpatialLogit
-from spatbin_jax.models.protocol import Margin
+from spatbin_jax.models.protocol import Margin, Model
+from spatbin_jax.models.two_scale.background import Background
 from spatbin_jax.models.two_scale.grid import GridData, estimate_grid, grid_data, grid_law
 from spatbin_jax.models.two_scale.layout import FEWEST_SUGGESTED, Layout, placements, suggestions
-from spatbin_jax.models.two_scale.parts import background_estimate, background_params, join, part_settings
+from spatbin_jax.models.two_scale.parts import (
+    TwoScaleChoices,
+    background_estimate,
+    background_params,
+    join,
+    part_settings,
+)
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_flag, integer_from
 
 _FEWEST_GRID_SITES = 4
 
 
 @dataclass(frozen=True)
-class TwoScale:
+class TwoScale(Model):
     """A lattice whose Background is a latent logit, and whose coarse Grid is autologistic given the Background.
 
     `spacing` is the Grid's, in cells: one number, or (x, y); with none, the data suggest it and the origin.
@@ -51,7 +58,7 @@ class TwoScale:
 
     def __post_init__(self) -> None:
         check_flag("anisotropy", self.anisotropy)
-        _ = self._background  # which checks its own options
+        self._background.check()
         if self.spacing is not None:
             spacing = np.ravel(self.spacing).tolist()
             if len(spacing) not in (1, 2):
@@ -74,12 +81,9 @@ class TwoScale:
         return ["alpha", "beta_x", "beta_y"] if self.anisotropy else ["alpha", "beta"]
 
     @property
-    def _background(self) -> SpatialLogit:
-        return SpatialLogit(
-            accelerate=self.accelerate,
-            block_size=self.block_size,
-            block_neighbors=self.block_neighbors,
-            block_method=self.block_method,
+    def _background(self) -> Background:
+        return Background(
+            LatentOptions(self.accelerate, None, self.block_size, self.block_neighbors, self.block_method)
         )
 
     @property
@@ -88,8 +92,8 @@ class TwoScale:
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         lattice, terms = lattice_of(sites), sites.X.shape[1]
-        lattice = lattice.inside(settings.whole.details["_outline"]) if settings.whole else lattice
-        layout, chosen = self._choose(lattice, sites.y, settings.whole)
+        kept: TwoScaleChoices | None = settings.kept_choices
+        layout, chosen = self._choose(lattice.inside(kept.outline) if kept else lattice, sites.y, kept)
         on_grid = layout.on_grid(lattice.cells.positions)
         if terms and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
             raise InputError("A term varies only on the Grid, and covariates act on the Background alone. Drop it.")
@@ -102,7 +106,7 @@ class TwoScale:
             "origin": corner,
             "grid_sites": int(on_grid.sum()),
         }
-        details["_outline"] = settings.whole.details["_outline"] if settings.whole else lattice.outline
+        choices = TwoScaleChoices(details["spacing"], corner, kept.outline if kept else lattice.outline, found.choices)
         note = (
             f"The Grid has {on_grid.sum():,} sites, {layout.spacing[0]} by {layout.spacing[1]} cells apart, from "
             f"({corner[0]:.10g}, {corner[1]:.10g}); the Background has {np.sum(~on_grid):,}."
@@ -112,23 +116,30 @@ class TwoScale:
             chosen.append(
                 f"Missing Grid cells: {holes:,}. They add nothing to their neighbours' sums, which lowers beta."
             )
-        return replace(found, notes=(note, *chosen, *found.notes), details={**found.details, **details})
+        return replace(
+            found, notes=(note, *chosen, *found.notes), details={**found.details, **details}, choices=choices
+        )
 
     def simulate(
-        self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites, count: int, rng: np.random.Generator
+        self,
+        params: Mapping[str, Any],
+        choices: TwoScaleChoices | None,
+        sites: Sites,
+        count: int,
+        rng: np.random.Generator,
     ) -> np.ndarray:
-        if not details and (self.spacing is None or self.origin == "search"):
+        if not choices and (self.spacing is None or self.origin == "search"):
             raise InputError("With no responses to search, TwoScale needs its spacing, and an origin or the default.")
-        layout = self._layout(lattice_of(sites), details)
+        layout = self._layout(lattice_of(sites), choices)
         positions = layout.lattice.cells.positions
         on_grid, y = layout.on_grid(positions), np.zeros((count, len(sites)), int)
-        y[:, ~on_grid] = self._background.simulate(background_params(params), {}, sites[~on_grid], count, rng)
+        y[:, ~on_grid] = self._background.simulate(background_params(params), None, sites[~on_grid], count, rng)
         law = grid_law(params, layout.background_share(y, positions[on_grid]).T, np)
         y[:, on_grid] = sample(law, graph(Cells(layout.coarse(positions[on_grid])), ROOK), count, rng)
         return y
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        layout = self._layout(lattice_of(sites), estimate.details)
+        layout = self._layout(lattice_of(sites), estimate.choices)
         positions = layout.lattice.locate(new.coords, "A new site")
         wanted, found = layout.on_grid(positions), np.empty((3, len(new)))
         if not wanted.all():
@@ -139,11 +150,14 @@ class TwoScale:
             found[:, wanted] = self._predict_grid(estimate, sites, layout, positions[wanted], level, marginal)
         return Prediction(*found)
 
-    def margin(self, params: Mapping[str, Any], details: Mapping[str, Any], sites: Sites) -> Margin:
+    def margin(self, params: Mapping[str, Any], choices: TwoScaleChoices | None, sites: Sites) -> Margin:
         """Over the Background, where the covariates act."""
-        layout = self._layout(lattice_of(sites), details)
+        layout = self._layout(lattice_of(sites), choices)
         counted = replace(sites, trials=1.0 * ~layout.on_grid(layout.lattice.cells.positions))
-        return self._background.margin(background_params(params), {}, counted)
+        return self._background.margin(background_params(params), None, counted)
+
+    def unused_options(self, estimate: Estimate) -> list[str]:
+        return self._background.unused_options(background_estimate(estimate, len(self._grid_names)))
 
     def _predict_grid(
         self, estimate: Estimate, sites: Sites, layout: Layout, positions: np.ndarray, level: float, marginal: bool
@@ -151,7 +165,9 @@ class TwoScale:
         data, observed = grid_data(layout, sites.y)
         cells, y = observed.joined(layout.coarse(positions))[0], sites.y
         if marginal:
-            y = self._background.simulate(background_params(estimate.params), {}, sites, 400, np.random.default_rng(0))
+            y = self._background.simulate(
+                background_params(estimate.params), None, sites, 400, np.random.default_rng(0)
+            )
         share = layout.background_share(y, cells.positions * layout.spacing + layout.origin).T
         own = [estimate.space.index(name) for name in self._grid_names]
 
@@ -164,7 +180,7 @@ class TwoScale:
         )
         return np.array(found)[:, cells.find(layout.coarse(positions))]
 
-    def _choose(self, lattice: Lattice, y: np.ndarray, whole: Estimate | None = None) -> tuple[Layout, list[str]]:
+    def _choose(self, lattice: Lattice, y: np.ndarray, kept: TwoScaleChoices | None = None) -> tuple[Layout, list[str]]:
         """The layout, and what to say about any search."""
         if self.spacing is None:
             if not (ranked := suggestions(lattice, y)):
@@ -184,21 +200,27 @@ class TwoScale:
             said = f"That origin has the largest odds ratio between Grid neighbours, {best.odds_ratio:.3g}."
         else:
             # A part of the lattice may have another corner, which would move the default origin.
-            return self._layout(lattice, whole.details if whole else {}), []
-        layout = self._layout(lattice, {"spacing": best[:2], "origin": best[2:4]})
+            return self._layout(lattice, kept), []
+        layout = _placed(lattice, best[:2], best[2:4])
         return layout, [f"{said} The standard errors do not allow for the search."]
 
-    def _layout(self, lattice: Lattice, chosen: Mapping[str, Any]) -> Layout:
-        spacing, origin = np.broadcast_to(chosen.get("spacing", self.spacing), 2), chosen.get("origin", self.origin)
-        position = spacing if origin is None else lattice.locate(np.array([origin], dtype=float), "The origin")[0]
-        layout = Layout(lattice.inside(chosen["_outline"]) if "_outline" in chosen else lattice, spacing, position)
-        if (size := layout.on_grid(lattice.cells.positions).sum()) < _FEWEST_GRID_SITES:
-            across = lattice.cells.positions.max(axis=0) + 1
-            raise InputError(
-                f"A spacing of {spacing[0]} by {spacing[1]} leaves {size} Grid sites on this {across[0]} by "
-                f"{across[1]} lattice. The spacing counts cells, whatever the units: choose a smaller one."
-            )
-        return layout
+    def _layout(self, lattice: Lattice, choices: TwoScaleChoices | None) -> Layout:
+        if choices is None:
+            return _placed(lattice, self.spacing, self.origin)
+        return _placed(lattice.inside(choices.outline), choices.spacing, choices.origin)
+
+
+def _placed(lattice: Lattice, spacing: Any, origin: Any) -> Layout:
+    spacing = np.broadcast_to(spacing, 2)
+    position = spacing if origin is None else lattice.locate(np.array([origin], dtype=float), "The origin")[0]
+    layout = Layout(lattice, spacing, position)
+    if (size := layout.on_grid(lattice.cells.positions).sum()) < _FEWEST_GRID_SITES:
+        across = lattice.cells.positions.max(axis=0) + 1
+        raise InputError(
+            f"A spacing of {spacing[0]} by {spacing[1]} leaves {size} Grid sites on this {across[0]} by "
+            f"{across[1]} lattice. The spacing counts cells, whatever the units: choose a smaller one."
+        )
+    return layout
 
 
 def two_scale_grid_data(y: Any, coords: Any, spacing: Any, origin: Any = None) -> tuple[GridData, np.ndarray]:

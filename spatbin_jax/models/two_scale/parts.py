@@ -4,17 +4,27 @@ The joint vector holds the coefficients, then the Grid's parameters, then the fi
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from spatbin_jax.geometry.lattice import Outline
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.settings import Refit, Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
+from spatbin_jax.latent.choices import LatentChoices
+
+
+@dataclass(frozen=True)
+class TwoScaleChoices:
+    spacing: tuple[int, int]
+    origin: tuple[float, float]  # the coordinates of a Grid site
+    outline: Outline  # of the whole field, whose perimeter a fold keeps
+    background: LatentChoices
 
 
 def background_params(params: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,7 +43,8 @@ def part_settings(settings: Settings, grid_names: list[str], terms: int) -> tupl
         near = settings.near
         if near is not None:
             near = near[np.isin(np.arange(len(near)), terms + np.arange(len(grid_names))) == on_grid]
-        return replace(settings, fixed=fixed, initial=initial, near=near)
+        refit = settings.refit and Refit(None if on_grid else settings.refit.choices.background, near)
+        return replace(settings, fixed=fixed, initial=initial, refit=refit)
 
     return part(True), replace(part(False), std_errors="auto")
 
@@ -52,7 +63,7 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
         both(first.gradient, optimum.gradient),
         both(first.information, optimum.information),
         first.steps,
-        " ".join(filter(None, (first.problem, optimum.problem))) or None,
+        " ".join(filter(None, (first.failure, optimum.failure))) or None,
     )
     spread = Uncertainty(
         both(errors.covariance, uncertainty.covariance),
@@ -63,13 +74,13 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
         # A sandwich on few degrees of freedom needs its t intervals, though they widen the other part's too.
         df if (df := min(uncertainty.df, errors.df)) < 100 else np.inf,
         errors.effective_parameters + uncertainty.effective_parameters,
-        wobble=errors.wobble,
-        growth=errors.growth,
+        sensitivity=errors.sensitivity,
+        recentring=errors.recentring,
     )
     space = Space(terms, (*grid.spatial, *background.space.spatial))
     kind = f"the Background's {background.kind}, plus the Grid's log pseudolikelihood"
     details = {**background.details, "background_loglik": first.value, "grid_loglik": optimum.value}
-    return Estimate(background.method, kind, True, space, joint, spread, background.notes, details)
+    return Estimate(background.method, kind, True, space, joint, spread, background.notes, details, background.choices)
 
 
 def background_estimate(estimate: Estimate, grid_size: int) -> Estimate:
@@ -79,6 +90,7 @@ def background_estimate(estimate: Estimate, grid_size: int) -> Estimate:
     return replace(
         estimate,
         space=Space(terms, estimate.space.spatial[grid_size:]),
+        choices=estimate.choices.background,
         optimum=replace(estimate.optimum, theta=estimate.optimum.theta[own]),
         uncertainty=replace(estimate.uncertainty, covariance=estimate.uncertainty.covariance[np.ix_(own, own)]),
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import spatbin_jax as sb
-from spatbin_jax.results.storage import VERSION
+from spatbin_jax.results.saved.storage import VERSION
 from tests.support import QUICK, field, quick_fit
 
 NEW = {"x": [3, 15], "y": [4, 8], "a": [0.5, -1.0], "soil": ["sand", "clay"], "o": [0.1, 0.0]}

@@ -1,0 +1,29 @@
+"""What a user may ask of a latent fit, and what the fit then chose."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class LatentOptions:
+    accelerate: bool = True
+    knots: Any = None
+    block_size: int | None = None
+    block_neighbors: int | None = None
+    block_method: str | None = None
+
+    @property
+    def ask_for_blocks(self) -> bool:
+        return bool(self.block_size or self.block_neighbors or self.block_method)
+
+
+@dataclass(frozen=True)
+class LatentChoices:
+    """Predictions, folds and profiles keep to these."""
+
+    method: str  # a row of the table of methods; after MCMC or pairs, the one that conditions on the responses
+    in_blocks: bool = False
+    points: int | None = None  # of the Genz sampler
+    knots: np.ndarray | None = None  # at which MCMC sampled the field, in local axes

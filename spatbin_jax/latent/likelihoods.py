@@ -1,0 +1,144 @@
+"""The latent likelihoods as pure functions for users' own JAX code, and the helpers that build their data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.inference.arrays import checked_sites
+from spatbin_jax.latent.blocks import Conditional, Near, check_block_options, in_blocks
+from spatbin_jax.latent.data import Responses, by_unit
+from spatbin_jax.latent.engine import Engine
+from spatbin_jax.latent.field import SMOOTHNESS, Field
+from spatbin_jax.latent.genz import GenzData, genz_data
+from spatbin_jax.latent.links import LOGIT, PROBIT, Link
+from spatbin_jax.latent.methods import METHODS
+from spatbin_jax.latent.units import Params
+from spatbin_jax.numerics.derivatives import streamed_sum
+from spatbin_jax.options import check_choice, integer_from
+from spatbin_jax.runtime.devices import over_blocks
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LatentData:
+    responses: Responses
+    smoothness: float = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BlocksData:
+    blocks: Responses
+    near: Near = field(metadata={"static": True})
+    smoothness: float = field(metadata={"static": True})
+    block_method: str = field(metadata={"static": True})
+
+
+def latent_data(
+    y: Any, X: Any, coords: Any, *, trials: Any = None, offset: Any = None, smoothness: float = 0.5
+) -> LatentData:
+    """The `data` of `probit_ep`, `logit_ep` and `logit_laplace`, from responses, a design and `positions`."""
+    SMOOTHNESS.check("smoothness", smoothness)
+    return jax.device_put(LatentData(by_unit(checked_sites(y, X, coords, trials, offset), ()), float(smoothness)))
+
+
+def blocks_data(
+    y: Any,
+    X: Any,
+    coords: Any,
+    *,
+    trials: Any = None,
+    offset: Any = None,
+    smoothness: float = 0.5,
+    block_size: int | None = None,
+    block_neighbors: int | None = None,
+    block_method: str = "ep",
+) -> BlocksData:
+    """The `data` of `probit_blocks` and `logit_blocks`. The block options are those of `SpatialLogit`.
+
+    `block_method` is for `logit_blocks` alone.
+    """
+    SMOOTHNESS.check("smoothness", smoothness)
+    check_block_options(block_size, block_neighbors)
+    check_choice("block_method", block_method, ("laplace", "ep"))
+    blocks, near, _ = in_blocks(by_unit(checked_sites(y, X, coords, trials, offset), ()), block_size, block_neighbors)
+    return jax.device_put(BlocksData(blocks, near, float(smoothness), block_method))
+
+
+def probit_genz_data(
+    y: Any,
+    X: Any,
+    coords: Any,
+    *,
+    key: Array,
+    points: int = 2048,
+    trials: Any = None,
+    offset: Any = None,
+    smoothness: float = 0.5,
+) -> GenzData:
+    """The `data` of `probit_genz`. See its `guided_at` before optimising."""
+    integer_from(1).check("points", points)
+    return genz_data(checked_sites(y, X, coords, trials, offset), Field(smoothness, size="nugget"), key, points)
+
+
+def _engine(link: Link, method: str, smoothness: float) -> Engine:
+    return Engine(
+        link, Field(smoothness, size="variance" if link == LOGIT else "nugget"), METHODS[method].approximation
+    )
+
+
+def _dense(link: Link, method: str, params: Params, data: LatentData) -> Array:
+    engine = _engine(link, method, data.smoothness)
+    return engine(params, data.responses, jnp.asarray(engine.approximation.cold(data.responses)))[0]
+
+
+def _in_blocks(link: Link, method: str, params: Params, data: BlocksData) -> Array:
+    conditional = Conditional(_engine(link, method, data.smoothness), data.near)
+
+    def term(params: Params, block: Responses) -> Array:
+        return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]
+
+    dtype = data.blocks.X.dtype
+    return streamed_sum(term, over_blocks, {name: jnp.asarray(one, dtype) for name, one in params.items()}, data.blocks)
+
+
+@jax.jit
+def probit_ep(params: Params, data: LatentData) -> Array:
+    """The spatial probit's log-likelihood by expectation propagation; NaN if that does not settle.
+
+    `params` has `beta` and `range`, and may have `nugget`, `smoothness`, and `angle` with `ratio`.
+    """
+    return _dense(PROBIT, "ep", params, data)
+
+
+@jax.jit
+def logit_laplace(params: Params, data: LatentData) -> Array:
+    """The latent logit's log-likelihood by Laplace's approximation; NaN if no mode is found.
+
+    `params` has `beta`, `variance` and `range`, and may have `smoothness`, and `angle` with `ratio`.
+    """
+    return _dense(LOGIT, "laplace", params, data)
+
+
+@jax.jit
+def logit_ep(params: Params, data: LatentData) -> Array:
+    """The latent logit's log-likelihood by expectation propagation. `params` are as for `logit_laplace`."""
+    return _dense(LOGIT, "ep", params, data)
+
+
+@jax.jit
+def probit_blocks(params: Params, data: BlocksData) -> Array:
+    """`probit_ep` in conditional blocks, whose time and memory grow in proportion to the sites."""
+    if data.block_method != "ep":
+        raise InputError("The probit has no Laplace approximation. Leave block_method out of `blocks_data`.")
+    return _in_blocks(PROBIT, "ep", params, data)
+
+
+@jax.jit
+def logit_blocks(params: Params, data: BlocksData) -> Array:
+    """`logit_ep` or `logit_laplace` in conditional blocks, whose time and memory grow in proportion to the sites."""
+    return _in_blocks(LOGIT, data.block_method, params, data)

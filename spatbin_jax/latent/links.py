@@ -1,0 +1,112 @@
+"""The links, which turn a latent predictor into the chance of a yes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.latent.units import Params
+from spatbin_jax.numerics.elementary import added
+from spatbin_jax.numerics.logistic import log_sigmoid
+from spatbin_jax.numerics.normal import hazard, log_cdf
+
+
+class Link(ABC):
+    name: ClassVar[str]
+
+    def noise(self, params: Params) -> Any:
+        """The variance of the normal noise that each trial adds to the latent predictor."""
+        return 0.0
+
+    @abstractmethod
+    def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """For a normal predictor, noise included: log P(yes), its slope in the mean, and minus its curvature."""
+
+    @abstractmethod
+    def log_chance(self, params: Params, predictor: Array) -> Array:
+        """In JAX, given the latent predictor."""
+
+    @abstractmethod
+    def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        """In NumPy, for a latent predictor that is normal with this mean and variance."""
+
+    def interval_variance(self, estimate: Estimate) -> float | None:
+        """A variance that softens the link for a site's interval; None if a site has no probability of its own."""
+        return 0.0
+
+
+def _smoothed_step(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    scale = lax.rsqrt(variance)
+    z = mean * scale
+    slope = hazard(z)
+    return log_cdf(z), scale * slope, scale**2 * slope * (z + slope)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Probit(Link):
+    """A trial is yes where the latent predictor and noise of variance `nugget` sum to more than zero."""
+
+    name: ClassVar[str] = "probit"
+
+    def noise(self, params: Params) -> Any:
+        return params.get("nugget", 0.0)
+
+    def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        return _smoothed_step(mean, variance)
+
+    def log_chance(self, params: Params, predictor: Array) -> Array:
+        return log_cdf(predictor * self.noise(params) ** -0.5)
+
+    def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        return special.ndtr(mean / np.sqrt(np.maximum(self.noise(params) + variance, 1e-300)))
+
+    def interval_variance(self, estimate: Estimate) -> float | None:
+        if not (nugget := self.noise(estimate.params)) > 0:
+            return None
+        # An estimate of nearly zero would make the link a step, and every interval [0, 1]. So for intervals the
+        # nugget is raised to its own standard error.
+        index = estimate.space.index("nugget")
+        return max(min(np.sqrt(estimate.uncertainty.covariance[index, index]), 0.5) - nugget, 0)
+
+
+# A logistic variable is a normal one whose scale is twice a Kolmogorov variable. These are the nodes and weights of
+# the trapezoidal rule in that scale's logarithm.
+_VARIANCES, _ORDERS = np.exp(np.linspace(-0.8, 4.0, 13))[:, None], np.arange(1, 41)
+_WEIGHTS = (_VARIANCES * np.exp(-_VARIANCES * _ORDERS**2 / 2)) @ (-((-1.0) ** _ORDERS) * _ORDERS**2)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Logit(Link):
+    name: ClassVar[str] = "logit"
+
+    def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        values, slopes, curvatures = _smoothed_step(mean, variance + _VARIANCES.astype(mean.dtype))
+        values += np.log(_WEIGHTS / _WEIGHTS.sum())[:, None].astype(mean.dtype)
+        total = jax.nn.logsumexp(values, axis=0)
+        shares = jnp.exp(values - total)
+        slope = jnp.sum(shares * slopes, axis=0)
+        return total, slope, jnp.sum(shares * (curvatures - (slopes - slope) ** 2), axis=0)
+
+    def log_chance(self, params: Params, predictor: Array) -> Array:
+        return log_sigmoid(predictor)
+
+    def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        """The logistic-normal integral by the trapezoidal rule, to about 1e-9."""
+        spread = np.sqrt(variance)
+        if not np.any(spread):
+            return special.expit(mean)
+        step = min(0.7, 0.8 / float(np.max(spread)))
+        nodes = step * np.arange(-int(7.5 / step), int(7.5 / step) + 1)
+        weights = special.softmax(-(nodes**2) / 2)
+        return added(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
+
+
+PROBIT, LOGIT = Probit(), Logit()

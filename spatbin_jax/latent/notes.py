@@ -1,0 +1,23 @@
+"""What the summary says of a fitted field."""
+
+from typing import Any
+
+from scipy import special
+
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.units import Params
+
+
+def describe_field(field: Field, space: Space, params: Params, gain: float | None) -> tuple[list[str], dict[str, Any]]:
+    """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
+    reach = field.reach(params)
+    along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
+    notes = [f"The practical range, where the field's correlation falls to 0.05, is {reach:.4g}{along}."]
+    if gain is not None and 2 * gain < special.chdtri(sum(not one.fixed for one in space.spatial), 0.05):
+        notes.insert(
+            0,
+            f"No clear spatial dependence: the log-likelihood is only {max(gain, 0):.2f} above that of ordinary "
+            "regression, so the spatial parameters mean little.",
+        )
+    return notes, {"practical_range": reach} | ({} if gain is None else {"gain_over_independence": gain})

@@ -1,0 +1,88 @@
+"""The covariance of the latent effect, as a sum of terms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.draws import draw_normal
+from spatbin_jax.latent.units import Inputs, Params
+from spatbin_jax.numerics.elementary import added
+from spatbin_jax.options import Domain
+
+
+class Term(ABC):
+    """One independent part of the latent effect. Subclasses are frozen dataclasses, since they key compiled code.
+
+    A latent unit is a distinct combination of the terms' inputs, and has one value of the effect.
+    """
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the inputs that it depends on. "position" is (units, axes), in the region's local axes."""
+        return ("position",)
+
+    @property
+    @abstractmethod
+    def domains(self) -> Mapping[str, Domain]:
+        """The values that each of its parameters may take."""
+
+    @abstractmethod
+    def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
+        """Its parameters in the order of `domains`, with starting values and limits that suit these sites."""
+
+    @abstractmethod
+    def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
+        """In JAX, the covariances between two sets of units."""
+
+    @abstractmethod
+    def diagonal(self, params: Params, at: Inputs) -> Any:
+        """Each unit's variance, or one number for all. It must work in NumPy and in JAX."""
+
+    @abstractmethod
+    def reach(self, params: Params) -> float:
+        """The distance beyond which its correlation is under 0.05."""
+
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, units) values. A term with a quicker way than factorising its matrix overrides this."""
+        return draw_normal(self, params, {name: at[name] for name in self.inputs}, count, rng)
+
+    def __add__(self, other: "Term") -> "Sum":
+        return Sum((*_parts(self), *_parts(other)))
+
+
+def _parts(term: Term) -> tuple[Term, ...]:
+    return term.terms if isinstance(term, Sum) else (term,)
+
+
+@dataclass(frozen=True)
+class Sum(Term):
+    terms: tuple[Term, ...]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for term in self.terms for name in term.inputs))
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {name: domain for term in self.terms for name, domain in term.domains.items()}
+
+    def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
+        return tuple(one for term in self.terms for one in term.parameters(sites))
+
+    def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
+        return added(term.matrix(params, one, other) for term in self.terms)
+
+    def diagonal(self, params: Params, at: Inputs) -> Any:
+        return added(term.diagonal(params, at) for term in self.terms)
+
+    def reach(self, params: Params) -> float:
+        return max(term.reach(params) for term in self.terms)
+
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+        return added(term.draw(params, at, count, rng) for term in self.terms)

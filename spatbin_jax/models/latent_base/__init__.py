@@ -1,0 +1,1 @@
+"""What the models that run on the latent engine share."""

@@ -1,0 +1,64 @@
+"""The model protocol, met by the latent engine."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.regression import Pointwise
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.blocks import check_block_options
+from spatbin_jax.latent.choices import LatentOptions
+from spatbin_jax.latent.fitter import Fitter
+from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
+from spatbin_jax.latent.prediction import predict_latent
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.models.protocol import Margin, Model
+from spatbin_jax.options import Domain, check_choice, check_flag
+
+
+class LatentModel(Model):
+    """A subclass states its regression and its options, and the engine does the rest."""
+
+    @property
+    @abstractmethod
+    def regression(self) -> LatentRegression: ...
+
+    @property
+    @abstractmethod
+    def options(self) -> LatentOptions: ...
+
+    def check(self) -> None:
+        options, _ = self.options, self.regression  # whose field checks its own options
+        check_block_options(options.block_size, options.block_neighbors)
+        check_flag("accelerate", options.accelerate)
+        if options.block_method is not None:
+            check_choice("block_method", options.block_method, ("laplace", "ep"))
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return self.regression.covariance.domains
+
+    def estimate(self, sites: Sites, settings: Settings) -> Estimate:
+        return Fitter(self.regression, self.options, sites, settings).estimate()
+
+    def simulate(
+        self, params: Mapping[str, Any], choices: Any, sites: Sites, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        return self.regression.simulate(params, sites, count, rng)
+
+    def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
+        return predict_latent(self.regression, estimate, sites, new, level, marginal)
+
+    def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin:
+        return Pointwise(partial(self.regression.marginal, params, sites), sites.trials)
+
+    def unused_options(self, estimate: Estimate) -> list[str]:
+        choices, unset = estimate.choices, LatentOptions()
+        taken = METHODS[choices.method].options + BLOCK_OPTIONS * choices.in_blocks
+        given = [name for name in ("accelerate", *BLOCK_OPTIONS) if getattr(self.options, name) != getattr(unset, name)]
+        return [name for name in given if name not in taken]

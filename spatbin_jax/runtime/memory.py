@@ -1,0 +1,32 @@
+"""Refusing work that the memory cannot hold, before it begins."""
+
+import jax
+
+from spatbin_jax.errors import InputError, warn
+from spatbin_jax.quotas import machine_memory, usable_memory
+
+
+def memory_bytes() -> float:
+    """The memory of the first device, or for a CPU the machine's."""
+    return float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or machine_memory())
+
+
+def warn_past_quota(work: str, needed: float, alternative: str) -> None:
+    """A process that outgrows its quota is killed with no message, so say beforehand what the cause would be."""
+    if jax.default_backend() == "cpu" and needed > (quota := usable_memory()):
+        warn(
+            f"{work} needs about {needed / 1e9:,.1f} GB, but this job or container is allowed {quota / 1e9:,.1f}, "
+            f"so it may be killed. Ask for more memory, or use {alternative}.",
+            RuntimeWarning,
+        )
+
+
+def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) -> None:
+    """For a method that holds this many square matrices of this size."""
+    needed, available = 8 * matrices * size**2, memory_bytes()
+    if needed > available:
+        raise InputError(
+            f"Method {method!r} at this size ({size:,}) needs about {needed / 1e9:,.0f} GB, and the machine has "
+            f"{available / 1e9:,.0f}. Use {alternative}."
+        )
+    warn_past_quota(f"Method {method!r} at this size ({size:,})", needed, alternative)
