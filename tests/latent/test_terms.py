@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.links import LOGIT
 from spatbin_jax.latent.terms import Term
 from spatbin_jax.options import POSITIVE
 from tests.support import XY
@@ -57,7 +58,7 @@ TABLE = pd.DataFrame(COORDS, columns=list(XY)).assign(
 
 
 def laplace(theta):
-    """The textbook formula, with explicit inverses."""
+    """The log-likelihood, the mode and its variances, by the textbook formulas with explicit inverses."""
     matrix, mode = covariance(COORDS, *np.exp(theta[1:])), np.zeros(90)
     precision = np.linalg.inv(matrix)
     for _ in range(12):
@@ -65,17 +66,21 @@ def laplace(theta):
         weight = np.diag(40 * chance * (1 - chance))
         mode = mode + np.linalg.solve(precision + weight, TABLE.k.to_numpy() - 40 * chance - precision @ mode)
     value = np.sum(np.log(special.comb(40, TABLE.k) * chance**TABLE.k * (1 - chance) ** (40 - TABLE.k)))
-    return value - mode @ precision @ mode / 2 - np.linalg.slogdet(np.eye(90) + matrix @ weight)[1] / 2
+    value -= mode @ precision @ mode / 2 + np.linalg.slogdet(np.eye(90) + matrix @ weight)[1] / 2
+    return value, mode, np.diag(np.linalg.inv(precision + weight))
 
 
 @pytest.mark.parametrize("options", [{}, {"block_size": 30, "block_neighbors": 60}], ids=["dense", "blocks"])
 def test_the_fit_is_the_maximum_of_the_textbook_likelihood(options):
-    best = optimize.minimize(lambda theta: -laplace(theta), np.zeros(4), jac="3-point")
+    best = optimize.minimize(lambda theta: -laplace(theta)[0], np.zeros(4), jac="3-point")
     fit = sb.fit("k ~ 1", TABLE, coords=XY, trials="n", model=StripedLogit(**options))
     assert fit.method == ("blocks" if options else "laplace") and fit.loglik == pytest.approx(-best.fun, abs=1e-3)
     assert list(fit.spatial.index) == ["variance", "range", "stripes"]
     np.testing.assert_allclose(fit.spatial.estimate, np.exp(best.x[1:]), rtol=0.01)
-    assert np.corrcoef(special.logit(fit.predict(TABLE).probability), FIELD)[0, 1] > 0.95
+    _, mode, variance = laplace(best.x)
+    np.testing.assert_allclose(
+        fit.predict(TABLE).probability, LOGIT.probability({}, best.x[0] + mode, variance), atol=1e-3
+    )
     assert fit.check()["dependence"].passed
 
 
