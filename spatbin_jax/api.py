@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.data import Source, as_frame, prepare
+from spatbin_jax.data.arrangement import arrange, as_sites
 from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, warn
-from spatbin_jax.explore.folds import FoldPlan
-from spatbin_jax.explore.validation import CrossValidation, validate
+from spatbin_jax.fit import Fit
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.settings import Settings
@@ -18,10 +18,10 @@ from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
-from spatbin_jax.results.fit import Fit
-from spatbin_jax.results.sites import arrange, as_sites
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import report, showing
+from spatbin_jax.validation.cross_validation import CrossValidation, validate
+from spatbin_jax.validation.folds import FoldPlan
 
 _DEFAULT_MODEL = SpatialProbit()
 

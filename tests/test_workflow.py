@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spatbin_jax as sb
-from spatbin_jax.explore.scores import auc
+from spatbin_jax.validation.scores import auc
 from tests.support import QUICK, field, quick_fit
 
 FLAGS = {

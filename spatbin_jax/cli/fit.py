@@ -12,8 +12,8 @@ from spatbin_jax.cli.options import Crs, Data, DataOrFit, Json, Output, Plot, Re
 from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, write_figure
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
 from spatbin_jax.errors import InputError
-from spatbin_jax.results.fit import Fit, load
-from spatbin_jax.results.report import effects_summary
+from spatbin_jax.fit import Fit, load
+from spatbin_jax.plots.report import effects_summary
 
 _FORMULA = 'Such as "present ~ log(distance) + soil".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)

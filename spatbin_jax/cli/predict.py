@@ -12,8 +12,8 @@ from spatbin_jax.cli.options import Crs, Json, Output, Plot, named_texts, number
 from spatbin_jax.cli.output import FIGURES, check_destinations, write_figure
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.fit import load
 from spatbin_jax.results.display import printable
-from spatbin_jax.results.fit import load
 from spatbin_jax.results.prediction import predicted
 
 

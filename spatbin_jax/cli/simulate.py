@@ -14,7 +14,7 @@ from spatbin_jax.cli.output import check_destinations
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver, fitted_rows
 from spatbin_jax.data import prepare
 from spatbin_jax.errors import DataWarning, InputError
-from spatbin_jax.results.fit import load
+from spatbin_jax.fit import load
 
 
 def _as_columns(draws: np.ndarray) -> pd.DataFrame:

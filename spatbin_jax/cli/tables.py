@@ -15,8 +15,8 @@ from spatbin_jax.data.cells import plain_number
 from spatbin_jax.data.locations import active_geometry, as_layer
 from spatbin_jax.data.reference_systems import known_crs, working_crs
 from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.fit import Fit
 from spatbin_jax.results.display import printable
-from spatbin_jax.results.fit import Fit
 from spatbin_jax.runtime.files import replacing
 
 TABLES = (".csv", ".parquet", ".gpkg")

@@ -20,10 +20,10 @@ from spatbin_jax.data.cells import (
     spread,
 )
 from spatbin_jax.data.dates import mostly_dates
-from spatbin_jax.data.expressions import CONTRASTS
+from spatbin_jax.data.formulas.expressions import CONTRASTS
 from spatbin_jax.data.messages import listing, no_such_column, plural, which_rows
-from spatbin_jax.data.missing import ALL_LEVELS
 from spatbin_jax.data.no_data import suspect_values
+from spatbin_jax.data.reading.missing_codes import ALL_LEVELS
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 # Floats with NaN in the gaps, or levels that are all text.

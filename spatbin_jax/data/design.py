@@ -11,17 +11,17 @@ import pandas as pd
 
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.columns import Column, Columns, warn_of_cases
+from spatbin_jax.data.design_state import Memory, check_state
 from spatbin_jax.data.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
 from spatbin_jax.data.estimability import check_estimable
-from spatbin_jax.data.expressions import Interpreter
-from spatbin_jax.data.frames import as_frame
+from spatbin_jax.data.formulas.expressions import Interpreter
+from spatbin_jax.data.formulas.matrix import Builder
+from spatbin_jax.data.formulas.syntax import Formula, parse
+from spatbin_jax.data.formulas.usage import Usage, under_steps, usage
 from spatbin_jax.data.locations import check_degrees, coordinate_names, points, reference_system
-from spatbin_jax.data.matrix import Builder
-from spatbin_jax.data.memory import Memory, check_state
 from spatbin_jax.data.messages import plural, shortened, which_rows
+from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.data.responses import both_counts, successes, whole_trials
-from spatbin_jax.data.syntax import Formula, parse
-from spatbin_jax.data.usage import Usage, under_steps, usage
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."

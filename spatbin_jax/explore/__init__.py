@@ -1,1 +1,1 @@
-"""Looking at dependence, before and after a fit."""
+"""Looking at dependence before a fit: the lorelogram and the spatial odds ratio."""

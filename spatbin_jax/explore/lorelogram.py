@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from spatbin_jax.data import prepare
+from spatbin_jax.data.arrangement import arrange
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.options import DISTANCE, LEVEL, integer_from
 from spatbin_jax.results.display import number
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.sites import arrange
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.explore.dependence import Dependence
-from spatbin_jax.explore.extremal import ExtremalDependence
 from spatbin_jax.explore.lorelogram import Lorelogram
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
+from spatbin_jax.results.dependence import Dependence
 from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.extremal import ExtremalDependence
 
 
 def _finish(axes: Any, lonlat: bool, title: str) -> None:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spatbin_jax.explore.dependence import fitted_dependence
+from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
 from spatbin_jax.plots.maps import draw_responses, draw_values
 from spatbin_jax.plots.style import BLUE, panels
+from spatbin_jax.results.dependence import fitted_dependence
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.fit import Fit
 
 
 def _residuals(fit: Fit) -> Any:

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.explore.validation import CrossValidation
 from spatbin_jax.plots.maps import frame_map
 from spatbin_jax.plots.style import BLUE, PALETTE, RED, panels, plain
 from spatbin_jax.results.drawing import draw
+from spatbin_jax.validation.cross_validation import CrossValidation
 
 
 @draw.register

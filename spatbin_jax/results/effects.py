@@ -14,7 +14,7 @@ from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.runtime import progress
 
 if TYPE_CHECKING:
-    from spatbin_jax.results.fit import Fit
+    from spatbin_jax.fit import Fit
 
 # In standard errors. Steps this long keep a sampled margin's noise out of the gradient.
 _STEP = 0.25

@@ -18,7 +18,7 @@ from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
 
 if TYPE_CHECKING:
-    from spatbin_jax.results.fit import Fit
+    from spatbin_jax.fit import Fit
 
 _MOST_CELLS = 25_000_000
 

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Rows
+from spatbin_jax.data.arrangement import as_sites
 from spatbin_jax.data.messages import which_rows
 from spatbin_jax.errors import DataWarning, warn
 from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.sites import as_sites
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
 
 if TYPE_CHECKING:
-    from spatbin_jax.results.fit import Fit
+    from spatbin_jax.fit import Fit
 
 
 @dataclass(frozen=True, eq=False)

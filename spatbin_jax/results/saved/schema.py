@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Design, Source
+from spatbin_jax.data.arrangement import Arrangement
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Outline
 from spatbin_jax.geometry.surfaces import Geometry
@@ -24,7 +25,6 @@ from spatbin_jax.models.max_stable.model import MaxStableChoices
 from spatbin_jax.models.two_scale.parts import TwoScaleChoices
 from spatbin_jax.results.saved.columns import column_from, column_state
 from spatbin_jax.results.saved.shapes import Shape
-from spatbin_jax.results.sites import Arrangement
 
 _SETTINGS = Shape(
     Settings,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spatbin_jax.data import Rows
+from spatbin_jax.data.design import Rows
 from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.inference.sites import Sites

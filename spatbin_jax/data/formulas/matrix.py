@@ -8,10 +8,10 @@ import pandas as pd
 
 from spatbin_jax.data.cells import YES_NO, label
 from spatbin_jax.data.dates import without_midnight
-from spatbin_jax.data.expressions import Coded, Interpreter
-from spatbin_jax.data.formulaic_calls import IncompatibleFormulaic, design_matrix
+from spatbin_jax.data.formulas.expressions import Coded, Interpreter
+from spatbin_jax.data.formulas.formulaic_calls import IncompatibleFormulaic, design_matrix
+from spatbin_jax.data.formulas.syntax import Formula
 from spatbin_jax.data.messages import listing, shortened, which_rows
-from spatbin_jax.data.syntax import Formula
 from spatbin_jax.errors import InputError
 
 MAX_TERMS = 2000

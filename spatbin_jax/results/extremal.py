@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
+from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.fit import Fit
 from spatbin_jax.runtime.devices import computing
 
 

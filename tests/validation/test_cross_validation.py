@@ -8,9 +8,9 @@ from scipy import special, stats
 from statsmodels.stats.proportion import proportion_confint
 
 import spatbin_jax as sb
-from spatbin_jax.explore.folds import FoldPlan
-from spatbin_jax.explore.scores import reliability, scores
 from spatbin_jax.runtime.devices import computing
+from spatbin_jax.validation.folds import FoldPlan
+from spatbin_jax.validation.scores import reliability, scores
 from tests.support import QUICK, XY, field, quick_fit
 
 TABLE = field().assign(half=lambda table: np.where(table.x > 7, "east", "west"))

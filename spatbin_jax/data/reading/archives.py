@@ -12,9 +12,9 @@ from pathlib import Path, PurePosixPath
 
 import pandas as pd
 
-from spatbin_jax.data.choosing import NoTableChosen, choose
-from spatbin_jax.data.layers import LAYER_STARTS, companions
 from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.choosing import NoTableChosen, choose
+from spatbin_jax.data.reading.layers import LAYER_STARTS, companions
 from spatbin_jax.errors import InputError
 
 _TABLES = (".csv", ".tsv", ".tab", ".gz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".dta", *LAYER_STARTS)

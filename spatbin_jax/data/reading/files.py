@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from spatbin_jax.data.archives import decompressed, is_archive, read_zipped
-from spatbin_jax.data.decoding import to_utf8
-from spatbin_jax.data.delimited import read_delimited
-from spatbin_jax.data.layers import LAYER_STARTS, import_geopandas, read_layer
-from spatbin_jax.data.missing import missing_codes, with_codes_missing
-from spatbin_jax.data.statistical import is_stata, read_stata, refuse_unread_formats
-from spatbin_jax.data.tidying import as_dates
-from spatbin_jax.data.workbooks import read_workbook
+from spatbin_jax.data.reading.archives import decompressed, is_archive, read_zipped
+from spatbin_jax.data.reading.decoding import to_utf8
+from spatbin_jax.data.reading.delimited import read_delimited
+from spatbin_jax.data.reading.layers import LAYER_STARTS, import_geopandas, read_layer
+from spatbin_jax.data.reading.missing_codes import missing_codes, with_codes_missing
+from spatbin_jax.data.reading.statistical import is_stata, read_stata, refuse_unread_formats
+from spatbin_jax.data.reading.tidying import as_dates
+from spatbin_jax.data.reading.workbooks import read_workbook
 from spatbin_jax.errors import InputError
 from spatbin_jax.runtime.files import local_file
 

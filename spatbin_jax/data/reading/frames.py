@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.reading import read_table
+from spatbin_jax.data.reading.files import read_table
 from spatbin_jax.errors import InputError
 
 

@@ -4,7 +4,7 @@ import ast
 from typing import NamedTuple
 
 from spatbin_jax.data.cells import label
-from spatbin_jax.data.expressions import FACTORS, list_items
+from spatbin_jax.data.formulas.expressions import FACTORS, list_items
 
 
 class Usage(NamedTuple):

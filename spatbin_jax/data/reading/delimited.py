@@ -13,8 +13,8 @@ import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, label
 from spatbin_jax.data.messages import listing
-from spatbin_jax.data.quotes import Quoting
-from spatbin_jax.data.tidying import CODE, column_name, decimal_marks, find_header, tidy
+from spatbin_jax.data.reading.quotes import Quoting
+from spatbin_jax.data.reading.tidying import CODE, column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 # In order of preference: decimal commas can make a file of semicolons look like a file of commas.

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from spatbin_jax.data.cells import label
-from spatbin_jax.data.choosing import choose
 from spatbin_jax.data.messages import listing
-from spatbin_jax.data.sheet_markup import Cell, Markup, read_markup
-from spatbin_jax.data.tidying import column_name, decimal_marks, find_header, tidy
+from spatbin_jax.data.reading.choosing import choose
+from spatbin_jax.data.reading.sheet_markup import Cell, Markup, read_markup
+from spatbin_jax.data.reading.tidying import column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 _RECALCULATE = "Open the file in a spreadsheet program, recalculate it and save it."

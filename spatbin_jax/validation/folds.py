@@ -10,9 +10,9 @@ from spatbin_jax.data.columns import Columns
 from spatbin_jax.data.estimability import check_estimable
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError
+from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.options import check_choice, integer_from
-from spatbin_jax.results.fit import Fit
 
 OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='random'."
 

@@ -10,11 +10,13 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.data import Design, Source
+from spatbin_jax.data.arrangement import Arrangement
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.options import LEVEL, integer_from
+from spatbin_jax.plots.report import write_report
 from spatbin_jax.results.checks import Checks, run_checks
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.drawing import draw
@@ -22,10 +24,8 @@ from spatbin_jax.results.effects import marginal_effects
 from spatbin_jax.results.grid import grid
 from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.profile import Profile, profile
-from spatbin_jax.results.report import write_report
 from spatbin_jax.results.residuals import quantile_residuals
 from spatbin_jax.results.saved import storage
-from spatbin_jax.results.sites import Arrangement
 from spatbin_jax.results.summary import spatial_table, summarise
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing

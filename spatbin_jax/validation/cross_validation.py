@@ -12,17 +12,17 @@ from scipy import special
 
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.explore.folds import OTHER_FOLDS, FoldPlan, check_folds
-from spatbin_jax.explore.scores import losses, reliability, scores
+from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Refit
+from spatbin_jax.plots.report import write_report
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.fit import Fit
-from spatbin_jax.results.report import write_report
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import computing
+from spatbin_jax.validation.folds import OTHER_FOLDS, FoldPlan, check_folds
+from spatbin_jax.validation.scores import losses, reliability, scores
 
 _REGIONS = 25
 

@@ -16,7 +16,7 @@ from spatbin_jax.results.display import Summary
 from spatbin_jax.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
-    from spatbin_jax.results.fit import Fit
+    from spatbin_jax.fit import Fit
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem; margin: 2rem auto;

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.results.fit import Fit
+from spatbin_jax.fit import Fit
 from spatbin_jax.runtime.devices import computing
 
 

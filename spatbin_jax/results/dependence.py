@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import Bins, bin_pairs, log_cross_ratios
-from spatbin_jax.results.fit import Fit
 from spatbin_jax.results.replicas import replicas
 from spatbin_jax.runtime.devices import computing
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from spatbin_jax.data.cells import label
-from spatbin_jax.data.expressions import CONTRASTS, FUNCTIONS, check_expression
-from spatbin_jax.data.formulaic_calls import expanded_terms, tokens
+from spatbin_jax.data.formulas.expressions import CONTRASTS, FUNCTIONS, check_expression
+from spatbin_jax.data.formulas.formulaic_calls import expanded_terms, tokens
 from spatbin_jax.data.messages import no_such_column, shortened
 from spatbin_jax.errors import InputError
 

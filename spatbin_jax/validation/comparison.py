@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.explore.folds import FoldPlan
-from spatbin_jax.explore.validation import validate
+from spatbin_jax.fit import Fit
 from spatbin_jax.options import check_choice
-from spatbin_jax.results.fit import Fit
 from spatbin_jax.runtime.progress import showing
+from spatbin_jax.validation.cross_validation import validate
+from spatbin_jax.validation.folds import FoldPlan
 
 _BY_CV = "Use by='cv', which ranks any fits by their predictions."
 

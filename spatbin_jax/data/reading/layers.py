@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.data.choosing import choose
+from spatbin_jax.data.reading.choosing import choose
 from spatbin_jax.errors import InputError
 
 # GDAL goes by content, and some of its formats point at other files or at servers. Only these reach it.

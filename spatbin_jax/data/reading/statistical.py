@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing
-from spatbin_jax.data.missing import with_codes_missing, without_codes
+from spatbin_jax.data.reading.missing_codes import with_codes_missing, without_codes
 from spatbin_jax.errors import DataWarning, InputError, warn
 
 # Before Stata 13, a file starts with its version, its byte order and a 1.

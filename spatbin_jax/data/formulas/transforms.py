@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from spatbin_jax.data.formulaic_calls import basis_splines, orthogonal_polynomials
+from spatbin_jax.data.formulas.formulaic_calls import basis_splines, orthogonal_polynomials
 from spatbin_jax.errors import DataWarning, warn
 
 State = dict[str, Any]

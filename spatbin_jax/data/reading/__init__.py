@@ -1,0 +1,1 @@
+"""From a file or any kind of frame to a pandas frame."""
