@@ -3,17 +3,17 @@
 from importlib.metadata import version
 
 from spatbin_jax import likelihoods, mvn, plots
-from spatbin_jax.api import cross_validate, fit, simulate
+from spatbin_jax.api import cross_validate, extremal_dependence, fit, lorelogram, simulate, spatial_odds_ratio
 from spatbin_jax.data import read_table
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
-from spatbin_jax.explore.lorelogram import lorelogram
-from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.inference.godambe import godambe
 from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.correlations import binary_correlations
-from spatbin_jax.results.extremal import extremal_dependence
 from spatbin_jax.validation.comparison import compare
+
+# `spatbin_jax.fit` names both a module and a function. Python binds the module here when it is first imported, which
+# `api` does, so the function is bound after it and stays. Reach the module by `from spatbin_jax.fit import ...`.
 
 __version__ = version("spatbin-jax")
 

@@ -1,4 +1,4 @@
-"""`fit`, `cross_validate` and `simulate`: from a table to a model and back."""
+"""The functions that users call: each takes a table or a fit, and gives a result that can show itself."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,7 +10,10 @@ from spatbin_jax.data import Source, as_frame, prepare
 from spatbin_jax.data.arrangement import arrange, as_sites
 from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, warn
-from spatbin_jax.fit import Fit
+from spatbin_jax.explore.lorelogram import empirical_lorelogram
+from spatbin_jax.explore.odds_ratio import odds_ratios_by_lag
+from spatbin_jax.faces import ExtremalDependence, Lorelogram, SpatialOddsRatio, with_face
+from spatbin_jax.fit import CrossValidation, Fit
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.settings import Settings
@@ -18,9 +21,10 @@ from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
+from spatbin_jax.results.extremal import extremal_by_distance
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import report, showing
-from spatbin_jax.validation.cross_validation import CrossValidation, validate
+from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
 
 _DEFAULT_MODEL = SpatialProbit()
@@ -117,9 +121,9 @@ def fit(
     warn_of_unused_options(model, settings, estimate)
     if estimate.optimum.failure:
         warn(estimate.optimum.failure, ConvergenceWarning)
-    # A fit keeps only what it can save: of the priors, their names.
+    # The optimiser and the priors are objects that cannot be saved. Only the priors' names are kept.
     settings = replace(settings, optimizer=None, priors=dict.fromkeys(settings.priors))
-    return Fit(model, design, arrangement, estimate, settings, index, int(np.sum(~source.kept)), source)
+    return Fit(model, design, arrangement, estimate, settings, index, source)
 
 
 def cross_validate(
@@ -148,7 +152,7 @@ def cross_validate(
     plan = FoldPlan.of(folds, split, blocks, seed, data)
     fitted = formula if isinstance(formula, Fit) else fit(formula, data, seed=seed, progress=progress, **options)
     with showing(progress):
-        return validate(fitted, plan, options.get("optimizer"), options.get("priors"))
+        return with_face(CrossValidation, validate(fitted, plan, options.get("optimizer"), options.get("priors")))
 
 
 def simulate(
@@ -194,3 +198,50 @@ def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:
     if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):
         raise InputError(f"`params` needs one finite coefficient for each of: {', '.join(terms) or 'no terms'}.")
     return beta
+
+
+def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None = None) -> ExtremalDependence:
+    """The extremal coefficient (1 to 2), χ (2 less it) and Cohen's κ, by distance, for a `MaxStable` fit.
+
+    The `empirical_` columns pool each bin's pairs, with no allowance for covariates. They are missing for a
+    bin in which every response is the same.
+    """
+    return with_face(ExtremalDependence, extremal_by_distance(fit, bins, max_distance))
+
+
+def lorelogram(
+    response: str,
+    data: Any,
+    *,
+    coords: Any = None,
+    lonlat: bool | None = None,
+    trials: str | None = None,
+    bins: int = 10,
+    max_distance: float | None = None,
+    level: float = 0.95,
+) -> Lorelogram:
+    """Log cross-ratios of the column `response`, in equal bins of distance. Covariates are not allowed for.
+
+    By default the bins reach a third of the way across the region, or as far as gives 300 pairs a site.
+    Past two million pairs, those of an even spread of sites stand for the rest.
+    """
+    return with_face(
+        Lorelogram, empirical_lorelogram(response, data, coords, lonlat, trials, bins, max_distance, level)
+    )
+
+
+def spatial_odds_ratio(
+    response: str | None,
+    data: Any,
+    *,
+    coords: Any = None,
+    lonlat: bool | None = None,
+    max_lag: int = 10,
+    simulations: Any = None,
+) -> SpatialOddsRatio:
+    """The odds ratio, covariance and relative risk between cells of a lattice, by lag and direction.
+
+    They are those of the column `response`; or, given `simulations`, an (n, rows) array such as `simulate`
+    returns, each pair's own over the simulations, averaged over the pairs. `response` may then be None.
+    """
+    return with_face(SpatialOddsRatio, odds_ratios_by_lag(response, data, coords, lonlat, max_lag, simulations))

@@ -24,8 +24,8 @@ FLAGS = {
 @pytest.mark.parametrize("name", QUICK)
 def test_the_command_line_and_a_loaded_fit_do_what_python_does(name, spatbin, monkeypatch):
     # The report's residuals are kept, since they are the slowest step.
-    found, find = [], sb.Fit.residuals
-    monkeypatch.setattr(sb.Fit, "residuals", lambda fit: found.append(find(fit)) or found[-1])
+    found, find = [], sb.plots.fit.quantile_residuals
+    monkeypatch.setattr(sb.plots.fit, "quantile_residuals", lambda fit: found.append(find(fit)) or found[-1])
     table = field()
     typed = table.assign(z=table.z.map({0: "Absent", 1: "present"})).to_csv(sep=";", decimal=",", index=False)
     Path("field.csv").write_text(f"Survey of the east field\n\n{typed}", encoding="utf-16")

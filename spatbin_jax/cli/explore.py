@@ -4,11 +4,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from spatbin_jax.api import lorelogram as find_lorelogram
+from spatbin_jax.api import spatial_odds_ratio
 from spatbin_jax.cli.groups import Group, reading, with_options
 from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Trials
 from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, write_figure
-from spatbin_jax.explore.lorelogram import lorelogram as find_lorelogram
-from spatbin_jax.explore.odds_ratio import spatial_odds_ratio
 
 Response = Annotated[str, Argument(help="The yes/no column.")]
 

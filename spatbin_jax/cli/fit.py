@@ -13,7 +13,7 @@ from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_jso
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
 from spatbin_jax.errors import InputError
 from spatbin_jax.fit import Fit, load
-from spatbin_jax.plots.report import effects_summary
+from spatbin_jax.results.effects import effects_summary
 
 _FORMULA = 'Such as "present ~ log(distance) + soil".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)

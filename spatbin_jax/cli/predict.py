@@ -12,6 +12,7 @@ from spatbin_jax.cli.options import Crs, Json, Output, Plot, named_texts, number
 from spatbin_jax.cli.output import FIGURES, check_destinations, write_figure
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.faces import PredictionMap, with_face
 from spatbin_jax.fit import load
 from spatbin_jax.results.display import printable
 from spatbin_jax.results.prediction import predicted
@@ -57,7 +58,7 @@ def predict(
         table = read(new, {*saved.source.covariates, *(saved.design.coords or ())})
     else:
         raise InputError(f"--grid, --spacing and --at make new sites. Leave them out, or leave out {new.name}.")
-    surface = predicted(saved, table, level, marginal)
+    surface = with_face(PredictionMap, predicted(saved, table, level, marginal))
     if new is None and surface.held:
         print(printable(f"note: the grid has {surface.held}. Change that with --at."), file=sys.stderr)
     coords = np.full((len(table), 2), np.nan)

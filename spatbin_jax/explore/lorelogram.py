@@ -12,21 +12,17 @@ from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.options import DISTANCE, LEVEL, integer_from
 from spatbin_jax.results.display import number
-from spatbin_jax.results.drawing import draw
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Lorelogram:
+class LorelogramRecord:
     """`table` has a row a bin; its `lower` and `upper` are the envelope under independence."""
 
     table: pd.DataFrame
-    alpha: float  # of alpha / distance, by weighted least squares
+    alpha: float  # from fitting alpha / distance to the log cross-ratios, by weighted least squares
     cutoff: float  # a suggested `max_distance`
     level: float
     lonlat: bool
-
-    def plot(self) -> Any:
-        return draw(self)
 
     def __repr__(self) -> str:
         unit = " km" if self.lonlat else ""
@@ -45,28 +41,22 @@ def response_formula(response: str) -> str:
     return f"{response.partition('~')[0].strip()} ~ 1"
 
 
-def lorelogram(
+def empirical_lorelogram(
     response: str,
     data: Any,
-    *,
-    coords: Any = None,
-    lonlat: bool | None = None,
-    trials: str | None = None,
-    bins: int = 10,
-    max_distance: float | None = None,
-    level: float = 0.95,
-) -> Lorelogram:
-    """Log cross-ratios of the column `response`, in equal bins of distance. Covariates are not allowed for.
-
-    By default the bins reach a third of the way across the region, or as far as gives 300 pairs a site.
-    Past two million pairs, those of an even spread of sites stand for the rest.
-    """
+    coords: Any,
+    lonlat: bool | None,
+    trials: str | None,
+    bins: int,
+    max_distance: float | None,
+    level: float,
+) -> LorelogramRecord:
     integer_from(1).check("bins", bins)
     LEVEL.check("level", level)
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)
     design, rows = prepare(response_formula(response), data, coords=coords, lonlat=lonlat, trials=trials)
     sites = arrange(rows, design.lonlat).sites.one_trial_each()
-    _ = sites.scales  # which refuses a single location
+    _ = sites.scales  # raises InputError if all rows are at one location
     found = log_cross_ratios(sites.y, bin_pairs(PairFinder(sites.coords), bins, max_distance), level)
-    return Lorelogram(pd.DataFrame(found._asdict()), found.alpha, found.cutoff, level, design.lonlat)
+    return LorelogramRecord(pd.DataFrame(found._asdict()), found.alpha, found.cutoff, level, design.lonlat)

@@ -16,13 +16,12 @@ from spatbin_jax.models.two_scale.layout import Placement, placements, suggestio
 from spatbin_jax.models.two_scale.model import TwoScale
 from spatbin_jax.options import integer_from
 from spatbin_jax.results.display import number
-from spatbin_jax.results.drawing import draw
 
 DIRECTIONS = {"x": (1, 0), "y": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SpatialOddsRatio:
+class OddsRatioRecord:
     """`table` has a row for each direction and lag, in cells."""
 
     table: pd.DataFrame
@@ -32,18 +31,15 @@ class SpatialOddsRatio:
     @property
     def suggestions(self) -> pd.DataFrame:
         """Spacings for `TwoScale`, each at its best origin; the Grid that stands out most from the map is first."""
-        return pd.DataFrame(suggestions(self.lattice, self._map()), columns=Placement._fields)
+        return pd.DataFrame(suggestions(self.lattice, self._observed()), columns=Placement._fields)
 
     def origins(self, spacing: int | tuple[int, int]) -> pd.DataFrame:
         """Each origin of a Grid with this spacing, by the odds ratio between its neighbours, the largest first."""
         x, y = np.broadcast_to(np.asarray(TwoScale(spacing).spacing), 2).tolist()
-        found = pd.DataFrame(placements(self.lattice, self._map(), (x, y)), columns=Placement._fields)
+        found = pd.DataFrame(placements(self.lattice, self._observed(), (x, y)), columns=Placement._fields)
         return found.sort_values("odds_ratio", ascending=False, kind="stable", ignore_index=True)
 
-    def plot(self) -> Any:
-        return draw(self)
-
-    def _map(self) -> np.ndarray:
+    def _observed(self) -> np.ndarray:
         if self.y is None:
             raise InputError("The search for a Grid needs one observed map. Name the response.")
         return self.y
@@ -64,7 +60,8 @@ def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     kinds = 2 * first + second
     tables = np.stack([np.sum(kinds == kind, axis=axis) for kind in range(4)])
     shares = tables / tables.sum(axis=0)
-    # Adding one under the line makes each of many small tables' ratios nearly unbiased, as their mean needs.
+    # With several maps the pairs' ratios are averaged. Adding 1 to each count in the denominator removes most of the
+    # bias that a small table's ratio has, and that averaging would keep.
     (neither, later, earlier, both), extra = (without_zeros(tables), 0) if len(first) == 1 else (tables, 1)
     return {
         "odds_ratio": np.mean(neither * both / ((later + extra) * (earlier + extra))),
@@ -73,20 +70,9 @@ def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     }
 
 
-def spatial_odds_ratio(
-    response: str | None,
-    data: Any,
-    *,
-    coords: Any = None,
-    lonlat: bool | None = None,
-    max_lag: int = 10,
-    simulations: Any = None,
-) -> SpatialOddsRatio:
-    """The odds ratio, covariance and relative risk between cells of a lattice, by lag and direction.
-
-    They are those of the column `response`; or, given `simulations`, an (n, rows) array such as `simulate`
-    returns, each pair's own over the simulations, averaged over the pairs. `response` may then be None.
-    """
+def odds_ratios_by_lag(
+    response: str | None, data: Any, coords: Any, lonlat: bool | None, max_lag: int, simulations: Any
+) -> OddsRatioRecord:
     integer_from(1).check("max_lag", max_lag)
     if response is None and simulations is None:
         raise InputError("Name the response's column, or give `simulations`.")
@@ -113,4 +99,4 @@ def spatial_odds_ratio(
                     {"direction": direction, "lag": lag, "pairs": len(first)}
                     | _measures(maps[:, first], maps[:, second])
                 )
-    return SpatialOddsRatio(pd.DataFrame(found), lattice, rows.y)
+    return OddsRatioRecord(pd.DataFrame(found), lattice, rows.y)

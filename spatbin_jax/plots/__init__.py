@@ -1,4 +1,4 @@
-"""Figures. Importing this registers them with the results' `plot` methods; matplotlib loads on first use."""
+"""Figures of the plain records, and the HTML report that gathers them. matplotlib loads on first use."""
 
 from spatbin_jax.plots import dependence, fit, odds_ratio, prediction, profile, validation
 

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.explore.lorelogram import Lorelogram
+from spatbin_jax.explore.lorelogram import LorelogramRecord
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
 from spatbin_jax.results.dependence import Dependence
-from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.extremal import ExtremalDependence
+from spatbin_jax.results.extremal import ExtremalRecord
 
 
 def _finish(axes: Any, lonlat: bool, title: str) -> None:
@@ -19,8 +18,7 @@ def _finish(axes: Any, lonlat: bool, title: str) -> None:
     axes.legend(frameon=False)
 
 
-@draw.register
-def _lorelogram(result: Lorelogram) -> Any:
+def lorelogram_figure(result: LorelogramRecord) -> Any:
     figure, (axes,) = panels(1, width=6.4)
     table = result.table
     axes.plot(table.distance, table.log_cross_ratio, "o", color="black", label="observed", zorder=3)
@@ -42,8 +40,7 @@ def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool) -> None:
     _finish(axes, lonlat, f"Dependence{found.scope}")
 
 
-@draw.register
-def _extremal(result: ExtremalDependence) -> Any:
+def extremal_figure(result: ExtremalRecord) -> Any:
     figure, all_axes = panels(3, width=4.2)
     measures = {"extremal_coefficient": ("Extremal coefficient", 2), "chi": ("χ", 0), "kappa": ("Cohen's κ", 0)}
     for axes, (column, (title, independent)) in zip(all_axes, measures.items(), strict=True):

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
 from spatbin_jax.plots.maps import draw_responses, draw_values
 from spatbin_jax.plots.style import BLUE, panels
 from spatbin_jax.results.dependence import fitted_dependence
-from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.residuals import quantile_residuals
 
 
-def _residuals(fit: Fit) -> Any:
-    residuals, sites = fit.residuals().to_numpy()[fit.arrangement.order], fit.arrangement.sites
+def _residuals(fit: FitRecord) -> Any:
+    residuals, sites = quantile_residuals(fit).to_numpy()[fit.arrangement.order], fit.arrangement.sites
     figure, (left, right) = panels(2)
     ranks = np.unique(np.r_[evenly(fit.nobs, 2000), np.arange(fit.nobs)[:200], np.arange(fit.nobs)[-200:]])
     expected = special.ndtri((ranks + 0.5) / fit.nobs)
@@ -38,8 +38,7 @@ def _residuals(fit: Fit) -> Any:
     return figure
 
 
-@draw.register
-def _fit(fit: Fit, kind: str = "overview") -> Any:
+def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
     check_choice("The kind of plot", kind, ("overview", "data", "dependence", "residuals"))
     if kind == "residuals":
         return _residuals(fit)

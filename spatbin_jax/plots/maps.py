@@ -10,13 +10,13 @@ from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.plots.style import GREY, RED, plain
+from spatbin_jax.plots.style import GREY, RED, literal
 
 
 def frame_map(axes: Any, design: Design, coords: np.ndarray) -> dict[str, Any]:
     """Label the axes and give them true proportions. Returns how to draw this many points."""
     names = design.coords or (("longitude", "latitude") if design.lonlat else ("x", "y"))
-    axes.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
     squeeze = max(np.cos(np.radians(coords[:, 1].mean())), 0.1) if design.lonlat else 1
     axes.set_aspect(1 / squeeze, adjustable="datalim")
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -57,4 +57,4 @@ def draw_responses(axes: Any, design: Design, sites: Sites) -> None:
         axes.scatter(*coords[share > 0].T, color=RED, label="yes", **marker)
         grow = np.sqrt(24 / marker["s"])
         axes.legend(frameon=False, markerscale=grow, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
-    axes.set_title(plain(design.response or ""), loc="left")
+    axes.set_title(literal(design.response or ""), loc="left")

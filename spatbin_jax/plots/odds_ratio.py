@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from spatbin_jax.explore.odds_ratio import SpatialOddsRatio
+from spatbin_jax.explore.odds_ratio import OddsRatioRecord
 from spatbin_jax.plots.style import BLUE, GREY, RED, panels
-from spatbin_jax.results.drawing import draw
 
 _LINES = {"x": (BLUE, "o-", 3), "y": (RED, "s-", 3), "diagonal": (GREY, "-", 2), "antidiagonal": (GREY, "--", 2)}
 
 
-@draw.register
-def _odds_ratio(result: SpatialOddsRatio) -> Any:
+def odds_ratio_figure(result: OddsRatioRecord) -> Any:
     figure, all_axes = panels(3, width=4.2)
     for axes, (column, independent) in zip(
         all_axes, {"odds_ratio": 1, "covariance": 0, "relative_risk": 1}.items(), strict=True

@@ -5,12 +5,10 @@ from typing import Any
 from scipy import special
 
 from spatbin_jax.plots.style import BLUE, RED, panels
-from spatbin_jax.results.drawing import draw
-from spatbin_jax.results.profile import Profile
+from spatbin_jax.results.profile import ProfileRecord
 
 
-@draw.register
-def _profile(result: Profile) -> Any:
+def profile_figure(result: ProfileRecord) -> Any:
     figure, (axes,) = panels(1, width=6.4)
     threshold = -special.chdtri(1, 1 - result.level) / 2
     axes.plot(result.table.value, -result.table.fall, "o-", color=BLUE, markersize=4)

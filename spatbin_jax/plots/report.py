@@ -9,14 +9,18 @@ import warnings
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from spatbin_jax.errors import InputError, warn
-from spatbin_jax.results.display import Summary
+from spatbin_jax.plots.fit import fit_figure
+from spatbin_jax.plots.prediction import map_figure
+from spatbin_jax.results.checks import Checks
+from spatbin_jax.results.effects import effects_summary
+from spatbin_jax.results.grid import grid
+from spatbin_jax.results.prediction import predicted
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.summary import summarise
 from spatbin_jax.runtime.files import check_writable, replacing
-
-if TYPE_CHECKING:
-    from spatbin_jax.fit import Fit
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem; margin: 2rem auto;
@@ -35,31 +39,26 @@ footer { margin-top: 2rem; font-size: 0.85rem }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
-# By heading: how to read the section, and what makes its table or figure.
+# By heading: a sentence on how to read the section, and a function that makes its table or figure.
 Sections = Mapping[str, tuple[str, Callable[[], Any]]]
 
 
-def effects_summary(fit: "Fit") -> Summary:
-    table = fit.marginal_effects()
-    return Summary("Average marginal effects", {}, {"Covariate": table}, () if len(table) else ("There are none.",))
-
-
-def _sections(fit: "Fit") -> Sections:
+def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
     return {
-        "Summary": ("", fit.summary),
-        "Checks": ("", fit.check),
+        "Summary": ("", lambda: summarise(fit, check())),
+        "Checks": ("", check),
         "Average marginal effects": (
             "The change in the probability of yes, averaged over the sites. These compare across models.",
             lambda: effects_summary(fit),
         ),
         "Predicted probability": (
             "Given the observed responses, with every covariate held still: the spatial pattern that they leave.",
-            fit.plot_map,
+            lambda: map_figure(predicted(fit, grid(fit), 0.95, marginal=False)),
         ),
-        "Data and dependence": ("If the model suits, most of the points lie within the band.", fit.plot),
+        "Data and dependence": ("If the model suits, most of the points lie within the band.", lambda: fit_figure(fit)),
         "Residuals": (
             "If the model suits, they follow the line, and their map has no patches.",
-            lambda: fit.plot("residuals"),
+            lambda: fit_figure(fit, "residuals"),
         ),
     }
 
@@ -72,7 +71,7 @@ def _image(figure: Any, heading: str) -> str:
 
 
 def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
-    """Its reader sees no terminal, so warnings and refusals go on the page as well."""
+    """Whoever reads the page does not see the terminal, so warnings and errors are written on the page too."""
     body = ""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -86,10 +85,13 @@ def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
     return f"<section><h2>{heading}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"
 
 
-def write_report(fit: "Fit", path: str | os.PathLike[str], more: Sections | None = None) -> None:
+def write_report(
+    fit: FitRecord, check: Callable[[], Checks], path: str | os.PathLike[str], more: Sections | None = None
+) -> None:
+    """`check` gives the fit's checks. They are slow, so the caller may have them cached."""
     title = html.escape(f"{fit.model.title}: {fit.design.formula}")
     check_writable(Path(path).expanduser())
-    sections = (_section(heading, *parts) for heading, parts in {**_sections(fit), **(more or {})}.items())
+    sections = (_section(heading, *parts) for heading, parts in {**_sections(fit, check), **(more or {})}.items())
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

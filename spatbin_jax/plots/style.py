@@ -27,8 +27,8 @@ def panels(count: int, width: float = 5.4, height: float = 4.4) -> tuple[Any, li
     return figure, axes
 
 
-def plain(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
+def literal(text: str) -> str:
+    """Users' text, escaped so that matplotlib does not read a $ as the start of mathematics."""
     return printable(text).replace("$", r"\$")
 
 

@@ -5,13 +5,11 @@ from typing import Any
 import pandas as pd
 
 from spatbin_jax.plots.maps import frame_map
-from spatbin_jax.plots.style import BLUE, PALETTE, RED, panels, plain
-from spatbin_jax.results.drawing import draw
-from spatbin_jax.validation.cross_validation import CrossValidation
+from spatbin_jax.plots.style import BLUE, PALETTE, RED, literal, panels
+from spatbin_jax.validation.cross_validation import ValidationRecord
 
 
-@draw.register
-def _validation(result: CrossValidation) -> Any:
+def validation_figure(result: ValidationRecord) -> Any:
     figure, (left, right) = panels(2)
     arrangement = result.fit.arrangement
     coords = arrangement.sites.geometry.map_coordinates(arrangement.sites.coords)
@@ -19,7 +17,7 @@ def _validation(result: CrossValidation) -> Any:
     codes = pd.factorize(result.predictions.fold, sort=True)[0][arrangement.order]
     for place, colour in enumerate(PALETTE):
         left.scatter(*coords[codes % len(PALETTE) == place].T, color=colour, **marker)
-    left.set_title(plain(f"Folds: {result.scheme}"), loc="left")
+    left.set_title(literal(f"Folds: {result.scheme}"), loc="left")
 
     table = result.calibration
     right.axline((0, 0), slope=1, color="black", linewidth=0.6)

@@ -17,9 +17,11 @@ from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.display import number, wrapped
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import Replicas, replicas
+from spatbin_jax.runtime.devices import computing
 
-_EVENTS_EACH, _SIMULATIONS, _UNLIKELY = 10, 199, 0.01
+_EVENTS_PER_PARAMETER, _SIMULATIONS, _SIGNIFICANCE = 10, 199, 0.01
 _STATES = {True: "ok", False: "FAILED", None: "skipped"}
 
 
@@ -81,12 +83,14 @@ class Checks:
         return f"<table>{''.join(rows)}</table>"
 
 
-def run_checks(model: Model, estimate: Estimate, sites: Sites) -> Checks:
-    quick = _convergence(estimate), _curvature(estimate), _bounds(estimate), _range(estimate, sites), _events(sites)
-    return Checks((*quick, _dependence(model, estimate, sites)))
+def run_checks(fit: FitRecord) -> Checks:
+    estimate, sites = fit.estimate, fit.arrangement.sites
+    with computing():
+        quick = _convergence(estimate), _curvature(estimate), _bounds(estimate), _range(estimate, sites), _events(sites)
+        return Checks((*quick, _dependence(fit.model, estimate, sites)))
 
 
-def _named(estimate: Estimate, chosen: np.ndarray) -> list[str]:
+def _spatial_names(estimate: Estimate, chosen: np.ndarray) -> list[str]:
     space = estimate.space
     return [one.name for one, wanted in zip(space.spatial, chosen[space.coefficients :], strict=True) if wanted]
 
@@ -105,7 +109,7 @@ def _curvature(estimate: Estimate) -> Check:
     if uncertainty.undetermined[:terms].any() or not np.all(np.isfinite(uncertainty.covariance)):
         finding = "The objective has no clear peak in the coefficients, so they have no standard errors."
         return Check("curvature", False, finding, "Remove terms, or hold the spatial parameters with `fixed`.")
-    if flat := _named(estimate, uncertainty.undetermined):
+    if flat := _spatial_names(estimate, uncertainty.undetermined):
         finding = f"The data do not determine {' or '.join(flat)}: the interval is all that was searched."
         return Check("curvature", False, finding, "Do not interpret it; hold it with `fixed`, or simplify the model.")
     return Check("curvature", True, "The objective falls away in every direction.")
@@ -115,7 +119,7 @@ def _bounds(estimate: Estimate) -> Check:
     if estimate.uncertainty.draws is not None:
         return Check("bounds", None, "Posterior intervals keep to the priors' limits.")
     touching = Box(*estimate.space.bounds).touching(estimate.optimum.theta) & ~estimate.uncertainty.undetermined
-    if names := _named(estimate, touching):
+    if names := _spatial_names(estimate, touching):
         finding = f"The estimate of {' and '.join(names)} is at a limit of the search, so its interval is rough."
         return Check(
             "bounds", False, finding, "Hold it at other values with `fixed`, and see if your conclusions last."
@@ -143,10 +147,10 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
 
 def _events(sites: Sites) -> Check:
     yes, no = int(sites.y.sum()), int(np.sum(sites.trials - sites.y))
-    finding, needed = f"There are {yes:,} yeses and {no:,} noes", _EVENTS_EACH * (sites.X.shape[1] + 1)
+    finding, needed = f"There are {yes:,} yeses and {no:,} noes", _EVENTS_PER_PARAMETER * (sites.X.shape[1] + 1)
     if min(yes, no) >= needed:
         return Check("events", True, f"{finding}.")
-    finding += f"; {_EVENTS_EACH} for each coefficient and for the dependence would be {needed:,} of both."
+    finding += f"; {_EVENTS_PER_PARAMETER} for each coefficient and for the dependence would be {needed:,} of both."
     return Check("events", False, finding, "Remove terms or add data, and take the intervals as rough.")
 
 
@@ -154,7 +158,7 @@ def _excess_correlation(found: Replicas) -> tuple[float, float]:
     """A Monte Carlo p-value for residuals more alike than the fit's simulations, and the distance where they are."""
     sites, responses = found.sites, np.column_stack([found.sites.y, found.draws.T])
     residuals = responses - responses.mean(axis=1, keepdims=True)
-    # The data's residuals have lost what the coefficients could take, so the simulations' must too.
+    # Fitting removed the covariates' pattern from the data's residuals. For a fair test, remove it from all.
     design = np.column_stack([np.ones(len(sites)), sites.X])
     residuals -= design @ np.linalg.lstsq(design, residuals)[0]
     residuals /= np.maximum(residuals.std(axis=0), 1e-12)
@@ -175,7 +179,7 @@ def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
         p_value, distance = _excess_correlation(found)
     except (ConvergenceWarning, InputError) as obstacle:
         return Check("dependence", None, f"The fit could not be simulated. {obstacle}")
-    if p_value > _UNLIKELY:
+    if p_value > _SIGNIFICANCE:
         return Check(
             "dependence", True, f"Residuals are no more alike than the fit implies{found.scope} (p = {p_value:.2f})."
         )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import Bins, bin_pairs, log_cross_ratios
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import replicas
 from spatbin_jax.runtime.devices import computing
 
@@ -17,8 +17,8 @@ class Dependence(NamedTuple):
     scope: str  # the part of the data that this rests on, if not all
 
 
-def fitted_dependence(fit: Fit, count: int = 99, seed: int = 0) -> Dependence:
-    """The lorelogram of the data and of simulations from the fit, which carry the covariates' pattern too."""
+def fitted_dependence(fit: FitRecord, count: int = 99, seed: int = 0) -> Dependence:
+    """The lorelogram of the data and of simulations from the fit, both of which include the covariates' effects."""
     with computing():
         sites, draws, scope = replicas(fit.model, fit.estimate, fit.arrangement.sites, count, seed)
     binned = bin_pairs(PairFinder(sites.coords), bins=12)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,15 @@ from scipy import special
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.options import LEVEL
+from spatbin_jax.results.display import Summary
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.progress import showing
 
-if TYPE_CHECKING:
-    from spatbin_jax.fit import Fit
-
-# In standard errors. Steps this long keep a sampled margin's noise out of the gradient.
+# The step of the finite differences, in standard errors. Some models find their mean probability by simulation,
+# and its noise would swamp a shorter step.
 _STEP = 0.25
 
 # A label, the change in words, and the effect at each of the parameter vectors.
@@ -26,7 +29,7 @@ _Effect = tuple[str, str, np.ndarray]
 class _Scenarios:
     """The mean probability at each of `thetas`, for changed covariates."""
 
-    def __init__(self, fit: "Fit", thetas: np.ndarray) -> None:
+    def __init__(self, fit: FitRecord, thetas: np.ndarray) -> None:
         self.fit, self.covariates = fit, fit.source.covariates
         estimate, sites = fit.estimate, fit.arrangement.sites
         self.margins = [fit.model.margin(estimate.space.values(theta), estimate.choices, sites) for theta in thetas]
@@ -38,7 +41,7 @@ class _Scenarios:
         """The user's design and then the offset, with this covariate changed, in the sites' order."""
         changed = self.covariates.copy(deep=False)
         changed[name] = values
-        # A small step past a spline's end is no extrapolation to speak of.
+        # A finite difference may step just past a spline's last knot, which deserves no warning of extrapolation.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             return np.column_stack(self.fit.design.matrix(changed)[:2])[self.fit.arrangement.order]
 
@@ -63,7 +66,7 @@ def _of_levels(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
     def design(level: str) -> np.ndarray:
         return scenarios.design(name, pd.Categorical([level], dtype=column.dtype).repeat(len(column)))
 
-    # Spellings of one level have one design. The reference is the level that treatment coding leaves at zero.
+    # Levels with equal designs, such as "yes" and "Yes", count once. The reference has the fewest nonzero entries.
     levels: dict[int, tuple[str, int]] = {}
     for level in column.cat.categories:
         levels.setdefault(hash((found := design(level)).tobytes()), (level, int(np.count_nonzero(found))))
@@ -75,8 +78,8 @@ def _of_levels(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
 
 
 def _derivative(scenarios: _Scenarios, name: str, values: np.ndarray) -> np.ndarray | None:
-    """Of the design in a covariate; None if the values reach the end of its domain, as with the root of zero."""
-    # Short beside the value too, for the sake of logarithms near zero.
+    """The design's derivative in a covariate; None if a small step leaves the formula undefined, as at sqrt(0)."""
+    # The step shrinks with the value, so that log(x) stays defined for an x near zero.
     step = 1e-5 * np.where(values == 0, np.inf, np.abs(values)).clip(1e-4 * values.std(), values.std())
     try:
         change = scenarios.design(name, values + step) - scenarios.design(name, values - step)
@@ -109,7 +112,7 @@ def _directions(estimate: Estimate) -> np.ndarray:
     return (scale[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T
 
 
-def marginal_effects(fit: "Fit", level: float) -> pd.DataFrame:
+def _table(fit: FitRecord, level: float) -> pd.DataFrame:
     estimate, terms = fit.estimate, len(fit.design.terms)
     theta, uncertainty, directions = estimate.optimum.theta, estimate.uncertainty, _directions(estimate)
     thetas = np.clip(theta + _STEP * np.vstack([0 * theta, directions, -directions]), *estimate.space.bounds)
@@ -120,7 +123,8 @@ def marginal_effects(fit: "Fit", level: float) -> pd.DataFrame:
         for label, change, values in (_of_levels if is_factor else _of_number)(scenarios, name):
             up, down = values[1:].reshape(2, -1)
             along = (up - down) / (2 * _STEP)
-            # The interval is widened as that of the matching contrast of coefficients is.
+            # The effect is nearly a linear combination of the coefficients, so its interval takes that
+            # combination's degrees of freedom and its allowance for estimating the spatial parameters.
             contrast = np.linalg.lstsq(directions, along)[0][:terms]
             (widened,), (df,) = uncertainty.errors_of(contrast[None])
             error, plain = np.linalg.norm(along), np.sqrt(contrast @ uncertainty.covariance[:terms, :terms] @ contrast)
@@ -129,3 +133,14 @@ def marginal_effects(fit: "Fit", level: float) -> pd.DataFrame:
             rows[label] = change, values[0], error, values[0] - margin, values[0] + margin, p_value
     columns = ["change", "estimate", "std_error", "lower", "upper", "p_value"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+
+
+def marginal_effects(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
+    LEVEL.check("level", level)
+    with showing(None), computing():
+        return _table(fit, level)
+
+
+def effects_summary(fit: FitRecord) -> Summary:
+    table = marginal_effects(fit)
+    return Summary("Average marginal effects", {}, {"Covariate": table}, () if len(table) else ("There are none.",))

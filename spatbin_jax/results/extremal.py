@@ -1,43 +1,33 @@
 """Dependence between rare events by distance, from a max-stable fit and from its data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs
+from spatbin_jax.models import MaxStable
 from spatbin_jax.options import DISTANCE, integer_from
-from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ExtremalDependence:
+class ExtremalRecord:
     """`table` has a row a distance bin: the model's measures averaged over its pairs, and the data's."""
 
     table: pd.DataFrame
     lonlat: bool
-
-    def plot(self) -> Any:
-        return draw(self)
 
     def __repr__(self) -> str:
         short = self.table.rename(columns=lambda name: name.replace("extremal_coefficient", "extremal"))
         return short.to_string(index=False, float_format=lambda value: f"{value:.3f}")
 
 
-def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None = None) -> ExtremalDependence:
-    """The extremal coefficient (1 to 2), χ (2 less it) and Cohen's κ, by distance, for a `MaxStable` fit.
-
-    The `empirical_` columns pool each bin's pairs, with no allowance for covariates. They are missing for a
-    bin in which every response is the same.
-    """
-    implied = getattr(fit.model, "extremal_dependence", None)
-    if implied is None:
+def extremal_by_distance(fit: FitRecord, bins: int, max_distance: float | None) -> ExtremalRecord:
+    if not isinstance(fit.model, MaxStable):
         raise InputError(f"Extremal dependence is reported for MaxStable, not {type(fit.model).__name__}.")
     integer_from(1).check("bins", bins)
     sites = fit.arrangement.sites.one_trial_each()
@@ -47,7 +37,7 @@ def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None 
     pairs, which, _ = bin_pairs(finder, bins, max_distance, most=200_000)
     first, second = sites.y[pairs.first], sites.y[pairs.second]
     with computing():
-        measures = implied(fit.estimate, sites, pairs)
+        measures = fit.model.extremal_dependence(fit.estimate, sites, pairs)
     each = {
         "distance": pairs.distance,
         **{name: measures[name] for name in ("extremal_coefficient", "chi", "kappa")},
@@ -61,4 +51,4 @@ def extremal_dependence(fit: Fit, *, bins: int = 12, max_distance: float | None 
     table["empirical_extremal_coefficient"] = np.log(neither.where(neither > 0)) / np.log(no)
     table["empirical_chi"] = 2 - table.empirical_extremal_coefficient
     table["empirical_kappa"] = (neither - no**2) / (yes * no)
-    return ExtremalDependence(table.reset_index(drop=True), fit.design.lonlat)
+    return ExtremalRecord(table.reset_index(drop=True), fit.design.lonlat)

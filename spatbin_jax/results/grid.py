@@ -1,7 +1,7 @@
 """New sites that cover a fit's region."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,7 @@ from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
 from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
-
-if TYPE_CHECKING:
-    from spatbin_jax.fit import Fit
+from spatbin_jax.results.record import FitRecord
 
 _MOST_CELLS = 25_000_000
 
@@ -39,7 +37,7 @@ def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: f
     return centres[gaps <= max(across / 10, 2 * between, gaps.min())]
 
 
-def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray:
+def _centres(fit: FitRecord, cells: int | None, spacing: float | None) -> np.ndarray:
     known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
     if not fit.model.on_lattice:
         # A few stray sites would stretch the grid until hardly a cell fell in the study area.
@@ -50,7 +48,7 @@ def _centres(fit: "Fit", cells: int | None, spacing: float | None) -> np.ndarray
         lattice = find_lattice(known, Geometry.of(lonlat))
         centres = lattice.corner + lattice.step * np.argwhere(lattice.filled())
     if lonlat:
-        # In the data's own convention, since a formula may use the longitude.
+        # Longitudes run from 0 or from -180, as the data's do, since a formula may use them as a covariate.
         west = 0 if fit.source.coords[:, 0].max() > 180 else -180
         centres[:, 0] = (centres[:, 0] - west) % 360 + west
     return centres
@@ -62,7 +60,10 @@ def _typical(column: pd.Series) -> Any:
     return np.quantile(column, 0.5, method="lower")
 
 
-def grid(fit: "Fit", cells: int | None, spacing: float | None, at: Mapping[str, Any]) -> pd.DataFrame:
+def grid(
+    fit: FitRecord, cells: int | None = None, spacing: float | None = None, at: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    at = at or {}
     if cells is not None and spacing is not None:
         raise InputError("Give the grid's number of cells or its spacing, not both.")
     if cells is not None:

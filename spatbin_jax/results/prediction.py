@@ -1,7 +1,7 @@
 """Predictions at new sites, with what a map of them needs."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,18 @@ from spatbin_jax.data.messages import which_rows
 from spatbin_jax.errors import DataWarning, warn
 from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.options import LEVEL
-from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
-
-if TYPE_CHECKING:
-    from spatbin_jax.fit import Fit
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    fit: "Fit"
+    """Predictions, with the fit and the new rows that they came from."""
+
+    fit: FitRecord
     rows: Rows
-    table: pd.DataFrame  # over all the new rows, kept or not
+    table: pd.DataFrame  # a row for each new row, with gaps where a covariate was missing
     level: float
 
     @property
@@ -35,9 +34,6 @@ class Surface:
             name: values[0] if isinstance(values[0], str) else f"{values[0]:.6g}" for name, values in columns.items()
         }
         return ", ".join(f"{name} = {value}" for name, value in shown.items())
-
-    def plot(self) -> Any:
-        return draw(self)
 
 
 def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
@@ -51,7 +47,7 @@ def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
         )
 
 
-def predicted(fit: "Fit", new: Any, level: float, marginal: bool) -> Surface:
+def predicted(fit: FitRecord, new: Any, level: float, marginal: bool) -> Surface:
     LEVEL.check("level", level)
     rows = fit.design.rows(new, fitted=fit.source)
     known, sites = fit.arrangement.sites, as_sites(rows, fit.design.lonlat, fit.arrangement.basis)

@@ -16,13 +16,15 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.protocol import Model
-from spatbin_jax.options import check_choice, check_values
+from spatbin_jax.options import LEVEL, check_choice, check_values
 from spatbin_jax.results.display import number
-from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.progress import showing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class ProfileRecord:
     """`table` has `value`, the maximised `loglik` there, and its `fall` from the top.
 
     A composite likelihood's fall is scaled to match its Godambe variance.
@@ -34,10 +36,7 @@ class Profile:
     lower: float
     upper: float
     level: float
-    log: bool
-
-    def plot(self) -> Any:
-        return draw(self)
+    log: bool  # whether the parameter is estimated on the log scale
 
     def __repr__(self) -> str:
         ends = {"lower": self.lower == self.table.value.min(), "upper": self.upper == self.table.value.max()}
@@ -46,9 +45,15 @@ class Profile:
         return f"{self.name}: {number(self.estimate)}, {interval}{cut}"
 
 
-def profile(
+def profile(fit: FitRecord, name: str, values: Any, level: float) -> ProfileRecord:
+    LEVEL.check("level", level)
+    with showing(None), computing():
+        return _trace(fit.model, fit.arrangement.sites, fit.estimate, fit.settings, name, values, level)
+
+
+def _trace(
     model: Model, sites: Sites, estimate: Estimate, settings: Settings, name: str, values: Any, level: float
-) -> Profile:
+) -> ProfileRecord:
     check_choice("The parameter to profile", name, list(model.domains))
     space, uncertainty = estimate.space, estimate.uncertainty
     index = space.index(name)
@@ -71,6 +76,7 @@ def profile(
     for value in [] if values is None else np.ravel(values).tolist():
         check_values("values", {name: value}, model.domains)
         visit(parameter.working(value), estimate)
+    # Go somewhat past the fall that ends the interval, so that each end lies between two points.
     enough = 1.3 * special.chdtri(1, 1 - level) / 2
     for side, limit in zip((-1, 1), space.bounds, strict=True) if values is None else ():
         width = space.bounds[1][index] - space.bounds[0][index]
@@ -85,10 +91,10 @@ def profile(
 
 def _assemble(
     parameter: Parameter, estimate: Estimate, points: np.ndarray, logliks: np.ndarray, scale: float, level: float
-) -> Profile:
+) -> ProfileRecord:
     name = parameter.name
     lower, upper = parameter.natural(profile_interval(points, scale * logliks, level))
     table = pd.DataFrame(
         {"value": parameter.natural(points), "loglik": logliks, "fall": scale * (logliks.max() - logliks)}
     )
-    return Profile(name, table, estimate.params[name], float(lower), float(upper), level, parameter.log)
+    return ProfileRecord(name, table, estimate.params[name], float(lower), float(upper), level, parameter.log)

@@ -1,4 +1,4 @@
-"""Data sets simulated from a fit, on as much of the data as can be simulated quickly."""
+"""Responses simulated from a fit: at all its rows, or for the checks at as many as can be simulated quickly."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from spatbin_jax.geometry.distances import clusters, locations
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import integer_from
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.runtime.devices import computing
 
 _MOST_TRIALS = 2000
 
@@ -16,11 +19,11 @@ _MOST_TRIALS = 2000
 class Replicas(NamedTuple):
     sites: Sites  # one trial each
     draws: np.ndarray  # (data sets, sites)
-    scope: str  # ends a phrase, if the sites are only a part of the data
+    scope: str  # such as ", in a sample of 2,000 trials", to end a sentence; empty if all the data are used
 
 
 def _window(sites: Sites) -> Sites:
-    """All sites, or the compact part with the most variation."""
+    """All sites; or if they are too many, the compact cluster whose share of yeses is nearest to a half."""
     first, which = locations(sites.coords)
     parts = -(-len(first) // _MOST_TRIALS)
     if parts == 1:
@@ -56,3 +59,13 @@ def replicas(model: Model, estimate: Estimate, sites: Sites, count: int, seed: i
     elif len(single) < sites.trials.sum():
         scope = f", in a sample of {len(single):,} trials"
     return Replicas(single, model.simulate(estimate.params, estimate.choices, single, count, rng), scope)
+
+
+def simulated_responses(fit: FitRecord, n: int, seed: int) -> np.ndarray:
+    """(n, rows) successes, in the table's order."""
+    integer_from(1).check("n", n)
+    integer_from(0).check("seed", seed)
+    estimate, rng = fit.estimate, np.random.default_rng(seed)
+    with computing():
+        draws = fit.model.simulate(estimate.params, estimate.choices, fit.arrangement.sites, n, rng)
+    return fit.arrangement.in_row_order(draws)

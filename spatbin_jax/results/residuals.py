@@ -3,12 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import integer_from
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.progress import showing
 
 _PARTS, _ONE_DEVIATION = 10, special.erf(np.sqrt(0.5))
 _NODES = np.linspace(-7, 7, 561)
@@ -37,11 +42,11 @@ def tails(y: np.ndarray, trials: np.ndarray, probability: np.ndarray, spread: np
     return found
 
 
-def quantile_residuals(model: Model, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
-    """Each scattered tenth of the rows is predicted from the rest, at the fitted parameters."""
-    # A sampler's draws of the field have seen every response, so the posterior's centre stands in for them.
+def _at_sites(model: Model, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
+    """The rows are split at random into ten parts, and each is predicted from the rest at the fitted parameters."""
+    # MCMC's draws of the field depend on the held-out responses too, so predict from the point estimate instead.
     estimate = replace(estimate, latent_draws=None)
-    # A stream of its own: with the seed that simulated the data, the jitter would follow the responses.
+    # The seed is extended because data simulated with the same seed would be correlated with these random numbers.
     rng, (probability, spread) = np.random.default_rng([seed, _PARTS]), np.empty((2, len(sites)))
     parts = rng.permutation(len(sites)) % _PARTS
     for part in np.unique(parts):
@@ -52,3 +57,10 @@ def quantile_residuals(model: Model, estimate: Estimate, sites: Sites, seed: int
     at, share = np.maximum(1 - below - above, 0), rng.random(len(sites))
     below, above = below + share * at, above + (1 - share) * at
     return np.where(below < above, special.ndtri(below), -special.ndtri(above))
+
+
+def quantile_residuals(fit: FitRecord, seed: int = 0) -> pd.Series:
+    integer_from(0).check("seed", seed)
+    with showing(None), computing():
+        found = _at_sites(fit.model, fit.estimate, fit.arrangement.sites, seed)
+    return pd.Series(fit.arrangement.in_row_order(found), index=fit.index, name="residual")

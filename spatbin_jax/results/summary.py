@@ -6,18 +6,14 @@ import pandas as pd
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.results.checks import Checks
+from spatbin_jax.results.coefficients import estimates, intervals, p_values, standard_errors
 from spatbin_jax.results.display import Summary
+from spatbin_jax.results.record import FitRecord
 
 
-def summarise(
-    title: str,
-    facts: dict[str, str],
-    coefficients: pd.DataFrame,
-    spatial: pd.DataFrame,
-    estimate: Estimate,
-    criterion: float,
-    checks: Checks,
-) -> Summary:
+def summarise(fit: FitRecord, checks: Checks) -> Summary:
+    estimate, criterion, spatial = fit.estimate, fit.criterion, spatial_table(fit.estimate)
+    coefficients = pd.concat([estimates(fit), standard_errors(fit), intervals(fit), p_values(fit)], axis=1)
     optimum, uncertainty = estimate.optimum, estimate.uncertainty
     unit = "steps" if uncertainty.draws is None else "draws a chain"
     state = "NOT converged" if optimum.failure else "converged"
@@ -27,7 +23,11 @@ def summarise(
         errors += f"; t intervals on {uncertainty.df:,.0f} degrees of freedom"
     elif uncertainty.sensitivity is not None:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
-    facts = facts | {
+    rows = f"{fit.nobs:,}" + (f" ({fit.dropped:,} more dropped for missing values)" if fit.dropped else "")
+    facts = {"Formula": fit.design.formula, "Rows": rows}
+    if fit.design.lonlat:
+        facts["Distances"] = "km"
+    facts |= {
         "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}",
         "Objective": objective,
     }
@@ -46,7 +46,7 @@ def summarise(
     notes = [f"Failed check, {one.name}: {one.finding} {one.remedy}" for one in checks.failures]
     if np.any(uncertainty.centre != optimum.theta):
         notes.append("Intervals for the spatial parameters are shifted to correct for the estimates' bias.")
-    return Summary(title, facts, tables, (*notes, *estimate.notes))
+    return Summary(fit.model.title, facts, tables, (*notes, *estimate.notes))
 
 
 def spatial_table(estimate: Estimate) -> pd.DataFrame:

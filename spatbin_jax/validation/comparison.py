@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.fit import Fit
 from spatbin_jax.options import check_choice
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.progress import showing
 from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
@@ -19,16 +19,16 @@ _BY_CV = "Use by='cv', which ranks any fits by their predictions."
 _COMPONENTS = ("pairs", "max_distance", "spacing", "origin")
 
 
-def _by_name(fits: tuple[Any, ...]) -> dict[Any, Fit]:
+def _by_name(fits: tuple[Any, ...]) -> dict[Any, FitRecord]:
     given: Any = fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple) else fits
     values = list(given.values() if isinstance(given, Mapping) else given)
-    if len(values) < 2 or not all(isinstance(one, Fit) for one in values):
+    if len(values) < 2 or not all(isinstance(one, FitRecord) for one in values):
         raise InputError("compare takes two fits or more: one by one, in a list, or in a dict by name.")
     return dict(given) if isinstance(given, Mapping) else {f"fit {i}": one for i, one in enumerate(values, 1)}
 
 
-def _check_same_data(fits: Mapping[Any, Fit]) -> None:
-    def responses(fit: Fit) -> np.ndarray:
+def _check_same_data(fits: Mapping[Any, FitRecord]) -> None:
+    def responses(fit: FitRecord) -> np.ndarray:
         sites = fit.arrangement.sites
         table = np.column_stack([sites.coords, sites.y, sites.trials])
         return table[np.lexsort(table.T)]
@@ -42,8 +42,8 @@ def _check_same_data(fits: Mapping[Any, Fit]) -> None:
             )
 
 
-def _check_comparable(fits: Mapping[Any, Fit]) -> None:
-    def components(fit: Fit) -> list[Any]:
+def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
+    def components(fit: FitRecord) -> list[Any]:
         return [fit.model.name, *map(fit.details.get, _COMPONENTS)]
 
     (name, first), *others = fits.items()

@@ -1,6 +1,5 @@
 """Cross-validation of a fit, beside ordinary logistic regression."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,13 +11,11 @@ from scipy import special
 
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
-from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Refit
-from spatbin_jax.plots.report import write_report
 from spatbin_jax.results.display import Summary
-from spatbin_jax.results.drawing import draw
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.validation.folds import OTHER_FOLDS, FoldPlan, check_folds
@@ -28,13 +25,13 @@ _REGIONS = 25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation:
+class ValidationRecord:
     """`predictions` has each row's `fold`, `observed` count and `trials`, and two held-out probabilities.
 
     Here and in the tables, "spatial" is the fit's model and "plain" is ordinary logistic regression.
     """
 
-    fit: Fit
+    fit: FitRecord
     predictions: pd.DataFrame
     scheme: str
     problems: Mapping[Any, str]  # by fold, why its fit did not converge
@@ -72,18 +69,6 @@ class CrossValidation:
         tables = {"Scores": self.scores, "Log loss by fold": self.folds}
         return Summary("Cross-validation", facts | {"Folds": self.scheme}, tables, tuple(notes))
 
-    def plot(self) -> Any:
-        """The folds on a map, and calibration."""
-        return draw(self)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """The fit's HTML report, with the cross-validation added."""
-        more = {
-            "Cross-validation": ("Spatial is this model, and plain is ordinary logistic regression.", self.summary),
-            "Calibration": ("Well calibrated predictions lie on the diagonal.", self.plot),
-        }
-        write_report(self.fit, path, more)
-
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -95,7 +80,10 @@ class CrossValidation:
         return {name: (y, trials, self.predictions[name].to_numpy()) for name in ("spatial", "plain")}
 
     def _gain(self) -> str:
-        """Near sites' losses are alike, so the interval takes regions as its units."""
+        """How the two log losses compare, in words.
+
+        Neighbouring sites' losses are correlated, so the margin comes from the spread between regions, not rows.
+        """
         if not np.all(np.isfinite(self.scores.log_loss)):
             return "A log loss is infinite: an outcome that was given no chance occurred. Go by the Brier score."
         spatial, plain = (losses(*columns) for columns in self._columns().values())
@@ -113,8 +101,8 @@ class CrossValidation:
 
 
 def validate(
-    fit: Fit, plan: FoldPlan, optimizer: Any = None, priors: Mapping[str, Any] | None = None
-) -> CrossValidation:
+    fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Mapping[str, Any] | None = None
+) -> ValidationRecord:
     if fit.settings.priors and not priors:
         raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
     settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, refit=Refit(fit.estimate.choices))
@@ -142,4 +130,4 @@ def validate(
         )
     columns = {"observed": sites.y, "trials": sites.trials, "spatial": spatial, "plain": plain}
     columns = {"fold": labels} | {name: arrangement.in_row_order(values) for name, values in columns.items()}
-    return CrossValidation(fit, pd.DataFrame(columns, index=fit.index), scheme, problems)
+    return ValidationRecord(fit, pd.DataFrame(columns, index=fit.index), scheme, problems)

@@ -10,9 +10,9 @@ from spatbin_jax.data.columns import Columns
 from spatbin_jax.data.estimability import check_estimable
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError
-from spatbin_jax.fit import Fit
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.options import check_choice, integer_from
+from spatbin_jax.results.record import FitRecord
 
 OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='random'."
 
@@ -37,21 +37,22 @@ class FoldPlan(NamedTuple):
             folds = Columns(data).series(folds, "`folds`")
         elif not isinstance(folds, pd.Series):
             folds = np.asarray(folds)
-        given = not isinstance(folds, numbers.Number)
-        if (given and split == "random") or (blocks is not None and (given or split == "random")):
+        plan = cls(folds, split, blocks, seed)
+        if sum([plan.given, split == "random", blocks is not None]) > 1:
             raise InputError("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
         if blocks is not None:
             integer_from(folds).check("blocks", blocks)
-        return cls(folds, split, blocks, seed)
+        return plan
 
     @property
     def given(self) -> bool:
+        """Whether the user gave each row's fold, and not just their number."""
         return not isinstance(self.folds, numbers.Number)
 
-    def assign(self, fit: Fit) -> tuple[np.ndarray, str]:
+    def assign(self, fit: FitRecord) -> tuple[np.ndarray, str]:
         """Each used row's fold, and the scheme in words."""
         if self.given:
-            labels = _given(self.folds, fit)
+            labels = _given_labels(self.folds, fit)
             return labels, f"{len(pd.unique(labels))}, as given"
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
         places, which = distinct_places(sites.coords)
@@ -67,14 +68,14 @@ class FoldPlan(NamedTuple):
 
 
 def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Each block's fold. Dealing in rounds, the most events first, spreads rare ones over the folds."""
+    """Each block's fold. Blocks are dealt like cards, those with most yeses first, so every fold gets its share."""
     rounds = np.concatenate([rng.permutation(folds) for _ in range(0, len(events), folds)])
     labels = np.empty(len(events), int)
     labels[np.lexsort((rng.random(len(events)), -events))] = rounds[: len(events)]
     return labels
 
 
-def _given(folds: Any, fit: Fit) -> np.ndarray:
+def _given_labels(folds: Any, fit: FitRecord) -> np.ndarray:
     """A series goes by its index, if that has the fit's rows; anything else by position."""
     aligned = isinstance(folds, pd.Series) and folds.index.is_unique and fit.index.is_unique
     labels = np.asarray(folds.reindex(fit.index) if aligned and fit.index.isin(folds.index).all() else folds)
@@ -89,15 +90,15 @@ def _given(folds: Any, fit: Fit) -> np.ndarray:
     return labels
 
 
-def _rows(fit: Fit, chosen: np.ndarray) -> str:
+def _rows(fit: FitRecord, chosen: np.ndarray) -> str:
     kept = fit.source.kept
     if fit.index.equals(pd.Index(np.flatnonzero(kept))):
         return which_rows(pd.RangeIndex(len(kept)), chosen, kept)
     return which_rows(fit.index, chosen)
 
 
-def check_folds(fit: Fit, labels: np.ndarray) -> None:
-    """Refuse before any refit if some fold takes with it what a coefficient rests on."""
+def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
+    """Refuse, before any refit, if leaving out some fold would leave a coefficient with no estimate."""
     X, _, factors = fit.design.matrix(fit.source.covariates)
     y, trials = (fit.arrangement.in_row_order(one) for one in (fit.arrangement.sites.y, fit.arrangement.sites.trials))
     for fold in pd.unique(labels):

@@ -22,8 +22,8 @@ def auc(y: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> float:
 
 def calibration_line(y: np.ndarray, trials: np.ndarray, probability: np.ndarray) -> tuple[float, float]:
     """The shift of the logits that would fit best, and the slope of the responses on them: ideally 0 and 1."""
-    doubtful = (probability > 0) & (probability < 1)
-    y, trials, logit = y[doubtful], trials[doubtful], special.logit(probability[doubtful])
+    uncertain = (probability > 0) & (probability < 1)
+    y, trials, logit = y[uncertain], trials[uncertain], special.logit(probability[uncertain])
     if not 0 < y.sum() < trials.sum():
         return np.nan, np.nan
     ones, nowhere = np.ones((len(y), 1)), np.zeros((len(y), 2))

@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Design, Source
@@ -23,6 +22,7 @@ from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.model import MaxStableChoices
 from spatbin_jax.models.two_scale.parts import TwoScaleChoices
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.saved.columns import column_from, column_state
 from spatbin_jax.results.saved.shapes import Shape
 
@@ -92,12 +92,12 @@ _CHOICES = {
 }
 
 
-def document_of(fit: Any) -> dict[str, Any]:
+def document_of(fit: FitRecord) -> dict[str, Any]:
     if type(fit.model) not in MODELS.values():
         raise InputError(f"Only the package's own models can be saved, and {type(fit.model).__name__} is not one.")
     model, estimate, arrangement, source = fit.model, fit.estimate, fit.arrangement, fit.source
     # A model's fields are its public arguments, whose names never change.
-    options = {one.name: getattr(model, one.name) for one in dataclasses.fields(model)}
+    options = {one.name: getattr(model, one.name) for one in dataclasses.fields(cast(Any, model))}
     return {
         "model": {"name": model.name, "options": options},
         "design": fit.design.state(),
@@ -143,7 +143,6 @@ def fields_from(document: Mapping[str, Any]) -> dict[str, Any]:
         "estimate": estimate,
         "settings": _SETTINGS.read(document["settings"], basis=document["basis"]),
         "index": index,
-        "dropped": int(np.sum(~rows["kept"])),
         "source": Source(pd.DataFrame(covariates, index=pd.RangeIndex(len(index))), rows["coords"], rows["kept"]),
     }
     _check_sizes(parts)

@@ -4,9 +4,9 @@ import json
 import os
 import zipfile
 from importlib.metadata import version
-from typing import Any
 
 from spatbin_jax.errors import InputError
+from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.saved.archive import DOCUMENT, pack, unpack
 from spatbin_jax.results.saved.migrations import VERSION, migrated
 from spatbin_jax.results.saved.schema import document_of, fields_from
@@ -15,14 +15,13 @@ from spatbin_jax.runtime.files import local_file, replacing
 FORMAT = "spatbin-fit"
 
 
-def write(fit: Any, path: str | os.PathLike[str]) -> None:
+def write(fit: FitRecord, path: str | os.PathLike[str]) -> None:
     document = {"format": FORMAT, "version": VERSION, "written_by": version("spatbin-jax")} | document_of(fit)
     with replacing(path) as draft:
         pack(document, draft)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The fields of the `Fit`."""
+def read(path: str | os.PathLike[str]) -> FitRecord:
     file = local_file(path)
     with file.open("rb") as stream:
         start = stream.read(2)
@@ -39,7 +38,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                     f"{file.name} has format version {head['version']}, which is newer than this release's "
                     f"{VERSION}. Upgrade spatbin-jax."
                 )
-            return fields_from(migrated(unpack(archive)))
+            return FitRecord(**fields_from(migrated(unpack(archive))))
     except InputError:
         raise
     except Exception as error:

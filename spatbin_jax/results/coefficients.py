@@ -1,0 +1,79 @@
+"""The regression coefficients and their uncertainty, by the formula's terms.
+
+Models are fitted to an orthonormalised design. `Arrangement.basis` turns their coefficients into the user's.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.options import LEVEL
+from spatbin_jax.results.record import FitRecord
+
+
+def estimates(fit: FitRecord) -> pd.Series:
+    return _by_term(fit, fit.arrangement.basis @ fit.estimate.optimum.theta[: len(fit.design.terms)], "estimate")
+
+
+def covariance(fit: FitRecord) -> pd.DataFrame:
+    basis, terms = fit.arrangement.basis, list(fit.design.terms)
+    working = fit.estimate.uncertainty.covariance[: len(terms), : len(terms)]
+    if not np.all(np.isfinite(working)):
+        return pd.DataFrame(np.diag(np.full(len(terms), np.inf)), index=terms, columns=terms)
+    return pd.DataFrame(basis @ working @ basis.T, index=terms, columns=terms)
+
+
+def standard_errors(fit: FitRecord) -> pd.Series:
+    return _by_term(fit, np.sqrt(np.diag(covariance(fit))), "std_error")
+
+
+def degrees_of_freedom(fit: FitRecord) -> pd.Series:
+    return _by_term(fit, _t_scale_and_df(fit)[1], "df")
+
+
+def p_values(fit: FitRecord) -> pd.Series:
+    if (draws := _coefficient_draws(fit)) is not None:
+        smaller_tail = np.minimum(np.mean(draws > 0, axis=(0, 1)), np.mean(draws < 0, axis=(0, 1)))
+        return _by_term(fit, 2 * smaller_tail, "p_value")
+    scale, df = _t_scale_and_df(fit)
+    return _by_term(fit, 2 * special.stdtr(df, -np.abs(estimates(fit) / scale)), "p_value")
+
+
+def intervals(fit: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
+    LEVEL.check("alpha", alpha)
+    if (draws := _coefficient_draws(fit)) is not None:
+        ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
+        return pd.DataFrame(ends.T, index=list(fit.design.terms), columns=["lower", "upper"])
+    scale, df = _t_scale_and_df(fit)
+    centre, margin = estimates(fit), critical_value(1 - alpha, df) * scale
+    return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+
+
+def posterior_draws(fit: FitRecord) -> dict[str, np.ndarray] | None:
+    """(chains, draws) arrays by term and by free spatial parameter; None unless the fit is by MCMC."""
+    space, draws, coefficients = fit.estimate.space, fit.estimate.uncertainty.draws, _coefficient_draws(fit)
+    if draws is None or coefficients is None:
+        return None
+    spatial = {one.name: one.natural(draws[..., space.index(one.name)]) for one in space.spatial if not one.fixed}
+    terms = [f"{term} (coefficient)" if term in spatial else term for term in fit.design.terms]
+    return dict(zip(terms, np.moveaxis(coefficients, 2, 0), strict=True)) | spatial
+
+
+def _coefficient_draws(fit: FitRecord) -> np.ndarray | None:
+    draws = fit.estimate.uncertainty.draws
+    return None if draws is None else draws[..., : len(fit.design.terms)] @ fit.arrangement.basis.T
+
+
+def _t_scale_and_df(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+    """The scale can exceed the standard error, since it allows for the spatial parameters being estimated."""
+    errors = standard_errors(fit).to_numpy()
+    if not np.all(np.isfinite(errors)):
+        return errors, np.full(len(errors), np.inf)
+    return fit.estimate.uncertainty.errors_of(fit.arrangement.basis)
+
+
+def _by_term(fit: FitRecord, values: Any, name: str) -> pd.Series:
+    return pd.Series(np.asarray(values), index=list(fit.design.terms), name=name)

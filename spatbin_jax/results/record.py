@@ -1,0 +1,63 @@
+"""All that a fit consists of. The other modules here are functions of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data import Design, Source
+from spatbin_jax.data.arrangement import Arrangement
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.models.protocol import Model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitRecord:
+    """The model, the data that it was fitted to, and what was found. Its properties only look things up."""
+
+    model: Model
+    design: Design
+    arrangement: Arrangement
+    estimate: Estimate
+    settings: Settings
+    index: pd.Index  # the labels of the rows that were used
+    source: Source
+
+    @property
+    def loglik(self) -> float:
+        """The maximised objective; the summary says of which kind."""
+        return self.estimate.optimum.value
+
+    @property
+    def criterion(self) -> float:
+        """AIC; or with sandwich errors, -2 loglik + 2 tr(J H⁻¹). The summary names which. Lower is better."""
+        return float(2 * self.estimate.uncertainty.effective_parameters - 2 * self.loglik)
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.optimum.failure is None
+
+    @property
+    def method(self) -> str:
+        return self.estimate.method
+
+    @property
+    def std_errors(self) -> str:
+        """How the standard errors were found."""
+        return self.estimate.uncertainty.method
+
+    @property
+    def nobs(self) -> int:
+        return len(self.index)
+
+    @property
+    def dropped(self) -> int:
+        """The number of the table's rows that were left out for missing values."""
+        return int(np.sum(~self.source.kept))
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """The model's own figures, and what the fit chose: its cut-off, for example."""
+        return dict(self.estimate.details)
