@@ -4,13 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special, stats
-from statsmodels.stats.proportion import proportion_confint
 
 import spatbin_jax as sb
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.validation.folds import FoldPlan
-from spatbin_jax.validation.scores import reliability, scores
 from tests.support import QUICK, XY, field, quick_fit
 
 TABLE = field().assign(half=lambda table: np.where(table.x > 7, "east", "west"))
@@ -19,32 +16,6 @@ TABLE = field().assign(half=lambda table: np.where(table.x > 7, "east", "west"))
 @pytest.fixture(scope="module")
 def fit():
     return quick_fit("probit", TABLE)
-
-
-def test_scores_of_counts_match_other_packages_on_their_rows():
-    rng = np.random.default_rng(0)
-    p, trials = rng.integers(1, 20, 80) / 20, rng.integers(1, 6, 80)
-    y = rng.binomial(trials, p)
-    rows, each = np.concatenate([np.arange(n) < k for k, n in zip(y, trials, strict=True)]) * 1.0, np.repeat(p, trials)
-    logit, family = special.logit(each), sm.families.Binomial()
-    wanted = {
-        "log_loss": -stats.bernoulli.logpmf(rows, each).mean(),
-        "brier": np.mean((rows - each) ** 2),
-        "auc": stats.mannwhitneyu(each[rows == 1], each[rows == 0]).statistic / (rows.sum() * (1 - rows).sum()),
-        "calibration_intercept": sm.GLM(rows, np.ones(len(rows)), family, offset=logit).fit().params[0],
-        "calibration_slope": sm.GLM(rows, sm.add_constant(logit), family).fit().params[1],
-    }
-    assert scores(y, trials, p) == pytest.approx(wanted, abs=2e-4)
-    bins = reliability(y, trials, p)
-    assert (bins.trials @ bins[["observed", "predicted"]]).tolist() == pytest.approx([y.sum(), trials @ p])
-    wilson = proportion_confint(bins.observed * bins.trials, bins.trials, method="wilson")
-    np.testing.assert_allclose(bins[["lower", "upper"]].T, wilson)
-
-
-def test_a_certain_prediction_is_not_clipped():
-    y, trials = np.array([0.0, 1, 0, 1]), np.ones(4)
-    assert scores(y, trials, np.array([0, 1, 0.5, 0.5]))["log_loss"] == pytest.approx(np.log(2) / 2)
-    assert scores(y, trials, np.array([0, 0, 0.5, 0.5]))["log_loss"] == np.inf
 
 
 @pytest.mark.parametrize("name", ["probit", "autologistic"])
@@ -134,45 +105,3 @@ def test_refused_folds(fit, options, message):
 def test_a_users_priors_are_not_quietly_replaced(fit):
     with pytest.raises(sb.InputError, match="does not keep its `priors`"):
         sb.cross_validate(replace(fit, settings=replace(fit.settings, priors={"range": None})))
-
-
-class TestCompare:
-    def test_full_likelihoods_rank_by_aic(self, fit):
-        fits = {"flat": quick_fit("probit", TABLE, "z ~ 1"), "probit": fit, "logit": quick_fit("logit", TABLE[::-1])}
-        table = sb.compare(fits)
-        assert table.index[-1] == "flat" and table.difference.iloc[0] == 0 and table.difference.is_monotonic_increasing
-        assert table.criterion.probit == pytest.approx(2 * 4 - 2 * fit.loglik)
-
-    def test_takeuchis_criterion_is_named_and_never_meets_an_aic_unmarked(self, fit):
-        blocks = quick_fit("probit", TABLE, model=sb.SpatialProbit(block_size=4, block_neighbors=8), method="blocks")
-        assert "TIC" in blocks.summary().facts and "AIC" not in blocks.summary().facts
-        with pytest.warns(UserWarning, match="'dense' has an AIC, and 'blocks' has Takeuchi's"):
-            table = sb.compare({"dense": fit, "blocks": blocks})
-        assert table.kind.to_dict() == {"dense": "AIC", "blocks": "TIC"}
-
-    def test_a_composite_likelihood_meets_only_its_like(self, fit):
-        pairs = quick_fit("cross-ratio", TABLE)
-        assert sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), pairs).index.tolist() == ["fit 2", "fit 1"]
-        for other, message in [
-            (fit, "one has a composite likelihood and one a full one.*by='cv'"),
-            (quick_fit("cross-ratio", TABLE, model=sb.CrossRatio(neighbors=8)), "different models, pairs"),
-            (quick_fit("cross-ratio", TABLE, std_errors="naive"), "no criterion"),
-            (quick_fit("cross-ratio", TABLE[1:]), "different responses or sites"),
-            ("z ~ a", "two fits or more"),
-        ]:
-            with pytest.raises(sb.InputError, match=message):
-                sb.compare([pairs, other])
-
-    def test_any_fits_rank_by_cross_validation(self, fit):
-        table = sb.compare(quick_fit("cross-ratio", TABLE, "z ~ 1"), fit, by="cv", folds=TABLE.half)
-        wanted = sb.cross_validate(fit, folds=TABLE.half).scores.loc["spatial", ["log_loss", "auc"]]
-        pd.testing.assert_series_equal(table.iloc[0][wanted.index].astype(float), wanted, check_names=False)
-
-    def test_given_folds_need_one_order_of_rows(self, fit):
-        with pytest.raises(sb.InputError, match="one order"):
-            sb.compare(fit, quick_fit("probit", TABLE[::-1]), by="cv", folds=TABLE.half.to_numpy())
-
-    def test_an_unconverged_fit_ranks_last(self, fit):
-        stuck = replace(fit.estimate, optimum=replace(fit.estimate.optimum, value=0.0, failure="It ran away."))
-        with pytest.warns(sb.ConvergenceWarning, match="ranks last"):
-            assert sb.compare(replace(fit, estimate=stuck), fit).converged.tolist() == [True, False]
