@@ -27,7 +27,7 @@ def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Arrangement:
-    """Sites in an order, and with a design, that do not depend on how the table was written."""
+    """Sites sorted by position, with an orthonormalised design, so that row order and units do not affect a fit."""
 
     sites: Sites
     order: np.ndarray  # the row of each site, among the rows used

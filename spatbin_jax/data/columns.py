@@ -143,7 +143,7 @@ class Columns:
         column = self._quietly(name)
         if isinstance(column.dtype, pd.CategoricalDtype) and not listed:
             categories = list(map(label, column.cat.categories.tolist()))
-            # Beside numbers, or nothing but yes and no, NA is no place name.
+            # NA can be a level, such as Namibia's code, but among numbers or among yes and no it is a gap.
             others = [text for text in categories if text.lower() not in GAPS and text.lower() not in YES_NO]
             if column.cat.categories.name == ALL_LEVELS and not any(map(looks_numeric, others)):
                 words |= {text for text in categories if text.lower() in GAPS}

@@ -56,7 +56,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Design:
-    """How a table becomes arrays: the formula, the columns' roles, and what the first table taught."""
+    """How a table becomes arrays: the formula, the columns' roles, and the levels and constants found in fitting."""
 
     formula: str
     response: str | None
@@ -76,7 +76,8 @@ class Design:
         if response and self.response is None:
             raise InputError(f"The formula {shortened(self.formula)!r} has no response. Name one before the ~.")
         formula = parse(self.formula, self.memory["columns"])
-        # Nothing may be learnt from new data. If the copy does learn, the design was incomplete.
+        # Building records any level or constant that the memory lacks. New data must add none, so build with a copy:
+        # if the copy changes, the saved design was incomplete.
         scratch = replace(self, memory=copy.deepcopy(self.memory))
         mentioned = [*formula.columns, *(self.coords or ())]
         table = Columns(as_frame(data), mentioned, None if fitted is None else fitted.covariates)
@@ -99,7 +100,7 @@ class Design:
 
     @property
     def variables(self) -> dict[str, bool]:
-        """The columns that the terms are made from, and whether the terms are free of steps in each."""
+        """The columns that the terms are made from, and for each whether all terms vary continuously with it."""
         formula = parse(self.formula, self.memory["columns"])
         stepped = set().union(*map(under_steps, formula.factors))
         return {name: alias not in stepped for alias, name in formula.aliases(*formula.factors).items()}

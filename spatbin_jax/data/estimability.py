@@ -90,7 +90,7 @@ def _check_overlap(X: np.ndarray, R: np.ndarray, yes: np.ndarray, no: np.ndarray
         return
     weights = np.abs(direction) * X.std(axis=0)
     involved = [j for j in range(len(terms)) if weights[j] >= 1e-6 * weights.max()]
-    # The direction tends to use every term that it can, so look for one that is enough alone.
+    # A separating direction tends to involve many terms. For a clearer message, look for one that separates alone.
     for j in involved:
         ones, zeros = X[yes, j], X[no, j]
         if np.ptp(X[:, j]) > 0 and (ones.min() >= zeros.max() or ones.max() <= zeros.min()):

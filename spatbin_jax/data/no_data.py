@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-# Rows of nines, and the ends of the integer types.
+# Numbers made of nines, such as -9999, and the limits of the integer types.
 _CODES = (
     *(sign * (10.0**digits - 1) for sign in (-1, 1) for digits in range(2, 10)),
     *(-999.9, 999.9, -9999.9, 9999.9, -99.9, -99.99),
@@ -13,7 +13,7 @@ _CODES = (
 _NEGATIVE_CODES = (-999.0, -9999.0, -99999.0, -32768.0)
 # The ends of float32, and netCDF's 9.97e36, are beyond this however they were rounded or resampled.
 _HUGE = 1e30
-# In widths of the other values' range. Skewed measurements, such as densities, often leave a gap of ten.
+# Gaps are measured in multiples of the other values' range. In skewed data, such as densities, ten is common.
 _ABSURD = 100
 _MOST_AT_AN_END = 4
 
@@ -23,7 +23,7 @@ def suspect_values(values: np.ndarray, codes_only: bool = False) -> np.ndarray:
     found, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     suspect = np.abs(found) >= _HUGE
     if suspect.all():
-        # Masses of stars, say, are all huge.
+        # A huge value is no code if the whole column is huge, as the masses of stars are.
         suspect[:] = False
     ordinary = np.flatnonzero(~suspect)
     suspect[ordinary] = _far_ends(found[ordinary], counts[ordinary], codes_only)

@@ -14,11 +14,11 @@ def separating_direction(X: np.ndarray, R: np.ndarray, yes: np.ndarray, no: np.n
     basis = np.linalg.inv(R) * np.sqrt(len(X))
     rng = np.random.default_rng(0)
     size = max(_SAMPLE, 5 * X.shape[1])
-    # Drawn apart, so that rare events are all there.
+    # Yeses and noes are sampled separately, so that the sample keeps the rare ones.
     ones, zeros = (np.flatnonzero(mask) for mask in (yes, no))
     ones, zeros = (rng.choice(rows, min(size, len(rows)), replace=False) for rows in (ones, zeros))
     signed = np.vstack([X[ones], -X[zeros]]) @ basis
-    # Overlap among some rows of full rank proves overlap among all.
+    # If a sample whose design has full rank is not separated, then neither are all the rows.
     if _logit_converges(signed):
         return None
     return _linear_program(X, basis, yes, no, signed)
@@ -45,7 +45,7 @@ def _logit_converges(signed: np.ndarray) -> bool:
 def _linear_program(
     X: np.ndarray, basis: np.ndarray, yes: np.ndarray, no: np.ndarray, signed: np.ndarray
 ) -> np.ndarray | None:
-    """Maximise the total margin, with no row on the wrong side. Rows join as constraints once they are."""
+    """Maximise the total margin, with no row on the wrong side. Only rows found there become constraints."""
     from scipy.optimize import linprog
 
     total = (yes.astype(float) - no) @ X @ basis

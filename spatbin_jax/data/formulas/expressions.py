@@ -167,7 +167,7 @@ class Interpreter:
             return STATEFUL[name](x, self.states.setdefault(ast.unparse(node), {}), *positional, **named)
         if name in CONTRASTS:
             raise ValueError(f"{name}() belongs inside C()")
-        # A NumPy function would take one argument more as the place to write its result.
+        # NumPy would take an extra argument as `out`, and overwrite that column with the result.
         count = 1 if name == "I" else 3 if name in _CHOICES else _ELEMENTWISE[name].nin
         if len(node.args) != count or node.keywords:
             raise ValueError(f"{name}() takes {count} unnamed argument{'s' * (count > 1)}")

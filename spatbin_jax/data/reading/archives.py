@@ -18,7 +18,7 @@ from spatbin_jax.data.reading.layers import LAYER_STARTS, companions
 from spatbin_jax.errors import InputError
 
 _TABLES = (".csv", ".tsv", ".tab", ".gz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".dta", *LAYER_STARTS)
-# These count only where there is nothing better: a .txt is often a note, and the rest can only be refused.
+# These are chosen only if the archive has no other table: a .txt is often a note, and the rest cannot be read.
 _LAST_RESORTS = (".txt", ".dat", ".sav", ".zsav", ".rds", ".rda", ".rdata", ".sas7bdat")
 _NOTE = re.compile(r"read.?me|licen[cs]e|citation", re.IGNORECASE)
 

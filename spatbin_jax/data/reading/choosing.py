@@ -16,5 +16,5 @@ def choose(names: list[str], wanted: str | int | None, file: str, noun: str) -> 
         return wanted
     if str(wanted).isdecimal() and int(str(wanted)) < len(names):
         return names[int(str(wanted))]
-    problem = f"several {noun}s" if wanted is None else f"no {noun} {wanted!r}"
-    raise NoTableChosen(f"{file} has {problem}. Set `sheet` to one of {listing(names, 20)}.")
+    found = f"several {noun}s" if wanted is None else f"no {noun} {wanted!r}"
+    raise NoTableChosen(f"{file} has {found}. Set `sheet` to one of {listing(names, 20)}.")

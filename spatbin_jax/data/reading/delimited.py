@@ -51,7 +51,7 @@ def read_delimited(
             raise _too_many_cells(name, end, len(row), len(header))
     width = max(map(len, rows[at:]))
     stream.seek(sum(map(len, raw_lines[: ends[at]])))
-    # Reading as text is slow, so it is done only if some cell would suffer as a number.
+    # Reading as text is slow, so it is done only if reading as a number would alter some cell.
     edge = rf'[\s"{re.escape(separator)}]'
     coded = used is not None and re.search(rf"{edge}{CODE}({edge}|$)".encode(), text)
     verbatim = (

@@ -11,7 +11,7 @@ from spatbin_jax.data.cells import GAPS, GAPS_AMONG_NUMBERS, distinct, label, lo
 from spatbin_jax.data.reading.missing_codes import with_words_kept, without_codes
 from spatbin_jax.errors import InputError
 
-# Digits that would not survive as a number.
+# Identifiers made of digits, which reading as a number would alter.
 CODE = r"(?:0\d+|\d{16,})"
 _NO_DATE = GAPS | GAPS_AMONG_NUMBERS
 
@@ -40,7 +40,7 @@ def find_header(rows: Sequence[Sequence[Any]], name: str, header_row: int | None
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], list[str]]:
-    """The decimal marks that the cells prove, and the cells such as 1.234 that could have either."""
+    """The decimal marks that some cell clearly uses, and the cells such as 1.234 whose mark may group thousands."""
     proven, doubtful = set(), []
     for text in cells:
         if ("." in text or "," in text) and any(map(str.isdigit, text)):
@@ -107,8 +107,8 @@ def _carried(column: pd.Series, decimal: str | None) -> pd.Series:
         if cells.str.fullmatch(CODE).any():
             return cells
     column = _typed(column, decimal)
-    whole = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53) | column.isna()).all()
-    return column.astype("Int64") if whole else column
+    integral = column.dtype.kind == "f" and ((column % 1 == 0) & (column.abs() < 2**53) | column.isna()).all()
+    return column.astype("Int64") if integral else column
 
 
 def _typed(column: pd.Series, decimal: str | None) -> pd.Series:

@@ -45,7 +45,7 @@ def read_workbook(
 
 
 def _tables(book: Any, file: Path) -> list[str]:
-    """The sheets that could be the table. Empty sheets, notes in a single column and hidden sheets are no rivals."""
+    """The sheets that could be the table. Any other is preferred to an empty, one-column or hidden sheet."""
     from python_calamine import SheetVisibleEnum
 
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
