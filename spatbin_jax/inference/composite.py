@@ -13,12 +13,19 @@ from spatbin_jax.inference.objective import Objective, jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.refits import refits
+from spatbin_jax.inference.sandwich import keep_undetermined_wide, with_sandwich
 from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvature
-from spatbin_jax.inference.variability import hac, subsampling
+from spatbin_jax.inference.variability import estimate_variability
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import host_jit
 
 METHODS = ("bootstrap", "simulation", "hac", "subsampling", "naive")
+
+_DESCRIPTIONS = {
+    "simulation": "Godambe sandwich, J from {count} simulated data sets",
+    "hac": "Godambe sandwich, J by spatial HAC with bandwidth {width:.4g}",
+    "subsampling": "Godambe sandwich, J by subsampling windows of width {width:.4g}",
+}
 
 
 @dataclass(frozen=True)
@@ -53,35 +60,23 @@ def composite_uncertainty(composite: Composite, optimum: Optimum, method: str, r
     if method == "bootstrap":
         return _bootstrap(composite, optimum, naive, replicates or 100)
     if method == "simulation":
-        count = replicates or 200
-        scores = []
-        for data in composite.simulate(composite.space.values(optimum.theta), count):
-            scores.append(composite.objective(data)(optimum.theta)[1])
-            progress.report(f"Simulating scores: {len(scores)} of {count}")
-        description = f"Godambe sandwich, J from {count} simulated data sets"
-        return sandwich(naive, composite.space, _covariance(scores), count - 1, description)
-    progress.report("Standard errors")
-    by_site = np.asarray(_site_scores(composite.space.flatten(composite.by_site), optimum.theta, composite.data)).T
-    by_site = np.where(composite.space.free, by_site, 0)
-    if method == "hac":
-        found, label = hac(by_site, composite.coords, naive.covariance), "spatial HAC with bandwidth"
+        scores = _simulated_scores(composite, optimum.theta, replicates or 200)
     else:
-        found, label = subsampling(by_site, composite.coords), "subsampling windows of width"
-    description = f"Godambe sandwich, J by {label} {found.width:.4g}"
-    return sandwich(naive, composite.space, found.matrix, float(found.df), description)
+        progress.report("Standard errors")
+        by_site = _site_scores(composite.space.flatten(composite.by_site), optimum.theta, composite.data)
+        scores = np.where(composite.space.free, np.asarray(by_site).T, 0)
+    found = estimate_variability(method, scores, composite.coords, naive.covariance)
+    description = _DESCRIPTIONS[method].format(count=len(scores), width=found.width)
+    df = found.df if method == "simulation" else float(found.df)
+    return with_sandwich(naive, composite.space, found.matrix, df, description)
 
 
-def _covariance(rows: Any) -> np.ndarray:
-    return np.atleast_2d(np.cov(np.array(rows).T))
-
-
-def sandwich(naive: Uncertainty, space: Space, variability: np.ndarray, df: float, description: str) -> Uncertainty:
-    bread, flat = naive.covariance, naive.undetermined
-    variability = np.where(np.outer(space.free, space.free), variability, 0)
-    covariance = bread @ variability @ bread
-    covariance[flat, flat] = np.maximum(covariance[flat, flat], bread[flat, flat])
-    penalty = float(np.trace(variability @ bread))
-    return replace(naive, covariance=covariance, description=description, df=df, effective_parameters=penalty)
+def _simulated_scores(composite: Composite, theta: np.ndarray, count: int) -> np.ndarray:
+    scores = []
+    for data in composite.simulate(composite.space.values(theta), count):
+        scores.append(composite.objective(data)(theta)[1])
+        progress.report(f"Simulating scores: {len(scores)} of {count}")
+    return np.array(scores)
 
 
 def _refits(composite: Composite, optimum: Optimum, theta: np.ndarray, count: int, stage: str) -> tuple[Any, Any]:
@@ -113,11 +108,9 @@ def _bootstrap(composite: Composite, optimum: Optimum, naive: Uncertainty, count
     estimates, scores = _refits(composite, optimum, truth, count, "Bootstrap")
     errors = np.where(space.free, estimates - truth, 0)
     description = f"bias-corrected bootstrap, refitting {count} simulated data sets"
-    found = sandwich(naive, space, _covariance(scores), count - 1, description)
+    found = with_sandwich(naive, space, estimate_variability("simulation", scores).matrix, count - 1, description)
     # Squared error, not variance: the correction is about as uncertain as it is large.
-    covariance = errors.T @ errors / count
-    flat = naive.undetermined
-    covariance[flat, flat] = np.maximum(covariance[flat, flat], naive.covariance[flat, flat])
+    covariance = keep_undetermined_wide(errors.T @ errors / count, naive)
     centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
     # The errors rest on estimated dependence. Satterthwaite's rule turns its spread into degrees of freedom.
     spread = np.var([np.log(composite.inflation(space.values(one))) for one in estimates])

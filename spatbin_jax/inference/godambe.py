@@ -1,4 +1,4 @@
-"""The sandwich covariance of any composite likelihood."""
+"""`sb.godambe`: sandwich standard errors for a composite likelihood that the user has written."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.objective import jacobian_rows
-from spatbin_jax.inference.variability import Variability, hac, subsampling
+from spatbin_jax.inference.sandwich import sandwich
+from spatbin_jax.inference.variability import estimate_variability
 
 
 class Godambe(NamedTuple):
@@ -65,7 +66,6 @@ def godambe(
             raise InputError("J by simulation needs `simulate`, and more replicates than parameters.")
         keys = jax.random.split(jax.random.key(0) if key is None else key, replicates)
         scores = lax.map(lambda one: jax.grad(total)(theta, simulate(one)), keys)
-        found = Variability(jnp.atleast_2d(jnp.cov(scores.T)), replicates - 1, None)
     elif method in ("hac", "subsampling"):
         if coords is None or jax.eval_shape(loglik, params, data).ndim != 1:
             raise InputError(
@@ -76,12 +76,11 @@ def godambe(
             raise InputError(f"bandwidth must be positive, not {bandwidth}.")
         scores = jacobian_rows(lambda at: loglik(unravel(at), data), theta).T
         coords = np.asarray(coords, dtype=float).reshape(len(coords), -1)
-        found = hac(scores, coords, bread, bandwidth) if method == "hac" else subsampling(scores, coords, bandwidth)
     else:
         raise InputError(f"method must be 'simulation', 'hac' or 'subsampling', not {method!r}.")
 
-    covariance = bread @ found.matrix @ bread
-    penalty = jnp.trace(found.matrix @ bread)
+    found = estimate_variability(method, scores, coords, bread, bandwidth)
+    covariance, penalty = sandwich(bread, found.matrix)
     errors = unravel(jnp.sqrt(jnp.diag(covariance)))
     criterion = 2 * penalty - 2 * total(theta, data)
     return Godambe(covariance, errors, sensitivity, found.matrix, jnp.asarray(found.df), penalty, criterion)

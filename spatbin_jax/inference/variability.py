@@ -1,4 +1,4 @@
-"""The variance of a total score, J, estimated from the sites' own scores on one map.
+"""The variance of a total score, J, estimated from simulated data sets or from the sites' scores on one map.
 
 The arithmetic on scores runs in NumPy or in JAX, whichever the scores are in; positions are always concrete.
 """
@@ -30,6 +30,20 @@ class _Pooled(NamedTuple):
     scores: Any
     share: np.ndarray
     centres: np.ndarray
+
+
+def estimate_variability(
+    method: str, scores: Any, coords: Any = None, inverse_hessian: Any = None, width: float | None = None
+) -> Variability:
+    """J by the named estimator.
+
+    `scores` has a row for each simulated data set under "simulation", and one for each row of `coords` under
+    "hac" and "subsampling". "hac" needs `inverse_hessian` to choose its width.
+    """
+    if method == "simulation":
+        xp = scores.__array_namespace__()
+        return Variability(xp.atleast_2d(xp.cov(scores.T)), len(scores) - 1, None)
+    return hac(scores, coords, inverse_hessian, width) if method == "hac" else subsampling(scores, coords, width)
 
 
 def _pool(scores: Any, coords: np.ndarray) -> _Pooled:

@@ -10,9 +10,9 @@ from jax import Array
 from spatbin_jax.errors import ConvergenceWarning, InputError, warn
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.block_sums import BlockObjective, block_devices, deal_blocks
-from spatbin_jax.inference.composite import sandwich
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.sandwich import with_sandwich
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.inference.variability import at_least, hac_within
 from spatbin_jax.latent.data import Responses, entries_of
@@ -119,7 +119,7 @@ class Blocked(Layout):
         variability = np.zeros_like(found.covariance)
         variability[free] = at_least(spread.matrix, np.linalg.inv(found.covariance[free]))
         description = f"sandwich, J by spatial HAC of the blocks' scores with bandwidth {spread.width:.4g}"
-        return replace(sandwich(found, space, variability, float(spread.df), description), method="hac")
+        return replace(with_sandwich(found, space, variability, float(spread.df), description), method="hac")
 
 
 def _warn_of_many_trials(data: Responses) -> None:
