@@ -20,7 +20,7 @@ from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.latent.choices import LatentChoices
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
-from spatbin_jax.models.max_stable.model import MaxStableChoices
+from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
 from spatbin_jax.models.two_scale.parts import TwoScaleChoices
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.saved.columns import column_from, column_state
