@@ -9,6 +9,7 @@ import typer
 
 import spatbin_jax
 from spatbin_jax.cli import explore, fit, predict, simulate
+from spatbin_jax.cli.help import GroupedCommand
 from spatbin_jax.cli.options import with_flags
 from spatbin_jax.errors import InputError
 from spatbin_jax.results.display import printable
@@ -22,12 +23,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command("fit")(fit.fit)
-app.command("predict")(predict.predict)
-app.command("cv")(fit.cv)
-app.command("simulate")(simulate.simulate)
-app.command("lorelogram")(explore.lorelogram)
-app.command("odds-ratio")(explore.odds_ratio)
+app.command("fit", cls=GroupedCommand)(fit.fit)
+app.command("predict", cls=GroupedCommand)(predict.predict)
+app.command("cv", cls=GroupedCommand)(fit.cv)
+app.command("simulate", cls=GroupedCommand)(simulate.simulate)
+app.command("lorelogram", cls=GroupedCommand)(explore.lorelogram)
+app.command("odds-ratio", cls=GroupedCommand)(explore.odds_ratio)
 
 
 def _show_version(wanted: bool) -> None:

@@ -108,10 +108,10 @@ def assumptions(
     spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
     accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
-    block_size: Annotated[int | None, Option(help="blocks: the locations in a block.")] = None,
-    block_neighbors: Annotated[int | None, Option(help="blocks: the locations that a block is given.")] = None,
-    block_method: Annotated[str | None, Option(metavar="NAME", help="blocks of a logit: laplace or ep.")] = None,
-    knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots a side.")] = None,
+    block_size: Annotated[int | None, Option(help="The locations in a block.")] = None,
+    block_neighbors: Annotated[int | None, Option(help="The nearby locations that a block is conditioned on.")] = None,
+    block_method: Annotated[str | None, Option(metavar="NAME", help="logit: laplace or ep.")] = None,
+    knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots along each side.")] = None,
     nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
     shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
 ) -> Model:
@@ -140,9 +140,9 @@ def assumptions(
 def fitting(
     *,
     method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
-    chains: Annotated[int, Option(help="mcmc: the number of chains.")] = 4,
-    warmup: Annotated[int, Option(help="mcmc: iterations of warm-up a chain.")] = 300,
-    draws: Annotated[int, Option(help="mcmc: draws a chain.")] = 750,
+    chains: Annotated[int, Option(help="The number of chains.")] = 4,
+    warmup: Annotated[int, Option(help="Warm-up iterations in each chain.")] = 300,
+    draws: Annotated[int, Option(help="Draws kept from each chain.")] = 750,
     start: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Start a spatial parameter here.")] = None,
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[

@@ -30,7 +30,7 @@ Output = Annotated[
 Crs = Annotated[str | None, typer.Option(metavar="CODE", help="For .gpkg: the coordinates' system, as EPSG:27700.")]
 DataOrFit = Annotated[Path, typer.Argument(help="A table, with a formula; or a saved fit, without one.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
-Seed = Annotated[int, typer.Option(help="For whatever is simulated.")]
+Seed = Annotated[int, typer.Option(help="The seed of all random numbers.")]
 
 _FLAGS = (
     "at|block_method|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"

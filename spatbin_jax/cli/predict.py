@@ -33,7 +33,7 @@ def predict(
         list[str] | None,
         Option(metavar="NAME=VALUE", help="A covariate on the grid; by default its median or commonest level."),
     ] = None,
-    level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
+    level: Annotated[float, Option(help="The coverage of the intervals.")] = 0.95,
     marginal: Annotated[bool, Option("--marginal", help="From the covariates alone, not the responses near.")] = False,
     read: Group,
 ) -> None:

@@ -1,0 +1,45 @@
+"""`--help`, with a command's flags under headings that say what they are for."""
+
+from typing import Any
+
+from typer.core import TyperCommand
+
+# In the order of printing.
+_SHARED = {
+    "Columns": "coords lonlat trials offset",
+    "Output": "save output crs report plot effects json",
+    "Model": "model smoothness nugget anisotropy decay min_distance centering spacing origin shape",
+    "Pairs and knots": "max_distance neighbors knots nearest",
+    "Blocks, for large data": "block_size block_neighbors block_method",
+    "Fitting": "method start fixed max_steps points accelerate precision",
+    "Standard errors": "std_errors replicates",
+    "MCMC": "chains warmup draws",
+    "Reading the file": "sheet decimal encoding separator header_row missing",
+    "General": "seed help",
+}
+
+# A command's own headings come first, and take a flag away from a shared heading.
+_OWN = {
+    "cv": {"Folds": "folds split blocks"},
+    "predict": {"Prediction": "level marginal", "Grid, where no table is given": "grid spacing at"},
+    "simulate": {"Simulation": "n seed params spatial"},
+    "lorelogram": {"Distances": "bins max_distance"},
+    "odds-ratio": {"Distances": "max_lag"},
+}
+
+
+class GroupedCommand(TyperCommand):
+    """Prints plain text. Typer's own panels need rich markup, which can take text in square brackets for a style."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        headings = _OWN.get(self.name or "", {}) | _SHARED
+        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Arguments", *headings, "Other")}
+        for parameter in self.get_params(ctx):
+            listed = (heading for heading, names in headings.items() if parameter.name in names.split())
+            heading = "Arguments" if parameter.param_type_name == "argument" else next(listed, "Other")
+            if record := parameter.get_help_record(ctx):
+                sections[heading].append(record)
+        for heading, records in sections.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
