@@ -34,7 +34,7 @@ class Composite:
 
     space: Space
     loglik: Callable[..., Array]  # (params, data)
-    by_site: Callable[..., Array]  # likewise, with one contribution for each row of `coords`
+    by_site: Callable[..., Array]  # the same arguments; one contribution for each row of `coords`
     data: Any
     coords: np.ndarray
     simulate: Callable[[dict[str, Any], int], Iterable[Any]]  # (params, count) gives that many `data`
@@ -99,20 +99,21 @@ def _refits(composite: Composite, optimum: Optimum, theta: np.ndarray, count: in
 def _bootstrap(composite: Composite, optimum: Optimum, naive: Uncertainty, count: int) -> Uncertainty:
     """Refit simulated data twice: at the estimate to learn its bias, and again at the corrected value.
 
-    One map underestimates its own dependence, because the fitted mean absorbs the broadest part of it.
+    A fit to a single map underestimates the dependence, because the fitted mean absorbs the broadest part of it.
     """
     space, estimate = composite.space, optimum.theta
     spatial = np.arange(len(estimate)) >= space.coefficients
     pilot, _ = _refits(composite, optimum, estimate, max(10, count // 3), "Estimating bias")
-    truth = np.clip(np.where(spatial, 2 * estimate - np.median(pilot, axis=0), estimate), *space.bounds)
-    estimates, scores = _refits(composite, optimum, truth, count, "Bootstrap")
-    errors = np.where(space.free, estimates - truth, 0)
+    corrected = np.clip(np.where(spatial, 2 * estimate - np.median(pilot, axis=0), estimate), *space.bounds)
+    estimates, scores = _refits(composite, optimum, corrected, count, "Bootstrap")
+    errors = np.where(space.free, estimates - corrected, 0)
     description = f"bias-corrected bootstrap, refitting {count} simulated data sets"
     found = with_sandwich(naive, space, estimate_variability("simulation", scores).matrix, count - 1, description)
-    # Squared error, not variance: the correction is about as uncertain as it is large.
+    # The mean squared error includes the bias. We keep that in, since the estimate of the bias is itself rough.
     covariance = keep_undetermined_wide(errors.T @ errors / count, naive)
     centre = np.clip(estimate - np.where(spatial, errors.mean(axis=0), 0), *space.bounds)
-    # The errors rest on estimated dependence. Satterthwaite's rule turns its spread into degrees of freedom.
+    # The standard errors depend on the estimated dependence, so they are uncertain too. Satterthwaite's rule turns
+    # that uncertainty into the degrees of freedom of a t interval.
     spread = np.var([np.log(composite.inflation(space.values(one))) for one in estimates])
     df = max(1 / (spread / 2 + 1 / count), LEAST_DF)
     return replace(found, covariance=covariance, centre=centre, df=df)

@@ -57,8 +57,10 @@ def godambe(
 
     sensitivity = -jacobian_rows(lambda at: jax.grad(total)(at, data), theta)
     sensitivity = (sensitivity + sensitivity.T) / 2
-    bread = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(sensitivity), True), jnp.eye(len(theta), dtype=theta.dtype))
-    if not isinstance(bread, jax.core.Tracer) and not np.all(np.isfinite(bread)):
+    inverse_hessian = jax.scipy.linalg.cho_solve(
+        (jnp.linalg.cholesky(sensitivity), True), jnp.eye(len(theta), dtype=theta.dtype)
+    )
+    if not isinstance(inverse_hessian, jax.core.Tracer) and not np.all(np.isfinite(inverse_hessian)):
         raise InputError("The Hessian is not negative definite, so `params` is not a maximum. Maximise first.")
 
     if method == "simulation":
@@ -79,8 +81,8 @@ def godambe(
     else:
         raise InputError(f"method must be 'simulation', 'hac' or 'subsampling', not {method!r}.")
 
-    found = estimate_variability(method, scores, coords, bread, bandwidth)
-    covariance, penalty = sandwich(bread, found.matrix)
+    found = estimate_variability(method, scores, coords, inverse_hessian, bandwidth)
+    covariance, penalty = sandwich(inverse_hessian, found.matrix)
     errors = unravel(jnp.sqrt(jnp.diag(covariance)))
     criterion = 2 * penalty - 2 * total(theta, data)
     return Godambe(covariance, errors, sensitivity, found.matrix, jnp.asarray(found.df), penalty, criterion)

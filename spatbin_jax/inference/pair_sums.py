@@ -16,9 +16,9 @@ from spatbin_jax.runtime.devices import AXIS, bucket, devices_for, in_dtype, spr
 
 _CHUNK = 4096
 _SHARD_FROM = 200_000
-_BYTES_A_SITE = 256  # on each device, for the sites' values and their first and second derivatives
+_BYTES_PER_SITE = 256  # on each device, for the sites' values and their first and second derivatives
 
-# term(shared, first_values, second_values, features) gives one number a pair.
+# term(shared, first_values, second_values, features) gives one number for each pair.
 Term = Callable[..., Array]
 
 
@@ -31,26 +31,27 @@ class PairChunks:
     weight: Array
     features: Any
     mesh: Mesh | None = field(metadata={"static": True})
-    single: bool = field(default=False, metadata={"static": True})  # terms in float32, whatever their sums are in
+    # Whether each pair's term is computed in float32. The sums keep the precision of the sites' values.
+    float32_terms: bool = field(default=False, metadata={"static": True})
 
 
 def pair_devices(pairs: int, sites: int) -> Mesh | None:
     """Every device repeats the work on the sites and holds a copy of it, so each must have as many pairs as sites."""
     if pairs < _SHARD_FROM:
         return None
-    return devices_for(max(2, pairs // max(sites, _SHARD_FROM // 2)), _BYTES_A_SITE * sites)
+    return devices_for(max(2, pairs // max(sites, _SHARD_FROM // 2)), _BYTES_PER_SITE * sites)
 
 
 def chunk_pairs(
     first: np.ndarray, second: np.ndarray, weight: np.ndarray | None, features: Any, dtype: Any
 ) -> PairChunks:
-    """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with a row a pair."""
+    """Lay pairs out for `pair_sum`. `features` is a pytree of arrays with one row for each pair."""
     count = len(first)
     mesh = pair_devices(count, 1 + int(max(np.max(first, initial=0), np.max(second, initial=0))))
     devices = 1 if mesh is None else mesh.size
     size = min(_CHUNK, 1 << max(count - 1, 1).bit_length())
     chunks = -(-count // (size * devices))
-    # Large problems are not padded to buckets: there the padding would cost more than compiling does.
+    # Rounding the count up lets similar data share compiled code. For large data the padding would cost more.
     chunks = (bucket(chunks) if chunks < 256 else chunks) * devices
 
     def lay_out(values: Any, dtype: Any, padding: Any = None) -> np.ndarray:
@@ -78,13 +79,13 @@ def at_ends(values: Array, pairs: PairChunks) -> list[Array]:
     )
 
 
-def _add(total: Array, chunk: PairChunks, *to_ends: Array) -> Array:
+def _add_to_sites(total: Array, chunk: PairChunks, *to_ends: Array) -> Array:
     for index, values in zip(jnp.split(chunk.ends, 2), to_ends, strict=True):
         total = total.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     return total
 
 
-def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChunks) -> Any:
+def _accumulate(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChunks) -> Any:
     """Accumulate add_chunk(total, chunk, *inputs) over every chunk on every device."""
 
     def local(zero: Any, inputs: Any, pairs: PairChunks) -> Any:
@@ -94,30 +95,30 @@ def _fold(add_chunk: Callable[..., Any], zero: Any, inputs: Any, pairs: PairChun
 
     if pairs.mesh is None:
         return local(zero, inputs, pairs)
-    whole, split = PartitionSpec(), PartitionSpec(AXIS)
-    return jax.shard_map(local, mesh=pairs.mesh, in_specs=(whole, whole, split), out_specs=whole, check_vma=False)(
-        zero, inputs, pairs
-    )
+    replicated, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(
+        local, mesh=pairs.mesh, in_specs=(replicated, replicated, split), out_specs=replicated, check_vma=False
+    )(zero, inputs, pairs)
 
 
 def _terms(term: Term, chunk: PairChunks, shared: Any, first: Array, second: Array) -> Array:
-    inputs = in_dtype((shared, first, second), jnp.float32) if chunk.single else (shared, first, second)
+    inputs = in_dtype((shared, first, second), jnp.float32) if chunk.float32_terms else (shared, first, second)
     terms = term(*inputs, chunk.features)
-    return chunk.weight * (terms.astype(first.dtype) if chunk.single else terms)
+    return chunk.weight * (terms.astype(first.dtype) if chunk.float32_terms else terms)
 
 
 def _plain_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
     def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array) -> Array:
         return total + _terms(term, chunk, shared, *at_ends(values, chunk)).sum()
 
-    return _fold(add_chunk, jnp.zeros((), values.dtype), (shared, values), pairs)
+    return _accumulate(add_chunk, jnp.zeros((), values.dtype), (shared, values), pairs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def pair_sum(term: Term, shared: Any, values: Array, pairs: PairChunks) -> Array:
     """The weighted sum of `term` over pairs.
 
-    `shared` is a pytree of parameters; `values` has a row a site.
+    `shared` is a pytree of parameters; `values` has one row for each site.
     The gradient is taken chunk by chunk in the same pass, so its memory does not grow with the pairs.
     """
     return _plain_sum(term, shared, values, pairs)
@@ -131,13 +132,13 @@ def _pair_sum_jvp(term: Term, primals: Any, tangents: Any) -> tuple[Array, Array
     def add_chunk(total: Any, chunk: PairChunks, shared: Any, values: Array) -> Any:
         terms, pull_back = jax.vjp(partial(_terms, term, chunk), shared, *at_ends(values, chunk))
         by_shared, *by_ends = pull_back(jnp.ones_like(terms))
-        return total[0] + terms, jax.tree.map(jnp.add, total[1], by_shared), _add(total[2], chunk, *by_ends)
+        return total[0] + terms, jax.tree.map(jnp.add, total[1], by_shared), _add_to_sites(total[2], chunk, *by_ends)
 
-    # The terms pile up elementwise and are summed at the end: a sum in every chunk is slower.
-    pile = jnp.zeros(pairs.weight.shape[1], values.dtype)
-    zero = pile, jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
-    pile, *gradient = sealed(partial(_fold, add_chunk))(zero, (shared, values), pairs)
-    value = pile.sum()
+    # Chunks are added elementwise and reduced to one number at the end, since reducing each chunk is slower.
+    running = jnp.zeros(pairs.weight.shape[1], values.dtype)
+    zero = running, jax.tree.map(jnp.zeros_like, shared), jnp.zeros_like(values)
+    running, *gradient = sealed(partial(_accumulate, add_chunk))(zero, (shared, values), pairs)
+    value = running.sum()
     return value, change_along(value, gradient, tangents[:2])
 
 
@@ -149,6 +150,6 @@ def pair_sums_by_site(term: Term, shared: Any, values: Array, pairs: PairChunks)
 
     def add_chunk(total: Array, chunk: PairChunks, shared: Any, values: Array) -> Array:
         half = _terms(term, chunk, shared, *at_ends(values, chunk)) / 2
-        return _add(total, chunk, half, half)
+        return _add_to_sites(total, chunk, half, half)
 
-    return _fold(add_chunk, jnp.zeros(len(values), values.dtype), (shared, values), pairs)
+    return _accumulate(add_chunk, jnp.zeros(len(values), values.dtype), (shared, values), pairs)

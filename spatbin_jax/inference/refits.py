@@ -1,4 +1,4 @@
-"""Refitting many simulated data sets: each climbs on a device of its own, with no return to the host."""
+"""Refitting many simulated data sets: each is maximised on one device, in a single compiled loop."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -15,10 +15,10 @@ from spatbin_jax.inference.optimize import steady_axes
 from spatbin_jax.runtime.compiling import host_jit
 from spatbin_jax.runtime.devices import map_over, some_devices, to_host
 
-_EACH, _MOST_DEVICES, _MOST_EVALUATIONS = 4, 32, 300
+_SETS_PER_DEVICE, _MOST_DEVICES, _MOST_EVALUATIONS = 4, 32, 300
 
 # Squared distances to the maximum, in standard errors: where to stop, and what still counts as converged.
-_AIM, _ENOUGH = 0.03, 0.1
+_STOP_WITHIN, _CONVERGED_WITHIN = 0.03, 0.1
 
 
 class Refit(NamedTuple):
@@ -27,17 +27,21 @@ class Refit(NamedTuple):
     converged: Any
 
 
-class _Ground(NamedTuple):
-    """What the refits share. They move in x, where angle = origin + axes @ x has a curvature near one."""
+class _Setup(NamedTuple):
+    """What the refits share.
+
+    `Box` maps unbounded angles to bounded parameters. The search is in x, with angle = origin + axes @ x, where
+    `axes` is chosen to make the curvature in x nearly the identity.
+    """
 
     start: Any
     bounds: Any
     origin: Any
     axes: Any
-    first: Any  # 0 if the start, where the score is wanted, is not the origin; otherwise 1
+    first: Any  # the first turn's number: 0 if an extra turn must find the score at `start`, 1 if that is the origin
 
 
-class _Climb(NamedTuple):
+class _Search(NamedTuple):
     count: Any
     x: Array
     value: Any
@@ -48,7 +52,7 @@ class _Climb(NamedTuple):
 
 
 def _bfgs(inverse: Array, step: Array, fall: Array, expected: Array) -> Array:
-    """With Powell's damping towards the `expected` fall in the gradient, which keeps it positive definite."""
+    """Update the inverse Hessian. Powell's damping towards the `expected` fall in gradient keeps it positive definite."""
     found, wanted = step @ fall, step @ expected
     share = jnp.where(found < 0.2 * wanted, 0.8 * wanted / (wanted - found), 1)
     fall = share * fall + (1 - share) * expected
@@ -56,44 +60,46 @@ def _bfgs(inverse: Array, step: Array, fall: Array, expected: Array) -> Array:
     return jnp.where(wanted > 0, turn @ inverse @ turn.T + jnp.outer(step, step) / (step @ fall), inverse)
 
 
-def refit(loglik: Callable[..., Array], ground: _Ground, data: Any) -> Refit:
-    """One evaluation a turn, whether of a new step or a shortened one, so the likelihood is compiled once."""
-    box = Box(ground.bounds[0], ground.bounds[1], jnp)
+def refit(loglik: Callable[..., Array], setup: _Setup, data: Any) -> Refit:
+    """Maximise by BFGS. Each turn tries one step, new or shortened, so the likelihood is compiled only once."""
+    box = Box(setup.bounds[0], setup.bounds[1], jnp)
 
-    def advance(now: _Climb) -> _Climb:
+    def advance(now: _Search) -> _Search:
         direction = now.inverse @ now.uphill
-        # Half a radian is a fair share of a bounded parameter's whole range.
-        length = jnp.minimum(now.length, 0.5 / jnp.abs(box.bounded * (ground.axes @ direction)).max(initial=1e-12))
+        # A step moves no bounded parameter's angle by over half a radian, which is already much of its range.
+        length = jnp.minimum(now.length, 0.5 / jnp.abs(box.bounded * (setup.axes @ direction)).max(initial=1e-12))
         step = length * direction
-        theta, pull_back = jax.vjp(lambda x: box.point(ground.origin + ground.axes @ x, jnp), now.x + step)
-        value, gradient = jax.value_and_grad(loglik)(jnp.where(now.count == 0, ground.start, theta), data)
+        theta, pull_back = jax.vjp(lambda x: box.point(setup.origin + setup.axes @ x, jnp), now.x + step)
+        value, gradient = jax.value_and_grad(loglik)(jnp.where(now.count == 0, setup.start, theta), data)
         (uphill,) = pull_back(jnp.where(box.free, gradient, 0))
-        gains = (now.count > 0) & (value >= now.value + 1e-4 * step @ now.uphill) & jnp.isfinite(value + uphill.sum())
-        now = now._replace(count=now.count + 1, score=jnp.where(now.count == ground.first, gradient, now.score))
+        improved = (
+            (now.count > 0) & (value >= now.value + 1e-4 * step @ now.uphill) & jnp.isfinite(value + uphill.sum())
+        )
+        now = now._replace(count=now.count + 1, score=jnp.where(now.count == setup.first, gradient, now.score))
         inverse = _bfgs(now.inverse, step, now.uphill - uphill, length * now.uphill)
         moved = now._replace(x=now.x + step, value=value, uphill=uphill, inverse=inverse, length=1.0)
-        return jax.tree.map(partial(jnp.where, gains), moved, now._replace(length=0.3 * length))
+        return jax.tree.map(partial(jnp.where, improved), moved, now._replace(length=0.3 * length))
 
-    def unfinished(now: _Climb) -> Array:
-        far = (now.uphill @ now.uphill >= _AIM) & (now.length > 1e-12) & (now.count < _MOST_EVALUATIONS)
+    def unfinished(now: _Search) -> Array:
+        far = (now.uphill @ now.uphill >= _STOP_WITHIN) & (now.length > 1e-12) & (now.count < _MOST_EVALUATIONS)
         return (now.count < 2) | far
 
-    zero, one = jnp.zeros(ground.axes.shape[1]), jnp.ones(())
-    start = _Climb(ground.first, zero, -jnp.inf * one, zero, jnp.eye(len(zero)), one, jnp.zeros_like(ground.start))
+    zero, one = jnp.zeros(setup.axes.shape[1]), jnp.ones(())
+    start = _Search(setup.first, zero, -jnp.inf * one, zero, jnp.eye(len(zero)), one, jnp.zeros_like(setup.start))
     end = lax.while_loop(unfinished, advance, start)
-    converged = jnp.isfinite(end.value) & (end.uphill @ end.uphill < _ENOUGH)
-    return Refit(box.point(ground.origin + ground.axes @ end.x, jnp), end.score, converged)
+    converged = jnp.isfinite(end.value) & (end.uphill @ end.uphill < _CONVERGED_WITHIN)
+    return Refit(box.point(setup.origin + setup.axes @ end.x, jnp), end.score, converged)
 
 
 @partial(host_jit, static_argnums=(0, 1, 2))
-def refit_each(loglik: Callable[..., Array], mesh: Any, structure: Any, ground: _Ground, same: Any, own: Any) -> Refit:
-    """The data's leaves come in two dicts by position: the `same` for all, and each one's `own`, stacked."""
+def refit_each(loglik: Callable[..., Array], mesh: Any, structure: Any, setup: _Setup, same: Any, own: Any) -> Refit:
+    """The data's arrays are keyed by position: `same` has those common to all data sets, and `own` the rest, stacked."""
 
     def one(shared: Any, own: Any) -> Refit:
         leaves = shared[1] | own
         return refit(loglik, shared[0], jax.tree.unflatten(structure, [leaves[place] for place in sorted(leaves)]))
 
-    return map_over(mesh, one, (ground, same), own)
+    return map_over(mesh, one, (setup, same), own)
 
 
 def refits(
@@ -106,20 +112,20 @@ def refits(
 ) -> Iterator[Refit]:
     """The maximum for each of `sets`, well within its sampling error. `information` is that of the data `like`."""
     box = Box(*bounds)
-    # From a limit, the gradient in the angle would be too faint to say whether to leave it.
+    # At a parameter's limit the gradient in its angle vanishes, so the search starts a little inside.
     origin = box.angle(start, inset=0.1)
     first = np.int64(np.array_equal(origin[box.free], box.angle(start)[box.free]))
-    ground = _Ground(start, bounds, origin, steady_axes(box, origin, information), first)
+    setup = _Setup(start, bounds, origin, steady_axes(box, origin, information), first)
     leaves, structure = jax.tree.flatten(like)
     # Pairs that are shared among the devices keep them all busy already.
-    shared_out = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
-    # A device's data sets are held as simulated, as stacked and as placed, and its climb needs about as much again.
-    bytes_each = 4 * _EACH * sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
-    mesh, sets = None if shared_out else some_devices(_MOST_DEVICES, bytes_each), iter(sets)
-    width, stack = (1, jnp.stack) if shared_out else (_EACH * (mesh.size if mesh else 1), np.stack)
+    sharded = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
+    # Each data set is held three times (simulated, stacked, and on its device), and its search needs about one more.
+    bytes_each = 4 * _SETS_PER_DEVICE * sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
+    mesh, sets = None if sharded else some_devices(_MOST_DEVICES, bytes_each), iter(sets)
+    width, stack = (1, jnp.stack) if sharded else (_SETS_PER_DEVICE * (mesh.size if mesh else 1), np.stack)
     while batch := [jax.tree.leaves(data) for data in islice(sets, width)]:
         columns = dict(enumerate(zip(*batch, *batch[-1:] * (width - len(batch)), strict=True)))
         same = {place: leaves[place] for place, column in columns.items() if all(x is leaves[place] for x in column)}
         own = {place: stack(column) for place, column in columns.items() if place not in same}  # type: ignore[operator]
-        found = to_host(refit_each(loglik, mesh, structure, ground, same, own))
+        found = to_host(refit_each(loglik, mesh, structure, setup, same, own))
         yield from map(Refit, *(column[: len(batch)] for column in found))

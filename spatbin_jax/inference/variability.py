@@ -13,11 +13,13 @@ from spatbin_jax.geometry.distances import TIE, clusters, diameter
 
 _CLUSTERS = 1024
 
-# Widths are quantiles of the distances between sites, which a stray site or a second region does not stretch.
+# Widths are quantiles of the distances between sites, so that one stray site or a second region does not stretch them.
 _PAIR_SHARES = (0.01, 0.025, 0.06, 0.13, 0.26, 0.45, 0.7)
 _WINDOW_SHARE = 0.08
 _LEAST_DF = 5
-_LEAST_KEPT = 0.25  # to restore the whole from less would mostly magnify noise
+
+# `hac_within` scales covariances up by at most the inverse of this. A larger factor would mostly magnify noise.
+_LEAST_KEPT = 0.25
 
 
 class Variability(NamedTuple):
@@ -28,7 +30,7 @@ class Variability(NamedTuple):
 
 class _Pooled(NamedTuple):
     scores: Any
-    share: np.ndarray
+    share: np.ndarray  # each cluster's share of the sites
     centres: np.ndarray
 
 
@@ -73,7 +75,7 @@ def _wendland(distance: np.ndarray, width: float) -> np.ndarray:
     return np.square(np.square(1 - near)) * (4 * near + 1)
 
 
-def _weighted(pooled: _Pooled, kernel: np.ndarray) -> tuple[Any, float]:
+def _kernel_estimate(pooled: _Pooled, kernel: np.ndarray) -> tuple[Any, float]:
     """SᵀKS and its degrees of freedom, allowing for the scores having been made to sum to zero."""
     share, centred = pooled.share, _centred(kernel, pooled.share)
     expected = share @ np.diag(centred)
@@ -83,11 +85,11 @@ def _weighted(pooled: _Pooled, kernel: np.ndarray) -> tuple[Any, float]:
     return pooled.scores.T @ (kernel.astype(pooled.scores.dtype) @ pooled.scores) / expected, df
 
 
-def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = None) -> Variability:
+def hac(scores: Any, coords: np.ndarray, inverse_hessian: Any, bandwidth: float | None = None) -> Variability:
     """Spatial HAC with Wendland's kernel, which is positive definite in up to three dimensions.
 
-    With no bandwidth, widen it until no variance in `bread @ J @ bread` grows by more than a tenth
-    at the next width, and take that wider one, but no less variance than the narrowest gives.
+    With no bandwidth, try ever wider ones, and stop at the first that raises no parameter's variance by more than
+    a tenth. The result never has less variance than the narrowest bandwidth gives.
     """
     xp = scores.__array_namespace__()
     pooled = _pool(scores, coords)
@@ -95,12 +97,12 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
     widths = np.array([bandwidth]) if bandwidth else np.quantile(distance[distance > 0], _PAIR_SHARES)
     estimates: list[tuple[Any, float]] = []
     for width in widths:
-        estimate = _weighted(pooled, _wendland(distance, width))
+        estimate = _kernel_estimate(pooled, _wendland(distance, width))
         if estimates and estimate[1] < _LEAST_DF:
             break
         estimates.append(estimate)
     matrices, dfs = xp.stack([matrix for matrix, _ in estimates]), xp.asarray([df for _, df in estimates])
-    variances = xp.einsum("ij,bjk,ik->bi", bread, matrices, bread)
+    variances = xp.einsum("ij,bjk,ik->bi", inverse_hessian, matrices, inverse_hessian)
     settled = xp.all(variances[1:] <= 1.1 * variances[:-1], axis=1)
     chosen = xp.minimum(xp.argmax(xp.append(settled, True)) + 1, len(estimates) - 1)
     return Variability(at_least(matrices[chosen], matrices[0]), dfs[chosen], xp.asarray(widths)[chosen])
@@ -109,20 +111,21 @@ def hac(scores: Any, coords: np.ndarray, bread: Any, bandwidth: float | None = N
 def hac_within(scores: np.ndarray, coords: np.ndarray, reach: float) -> Variability:
     """HAC for scores whose covariances are known to fade as those of a field with this practical range.
 
-    Tapering and centring lose a share of such covariances, which can then be worked out and restored.
+    The kernel gives distant scores little weight, and the scores are centred, so the variance comes out too small.
+    We work out what share of the covariances survives at this range, and divide by it.
     """
     pooled = _pool(scores, coords)
     share, distance = pooled.share, cdist(pooled.centres, pooled.centres)
     spacing = float(np.median(np.partition(distance, 1, axis=1)[:, 1]))
     width = min(max(2 * reach, 4 * spacing), 2 * float(distance.max()))
-    while (found := _weighted(pooled, _wendland(distance, width)))[1] < _LEAST_DF and width > spacing:
+    while (found := _kernel_estimate(pooled, _wendland(distance, width)))[1] < _LEAST_DF and width > spacing:
         width *= 0.9
-    # Among the members of one cluster, leaving out each with itself.
+    # The mean correlation between two different members of one cluster.
     within = np.exp(-1.5 * spacing / max(reach, spacing)) * (1 - 1 / (share * len(scores)))
-    fading = np.exp(-3 * distance / max(reach, spacing))
-    np.fill_diagonal(fading, within)
+    correlation = np.exp(-3 * distance / max(reach, spacing))
+    np.fill_diagonal(correlation, within)
     centred = _centred(_wendland(distance, width), share)
-    kept = share @ (centred * fading) @ share / (share @ np.diag(centred)) / (share @ fading @ share)
+    kept = share @ (centred * correlation) @ share / (share @ np.diag(centred)) / (share @ correlation @ share)
     own = np.atleast_2d(np.cov(scores.T)) * len(scores)
     return Variability(own + (found[0] - own) / max(kept, _LEAST_KEPT), found[1], width)
 
@@ -145,4 +148,4 @@ def subsampling(scores: Any, coords: np.ndarray, window: float | None = None) ->
     window = window or 2 * float(np.quantile(distance[distance > 0], _WINDOW_SHARE))
     inside = (distance <= window / 2 * (1 + TIE)).astype(float)
     kernel = (inside.T * (pooled.share / (inside @ pooled.share))) @ inside
-    return Variability(*_weighted(pooled, kernel), window)
+    return Variability(*_kernel_estimate(pooled, kernel), window)

@@ -16,7 +16,7 @@ DAMPING = 0.7
 
 # A guide keeps EP's mean and this share of its precisions. The sampler's tails are then heavier, which on
 # probit likelihoods takes a third off its error.
-_FIRMNESS = 0.7
+_PRECISION_SHARE = 0.7
 
 
 class Cavity(NamedTuple):
@@ -61,5 +61,5 @@ def rectangle_factors(lower: Array | None, upper: Array, cov: Array) -> Array:
 
     factors, mean, residual = iterate(step, jnp.zeros((2, len(upper)), cov.dtype), 3e-3, 50, DAMPING)
     precision, shift = usable(factors)
-    softened = jnp.stack([_FIRMNESS * precision, shift - (1 - _FIRMNESS) * precision * mean])
+    softened = jnp.stack([_PRECISION_SHARE * precision, shift - (1 - _PRECISION_SHARE) * precision * mean])
     return jnp.where(jnp.isfinite(residual), softened, 0)

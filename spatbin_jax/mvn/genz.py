@@ -24,7 +24,7 @@ class Guide(NamedTuple):
     """The estimate is unbiased for any guide, so a guide is held fixed under differentiation."""
 
     order: Array
-    factors: Array  # in that order
+    factors: Array  # EP's factors, in the order of integration
 
 
 def find_guide(lower: Array | None, upper: Array, cov: Array, guided: bool = True, reorder: bool = True) -> Guide:
@@ -53,14 +53,14 @@ def build_sampler(lower: Array | None, upper: Array, cov: Array, factors: Array)
     """For variables that are already in the guide's order. NaN if `cov` is not positive definite."""
     (precision, shift), n = factors, len(upper)
     identity, prior = jnp.eye(n, dtype=cov.dtype), cholesky(cov)
-    # Rounding can carry the factorisation of a singular matrix through.
+    # Rounding can let the factorisation of a singular matrix succeed.
     definite = jnp.all(jnp.diag(prior) ** 2 > 8 * jnp.finfo(cov.dtype).eps * jnp.diag(cov))
     # The guide's covariance is L (I + LᵀτL)⁻¹ Lᵀ; factorising the middle from its far end keeps it triangular.
     middle = cholesky((identity + (prior.T * precision) @ prior)[::-1, ::-1])[::-1, ::-1].T
     factor = solve_lower(middle, prior.T, transposed=True).T
     mean, spread = factor @ (shift @ factor), jnp.diag(factor)
 
-    # With its own site taken out, variable i is normal with standard deviation `wide`, about a centre that
+    # With its own EP factor taken out, variable i is normal with standard deviation `wide`, about a centre that
     # moves by `gain` times its conditional mean's departure from `mean`.
     gain = 1 / (1 - precision * spread**2)
     wide, pressure = spread * jnp.sqrt(gain), precision * mean - shift

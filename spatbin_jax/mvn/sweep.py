@@ -69,17 +69,17 @@ def sweep(matrix: Array, lower: Array | None, upper: Array, uniform: Array) -> t
     return x, shift, mass
 
 
-def _solve(matrix: Array, pull: Array, right: Array) -> Array:
-    """The v for which v + pull * (matrix @ v) = right."""
+def _solve(matrix: Array, slope: Array, right: Array) -> Array:
+    """The v for which v + slope * (matrix @ v) = right."""
 
     def forwards(_: Any, right: Array) -> Array:
-        return _substitute(matrix, lambda t, row: (row[1] - row[0] * t, None), (pull, right))[0]
+        return _substitute(matrix, lambda t, row: (row[1] - row[0] * t, None), (slope, right))[0]
 
     def backwards(_: Any, right: Array) -> Array:
         # Flipping the arrays instead lets JAX 0.10's CPU runtime start the loop before they are ready.
-        return _substitute(matrix.T, lambda t, row: (row[0] * (row[1] - t), row[1] - t), (pull, right), True)[1]
+        return _substitute(matrix.T, lambda t, row: (row[0] * (row[1] - t), row[1] - t), (slope, right), True)[1]
 
-    return lax.custom_linear_solve(lambda v: v + pull * (matrix @ v), right, forwards, backwards)
+    return lax.custom_linear_solve(lambda v: v + slope * (matrix @ v), right, forwards, backwards)
 
 
 @sweep.defjvp
@@ -89,9 +89,9 @@ def _sweep_jvp(primals: Any, tangents: Any) -> Any:
     # Each end of the interval: its change, its share of the draw's distribution function, and its sign in the mass.
     ends = [(upper, tangents[2], uniform, 1)] + ([] if lower is None else [(lower, tangents[1], 1 - uniform, -1)])
     direct = tangents[0] @ x
-    pulls = [share * density_ratio(end[:, None] - shift, log_pdf(x)) for end, _, share, _ in ends]
-    right = added(pull * (end[1][:, None] - direct) for pull, end in zip(pulls, ends, strict=True))
-    moved = _solve(matrix, added(pulls), right)
+    slopes = [share * density_ratio(end[:, None] - shift, log_pdf(x)) for end, _, share, _ in ends]
+    right = added(slope * (end[1][:, None] - direct) for slope, end in zip(slopes, ends, strict=True))
+    moved = _solve(matrix, added(slopes), right)
     shifted = direct + matrix @ moved
     gained = added(
         sign * density_ratio(end[:, None] - shift, mass) * (change[:, None] - shifted) for end, change, _, sign in ends

@@ -26,7 +26,7 @@ class AutologisticData:
     y: Any
     X: Any
     offset: Any
-    neighbours: Any  # (cells, 4 or 8); the number of cells where one is absent
+    neighbours: Any  # (cells, 4 or 8); an absent neighbour's index is the number of cells
     centering: str = field(metadata={"static": True})
 
 

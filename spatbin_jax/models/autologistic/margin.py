@@ -13,7 +13,7 @@ _SWEEPS, _SHIFT = 200, 0.05
 
 
 class SampledMargin:
-    """By Gibbs sampling, with the same random numbers each time so that differences are clear of noise."""
+    """By Gibbs sampling, with the same random numbers each time so that the noise cancels in differences."""
 
     def __init__(self, association: float, data: AutologisticData, graph: Graph) -> None:
         self.association, self.data, self.graph = association, data, graph
@@ -22,7 +22,8 @@ class SampledMargin:
         return float(self._chances(self._law(predictor)).mean())
 
     def slopes(self, predictor: np.ndarray) -> np.ndarray:
-        # A cell's effect on the total is their covariance, and so is the effect on it of shifting every cell.
+        # The slope of the total in one cell's predictor equals the slope of that cell's probability when every
+        # predictor shifts: both are the covariance of the cell with the total. So one shift gives all slopes.
         centre = self._law(predictor)
         up, down = (self._chances(centre._replace(base=centre.base + side)) for side in (_SHIFT, -_SHIFT))
         slopes = (up - down) / (2 * _SHIFT * len(predictor))

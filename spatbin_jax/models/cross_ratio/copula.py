@@ -1,4 +1,4 @@
-"""The Gaussian copula with the pair tables of the cross-ratio model, which has no joint law of its own."""
+"""The cross-ratio model has no joint distribution. This Gaussian copula gives each pair the same 2×2 table."""
 
 from dataclasses import dataclass
 
@@ -39,10 +39,10 @@ def _solve(h: np.ndarray, k: np.ndarray, covariance: np.ndarray, guess: np.ndarr
 
 
 def latent_correlation(first: np.ndarray, second: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
-    """Correlations of normals which, cut to have margins `first` and `second`, have these cross-ratios."""
+    """Correlations of normals which, thresholded to have margins `first` and `second`, have these cross-ratios."""
     h, k = special.ndtri(first), special.ndtri(second)
     covariance = _covariance(first, second, log_ratio)
-    # Most pairs are nearly independent, and there the tetrachoric series, reverted, is exact to about 1e-5.
+    # Most pairs are nearly independent, and there inverting the tetrachoric series is accurate to about 1e-5.
     lead = covariance * (2 * np.pi) * np.exp(h * h / 2) * np.exp(k * k / 2)
     square, cube = h * k / 2, (h * h - 1) * (k * k - 1) / 6
     correlation = lead * (1 - lead * (square - lead * (2 * square * square - cube)))

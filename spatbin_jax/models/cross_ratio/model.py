@@ -184,13 +184,13 @@ class CrossRatio(Model):
 
 
 def _floor(distance: np.ndarray, scales: Scales) -> float:
-    """Half the spacing if any site repeats, or as good as repeats; otherwise too short to touch any pair."""
+    """The floor under distances: half the spacing if any sites nearly coincide, and otherwise too low to matter."""
     shortest = float(distance.min())
     return scales.spacing / 2 if shortest < scales.spacing / 1000 else min(shortest, scales.spacing / 2)
 
 
 def _missing_cell(y: np.ndarray, pairs: Pairs) -> str | None:
-    """With a cell of the pooled table empty, alpha runs off to infinity."""
+    """If the pairs' pooled 2×2 table has an empty cell, alpha has no finite estimate, and this says why."""
     ones = y.astype(np.int8)
     counts = np.bincount(ones[pairs.first] + ones[pairs.second], minlength=3)
     if counts.all():

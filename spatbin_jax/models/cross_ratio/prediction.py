@@ -51,7 +51,7 @@ def _latent_moments(
         distance = np.linalg.norm(places[:, one] - places[:, other], axis=2)
         correlation = np.tile(np.eye(count + 1), (_BATCH, 1, 1))
         correlation[:, one, other] = latent_correlation(margin[:, one], margin[:, other], log_ratio(distance))
-        # A nearly singular repair would make the neighbours seem to fix the response.
+        # If the repaired correlations were nearly singular, the neighbours would seem to determine the response.
         correlation = made_definite(correlation, 0.05)
         found[:, batch] = _each_last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
     mean, variance, settled = found
@@ -71,7 +71,7 @@ def given_neighbours(
 def shared_spread(
     chance: np.ndarray, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
 ) -> np.ndarray:
-    """Of the normal's conditional variance: the root of what a site's trials share, over what each has alone."""
+    """√(shared / own), where the normal's conditional variance is split into what a site's trials share and the rest."""
     variance, margin = _latent_moments(chance, coords, sites, beta, log_ratio)[1], margins(special.logit(chance))
     alone = np.maximum(1 - latent_correlation(margin, margin, log_ratio(np.zeros(len(coords)))), 1e-6)
     return np.sqrt(np.maximum(variance / alone - 1, 0))

@@ -20,7 +20,7 @@ _ROUND, _MOST_SWEEPS = 10, 1000
 
 
 class Graph(NamedTuple):
-    neighbours: np.ndarray  # (cells, moves); the number of cells where one is absent
+    neighbours: np.ndarray  # (cells, moves); an absent neighbour's index is the number of cells
     colours: tuple[np.ndarray, ...]  # the cells to update, in groups with no two neighbours
     parity: np.ndarray
 
@@ -49,7 +49,7 @@ def run(law: Law, graph: Graph, state: Any, key: Any, sweeps: int, coupled: bool
 
     Coupled chains share their random numbers.
     """
-    # Groups of one padded size let folds share compiled code. Updates past the last cell are dropped.
+    # Groups are padded to one size, so that similar data share compiled code. Updates past the last cell are dropped.
     size = max(bucket(max(map(len, graph.colours))), 32)
     groups = tuple(np.r_[one, len(state) + 1 + np.arange(size - len(one))].astype(np.int32) for one in graph.colours)
     return _run(law, graph._replace(colours=groups), state, key, sweeps, coupled)

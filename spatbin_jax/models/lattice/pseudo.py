@@ -51,7 +51,7 @@ def predict_cells(
     sweeps, keys = burn_in(law, layout, start, rng) if free.any() else 0, (new_key(rng), new_key(rng))
 
     def logit_at(law: Law) -> np.ndarray:
-        # The same random numbers at every parameter value keep the differences clear of noise.
+        # The same random numbers at every parameter value make the noise cancel in differences.
         settled: Any = state[:, :1]
         average: Any = 0
         if free.any():
@@ -67,7 +67,7 @@ def predict_cells(
 
 
 def runaway(optimum: Optimum, space: Space) -> Optimum:
-    """Name the problem where the neighbours separate the responses: the optimiser then stops on a plateau."""
+    """Record a failure if the neighbours predict the responses perfectly: the optimiser then stops on a plateau."""
     flat = inverse_information(optimum, space)[1] | Box(*space.bounds).touching(optimum.theta)
     names = [one.name for one, lost in zip(space.spatial, flat[space.coefficients :], strict=True) if lost]
     if optimum.failure or not names:

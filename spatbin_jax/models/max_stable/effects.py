@@ -18,7 +18,7 @@ from spatbin_jax.runtime.devices import bucket
 
 CHAINS = 48
 _BURN, _KEPT, _THIN = 10, 20, 8  # in rounds of `_THIN` sweeps
-_LARGEST = 300.0  # of a logarithm that is multiplied out
+_LARGEST = 300.0  # a cap on logarithms before they are exponentiated, against overflow
 
 
 class _Colour(NamedTuple):
@@ -40,7 +40,7 @@ def _colours(index: np.ndarray, count: int) -> _Colour:
         colour[knot] = min(set(range(len(sizes))) - taken, key=sizes.__getitem__, default=len(sizes))
         sizes += [0] * (colour[knot] + 1 - len(sizes))
         sizes[colour[knot]] += 1
-    # Padded, so that folds share compiled code.
+    # Padded, so that cross-validation folds share compiled code.
     colours, width = bucket(len(sizes)), 1 << max(sizes).bit_length()
     shape = colours, bucket(events)
     found = _Colour(np.full((colours, width), count), np.full(shape, width), np.zeros(shape, int))
@@ -99,7 +99,7 @@ def draw_effects(params: Params, data: KnotData, count: int) -> np.ndarray:
     progress.report("Drawing the knots' effects")
     events, keys = np.flatnonzero(data.y), jax.random.split(jax.random.key(0), len(params["alpha"]))
     colours, extra = _colours(data.near.index[events], count), bucket(len(data.y)) - len(data.y)
-    # Added sites count as events, and an event that no colour owns has no effect.
+    # Sites added as padding count as events that belong to no group of knots, so they have no effect.
     padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
     padded = padded._replace(y=np.pad(data.y, (0, extra), constant_values=1))
     return np.asarray(_chain(params, padded, np.resize(events, colours.owner.shape[1]), colours, count, keys))

@@ -28,8 +28,8 @@ def hierarchy_terms(data: KnotData, knots: int) -> Callable[[Params, Array], tup
         loadings, impossible = log_loadings(params, data)
         absences = log_absences(loadings, data, knots)
         at_one = log_positive_stable(alpha, jnp.pi * jax.nn.sigmoid(turn), 0.0)
-        # Absences put a wall under a knot's log exponential, as steep as 1 / alpha, on which trajectories
-        # diverge. Beyond it the coordinate is slowed by alpha. The Jacobian keeps the posterior as it is.
+        # Absences make the density fall with slope 1 / alpha below some value of a knot's log exponential, and NUTS
+        # diverges there. So below that value the coordinate is scaled by alpha; the Jacobian corrects for this.
         past = alpha * (absences + at_one) - free
         spread = free + (1 - alpha) * jax.nn.softplus(past)
         effects = at_one - spread * (1 - alpha) / alpha

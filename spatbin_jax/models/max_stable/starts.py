@@ -9,7 +9,7 @@ from spatbin_jax.inference.sites import Sites
 
 
 def starting_coefficients(sites: Sites, shape: float) -> np.ndarray:
-    """The logit's probabilities, carried to this link and regressed on the design; then drawn inside its support."""
+    """Coefficients that mimic a logistic regression under this link, adjusted so that every response is possible."""
     rate = np.logaddexp(0, sites.predictor(independence_fit(sites).beta))
 
     def nearest_to(rate: np.ndarray) -> np.ndarray:

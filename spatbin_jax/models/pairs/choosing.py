@@ -13,7 +13,7 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.runtime import progress
 
-# An automatic cut-off gives between these many pairs a site, and past its budget only the fewer.
+# An automatic cut-off gives from 6 to 20 times as many pairs as sites. A budget can lower the 20, but not the 6.
 _FEWEST, _MOST = 6, 20
 
 _QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
@@ -38,7 +38,8 @@ def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[fl
     shortest, longest = finder.reach(_FEWEST * n), finder.reach(max(_FEWEST * n, min(_MOST * n, budget)))
     first = locations(sites.coords)[0]
     if len(first) < n:
-        # Many trials at a few close locations could use up the budget and leave the rest unlinked.
+        # Many trials at a few close locations could use up the budget and leave the others in no pair.
+        # So whatever the cut-off, there are at least twice as many pairs of locations as locations.
         linking = PairFinder(sites.coords[first]).reach(2 * len(first))
         shortest, longest = max(shortest, linking), max(longest, linking)
     if suggested > longest:

@@ -13,7 +13,7 @@ from spatbin_jax.runtime.devices import in_dtype
 
 
 def agreement(y: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The feature "sign": 1 for a pair whose responses agree, and -1 otherwise."""
+    """1 for a pair whose responses agree, and -1 otherwise. Pairs keep this among their features, as "sign"."""
     yes = y.astype(bool)
     return 2 * (yes[first] == yes[second]).view(np.int8) - 1
 
@@ -35,7 +35,7 @@ class PairedData:
     y: Array  # (sites,)
     X: Array  # (sites, terms)
     offset: Array  # (sites,)
-    degree: Array  # (sites,), the weight of all pairs that hold the site
+    degree: Array  # (sites,), the total weight of the pairs that include the site
     pairs: PairChunks
 
     def signed_predictor(self, beta: Any) -> Array:
@@ -47,7 +47,9 @@ class PairedData:
         """With "float32", each pair's term is computed in that. The sums keep the precision of the design."""
         if precision != "float32":
             return self
-        return replace(self, pairs=replace(self.pairs, features=in_dtype(self.pairs.features, precision), single=True))
+        return replace(
+            self, pairs=replace(self.pairs, features=in_dtype(self.pairs.features, precision), float32_terms=True)
+        )
 
     def with_response(self, y: Any) -> Self:
         """The same sites and pairs, with other responses."""
