@@ -2,7 +2,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from tests.layering import circle, import_graph, imported_names, imports_of_later_layers, imports_of_other_models
 
@@ -122,9 +124,21 @@ jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend is running
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
+FIGURES = {
+    "field": {"field_odds.png", "field_implied.png"},
+    "frogs": {"frogs.png", "frogs_map.png"},
+    "herds": {"herds.png", "herds_profile.png"},
+}
+
+
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example_runs_quietly(example, tmp_path):
     done = subprocess.run([sys.executable, example, tmp_path], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "nan" not in done.stdout.lower().split()
-    assert all(figure.stat().st_size > 10_000 for figure in tmp_path.glob("*.png"))
+    figures = {figure.name: figure for figure in tmp_path.iterdir()}
+    assert set(figures) == FIGURES.get(example.stem, set())
+    for name, figure in figures.items():
+        # Axes and labels are grey, so coloured pixels are data.
+        pixels = imread(figure)[..., :3]
+        assert np.mean(np.ptp(pixels, axis=2) > 0.1) > 0.001, f"{name} has nothing drawn in it"
