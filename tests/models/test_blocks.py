@@ -1,11 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.latent import draws, prediction
+from spatbin_jax.inference.uncertainty import from_curvature
+from spatbin_jax.inference.variability import hac_within
+from spatbin_jax.latent import blocks, draws, prediction
 from spatbin_jax.latent.field import Field
 from tests.support import XY, survey
 
@@ -39,13 +42,29 @@ def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
         np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.01)
 
 
-def test_default_blocks_lie_near_the_dense_fit():
+def test_default_blocks_lie_near_the_dense_fit(monkeypatch):
+    estimates_of_j = []
+
+    def recorded(*arguments):
+        estimates_of_j.append(hac_within(*arguments))
+        return estimates_of_j[-1]
+
+    monkeypatch.setattr(blocks, "hac_within", recorded)
     table = survey(1000, spread=0.05)
     found, wanted = (sb.fit("z ~ a", table, coords=XY, method=method) for method in ("blocks", "ep"))
     assert found.std_errors == "hac"
-    assert np.all(np.abs(found.params - wanted.params) < 0.5 * wanted.bse)
-    assert np.all(np.abs(found.spatial - wanted.spatial).estimate < 0.5 * wanted.spatial.std_error)
-    np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.4)
+    # A shift of a quarter of a standard error, or errors 5% too small, cost a 95% interval about a point of coverage.
+    assert np.all(np.abs(found.params - wanted.params) < 0.25 * wanted.bse)
+    assert np.all(np.abs(found.spatial - wanted.spatial).estimate < 0.25 * wanted.spatial.std_error)
+    inverse_hessian = from_curvature(found.estimate.optimum, found.estimate.space).covariance
+    dense = wanted.estimate.uncertainty.covariance
+    np.testing.assert_allclose(np.sqrt(np.diag(inverse_hessian) / np.diag(dense))[:2], 1, rtol=0.05)
+    # J from 32 blocks is too noisy to compare with the dense fit, but its use can be checked exactly. Along the axes
+    # in which H is the identity and J is diagonal, the variances are those of J, raised to at least 1.
+    variances, axes = linalg.eigh(estimates_of_j[0].matrix, np.linalg.inv(inverse_hessian))
+    covariance = axes * np.maximum(variances, 1) @ axes.T
+    np.testing.assert_allclose(found.estimate.uncertainty.covariance, covariance, rtol=1e-6)
+    assert np.all((found.bse > 0.95 * wanted.bse) & (found.bse < 1.4 * wanted.bse))
 
 
 def test_hemlock_is_predicted_as_well_as_by_gpboost(real):

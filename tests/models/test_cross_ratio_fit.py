@@ -8,6 +8,7 @@ from scipy import optimize, special
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
+from spatbin_jax.inference.variability import estimate_variability
 from tests.support import XY, assert_same_fit, design, survey
 
 TABLE = survey()
@@ -151,6 +152,19 @@ def test_one_map_errors_are_the_logits_for_independent_data(method, layout):
     table["x"] += 1000 * {"plain": 0, "stray": table.index == 0, "two regions": table.index % 2}[layout]
     with pytest.warns(sb.DataWarning, match="far from all the rest") if layout == "stray" else nullcontext():
         found = fit(table, model=sb.CrossRatio(neighbors=150), fixed={"alpha": 0}, std_errors=method)
+    # With alpha at 0, this is logistic regression in which each site's weight is its number of pairs.
+    coords, X = table[["x", "y"]].to_numpy(), design(table)
+    pairs = sb.likelihoods.find_pairs(coords, neighbors=150)
+    weight, chance = np.bincount(np.r_[pairs.first, pairs.second]), special.expit(X @ found.params.to_numpy())
+    inverse_hessian = np.linalg.inv(X.T * (weight * chance * (1 - chance)) @ X)
+    scores = X * (weight * (table.z.to_numpy() - chance))[:, None]
+    estimated = estimate_variability(method, scores, coords, inverse_hessian)
+    np.testing.assert_allclose(found.bse**2, np.diag(inverse_hessian @ estimated.matrix @ inverse_hessian), rtol=1e-3)
+    # One map's estimate is noisy, but its expectation is known. It is quadratic in the scores, so for independent
+    # ones it is the sum of the estimates from each site's standard deviation alone. Only unequal weights bias it.
+    alone = estimate_variability(method, np.diag(weight / 2), coords, np.eye(400), float(estimated.width))
+    assert np.trace(alone.matrix) == pytest.approx(np.sum(weight**2) / 4, rel=0.03)
+    assert estimated.df >= 5
     np.testing.assert_allclose(found.bse, 0.1, rtol=0.5)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special, stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
@@ -112,10 +112,23 @@ def test_methods_and_seeds_agree(by_ep, by_genz):
     assert by_genz.method == "genz" and "Monte Carlo error" in by_genz.summary().facts["Objective"]
     other = fit(method="genz", seed=1)
     assert 0 < abs(other.loglik - by_genz.loglik) < 5 * by_genz.details["loglik_error"] < 0.1
-    for found, share in ((other, 0.1), (by_ep, 0.25), (fit(method="pairwise", replicates=30), 1.5)):
+    for found, share in ((other, 0.1), (by_ep, 0.25)):
         assert found.converged
         assert np.all(np.abs(found.params - by_genz.params) < share * by_genz.bse)
         assert np.all(np.abs(found.spatial - by_genz.spatial).estimate < share * by_genz.spatial.std_error)
+
+
+def test_the_pairwise_fit_is_the_maximum_that_scipy_finds(x64):
+    """Pairwise and full estimates differ by sampling error, so the reference is the pairwise likelihood itself."""
+    found = fit(method="pairwise", replicates=30)
+    pairs = likelihoods.find_pairs(COORDS, max_distance=found.details["max_distance"])
+    data = likelihoods.probit_pairwise_data(TABLE.z, design(TABLE), COORDS, pairs)
+    loss = jax.jit(jax.value_and_grad(lambda theta: -likelihoods.probit_pairwise(named(theta), data)))
+    bounds = [(None, None), (None, None), (0.01, 100), (0, 1)]
+    wanted = optimize.minimize(loss, THETA, jac=True, bounds=bounds, tol=1e-14)
+    assert found.converged and found.loglik == pytest.approx(-wanted.fun, abs=1e-3)
+    errors = np.r_[found.bse, found.spatial.std_error]
+    assert np.all(np.abs(np.r_[found.params, found.spatial.estimate] - wanted.x) < 0.01 * errors)
 
 
 def test_points_are_raised_until_their_error_is_negligible(monkeypatch, by_genz):
