@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-# In the order of printing.
+# Headings and their flags, in the order of printing.
 _SHARED = {
     "Columns": "coords lonlat trials offset",
     "Output": "save output crs report plot effects json",
@@ -32,14 +32,14 @@ class GroupedCommand(TyperCommand):
     """Prints plain text. Typer's own panels need rich markup, which can take text in square brackets for a style."""
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        headings = _OWN.get(self.name or "", {}) | _SHARED
-        sections: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ("Arguments", *headings, "Other")}
-        for parameter in self.get_params(ctx):
-            listed = (heading for heading, names in headings.items() if parameter.name in names.split())
-            heading = "Arguments" if parameter.param_type_name == "argument" else next(listed, "Other")
-            if record := parameter.get_help_record(ctx):
-                sections[heading].append(record)
-        for heading, records in sections.items():
-            if records:
-                with formatter.section(heading):
-                    formatter.write_dl(records)
+        waiting = {one.name: one for one in self.get_params(ctx)}
+        arguments = " ".join(str(name) for name, one in waiting.items() if one.param_type_name == "argument")
+        for heading, names in ({"Arguments": arguments} | _OWN.get(self.name or "", {}) | _SHARED).items():
+            _write(heading, [waiting.pop(name) for name in names.split() if name in waiting], ctx, formatter)
+        _write("Other", list(waiting.values()), ctx, formatter)
+
+
+def _write(heading: str, parameters: list[Any], ctx: Any, formatter: Any) -> None:
+    if records := [record for one in parameters if (record := one.get_help_record(ctx))]:
+        with formatter.section(heading):
+            formatter.write_dl(records)

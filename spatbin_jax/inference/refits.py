@@ -52,7 +52,7 @@ class _Search(NamedTuple):
 
 
 def _bfgs(inverse: Array, step: Array, fall: Array, expected: Array) -> Array:
-    """Update the inverse Hessian. Powell's damping towards the `expected` fall in gradient keeps it positive definite."""
+    """The next inverse Hessian, kept positive definite by Powell's damping towards the gradient's `expected` fall."""
     found, wanted = step @ fall, step @ expected
     share = jnp.where(found < 0.2 * wanted, 0.8 * wanted / (wanted - found), 1)
     fall = share * fall + (1 - share) * expected
@@ -93,7 +93,7 @@ def refit(loglik: Callable[..., Array], setup: _Setup, data: Any) -> Refit:
 
 @partial(host_jit, static_argnums=(0, 1, 2))
 def refit_each(loglik: Callable[..., Array], mesh: Any, structure: Any, setup: _Setup, same: Any, own: Any) -> Refit:
-    """The data's arrays are keyed by position: `same` has those common to all data sets, and `own` the rest, stacked."""
+    """Arrays are keyed by their place in the data: `same` has those common to all sets, `own` the rest, stacked."""
 
     def one(shared: Any, own: Any) -> Refit:
         leaves = shared[1] | own

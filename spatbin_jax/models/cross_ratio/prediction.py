@@ -71,7 +71,7 @@ def given_neighbours(
 def shared_spread(
     chance: np.ndarray, coords: np.ndarray, sites: Sites, beta: np.ndarray, log_ratio: Callable[..., np.ndarray]
 ) -> np.ndarray:
-    """√(shared / own), where the normal's conditional variance is split into what a site's trials share and the rest."""
+    """√(shared / own), splitting the normal's conditional variance into what a site's trials share and the rest."""
     variance, margin = _latent_moments(chance, coords, sites, beta, log_ratio)[1], margins(special.logit(chance))
     alone = np.maximum(1 - latent_correlation(margin, margin, log_ratio(np.zeros(len(coords)))), 1e-6)
     return np.sqrt(np.maximum(variance / alone - 1, 0))
