@@ -4,13 +4,44 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo quick test test-lowest lint
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/frogs.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+# Some tests from every folder: the released interface, saved files, each model, and the checks of input.
+QUICK := \
+	tests/test_release.py \
+	tests/test_docs.py::test_links_lead_somewhere \
+	tests/cli/test_help.py \
+	tests/data/formulas/test_formulas.py \
+	tests/data/reading/test_reading.py \
+	tests/data/test_design.py \
+	tests/data/test_values.py \
+	tests/explore/test_lorelogram.py::test_bins_and_slope_against_plain_counting \
+	tests/explore/test_odds_ratio.py::test_one_map_against_plain_counting \
+	tests/geometry \
+	tests/inference/test_godambe.py \
+	tests/inference/test_optimize.py \
+	tests/latent/test_methods.py::test_auto \
+	tests/latent/test_terms.py \
+	tests/models/test_cross_ratio_fit.py::test_agrees_with_scipy_on_the_papers_formulas \
+	tests/models/test_lattice.py::test_autologistic_against_enumeration_with_a_hole \
+	tests/models/test_lattice.py::test_two_scale_is_a_logistic_regression_and_a_latent_logit \
+	tests/models/test_max_stable.py::test_independence_is_the_complementary_log_log \
+	tests/models/test_probit.py::test_all_nugget_is_ordinary_probit \
+	tests/mvn/test_log_prob.py::test_all_outcomes_of_a_probit_sum_to_one \
+	tests/numerics \
+	tests/results/test_storage.py::test_everything_comes_back \
+	tests/results/test_storage.py::test_refused_files \
+	tests/runtime/test_files.py \
+	tests/validation/test_scores.py \
+	tests/test_package.py
+quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -k 'not example_runs' $(QUICK)
 
 # The tests with the lowest version of each dependency that pyproject.toml allows. TESTS takes pytest's arguments.
 # The second installation adds the test tools, and may not raise any of those versions.
