@@ -17,6 +17,7 @@ QUICK := \
 	tests/test_release.py \
 	tests/test_docs.py::test_links_lead_somewhere \
 	tests/cli/test_help.py \
+	tests/cli/test_messages.py \
 	tests/data/formulas/test_formulas.py \
 	tests/data/reading/test_reading.py \
 	tests/data/test_design.py \

@@ -9,7 +9,7 @@ import numpy as np
 from spatbin_jax.data import Source, as_frame, prepare
 from spatbin_jax.data.arrangement import arrange, as_sites
 from spatbin_jax.data.messages import shortened
-from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, Message, warn
 from spatbin_jax.explore.lorelogram import empirical_lorelogram
 from spatbin_jax.explore.odds_ratio import odds_ratios_by_lag
 from spatbin_jax.faces import ExtremalDependence, Lorelogram, SpatialOddsRatio, with_face
@@ -97,10 +97,10 @@ def fit(
     for name, least, value in (("chains", 2, chains), ("warmup", 20, warmup), ("draws", 20, draws)):
         integer_from(least).check(name, value)
     if priors and method != "mcmc":
-        raise InputError("`priors` are for method='mcmc'.")
+        raise InputError(Message("`priors` are for method='mcmc'."))
     check_choice("precision", precision, ("float64", "float32"))
     if precision == "float32" and method not in ("blocks", "pairwise"):
-        raise InputError("precision='float32' is for method='blocks' or method='pairwise'. Name one of them.")
+        raise InputError(Message("precision='float32' is for method='blocks' or method='pairwise'. Name one of them."))
     if points is not None:
         integer_from(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -120,7 +120,7 @@ def fit(
         estimate = model.estimate(arrangement.sites, settings)
     warn_of_unused_options(model, settings, estimate)
     if estimate.optimum.failure:
-        warn(estimate.optimum.failure, ConvergenceWarning)
+        warn(Message(estimate.optimum.failure), ConvergenceWarning)
     # The optimiser and the priors are objects that cannot be saved. Only the priors' names are kept.
     settings = replace(settings, optimizer=None, priors=dict.fromkeys(settings.priors))
     return Fit(model, design, arrangement, estimate, settings, index, source)
@@ -177,11 +177,14 @@ def simulate(
     _check_model(model)
     check_values("spatial", spatial, model.domains)
     if missing := [name for name in model.domains if name not in spatial]:
-        raise InputError(f"`spatial` needs a value for {', '.join(missing)}.")
+        raise InputError(Message("`spatial` needs a value for {}.", ", ".join(missing)))
     integer_from(1).check("n", n)
     integer_from(0).check("seed", seed)
     if trials is None and formula.lstrip().startswith("cbind("):
-        warn("The formula's left side is ignored, so each row has one trial. For counts, give `trials`.", DataWarning)
+        warn(
+            Message("The formula's left side is ignored, so each row has one trial. For counts, give `trials`."),
+            DataWarning,
+        )
     terms = "~" + formula.split("~", 1)[-1]
     design, rows = prepare(terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False)
     if not rows.kept.all():
@@ -196,7 +199,9 @@ def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:
         params = [params[term] for term in terms] if set(params.keys()) == set(terms) else np.nan
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):
-        raise InputError(f"`params` needs one finite coefficient for each of: {', '.join(terms) or 'no terms'}.")
+        raise InputError(
+            Message("`params` needs one finite coefficient for each of: {}.", ", ".join(terms) or "no terms")
+        )
     return beta
 
 

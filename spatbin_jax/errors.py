@@ -1,8 +1,78 @@
-"""The package's exception and warnings."""
+"""The package's exception and warnings, and messages that know which options they mention."""
 
+import ast
 import os
+import re
+import string
 import sys
 import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+# `name`, or name=value with a quoted word, a truth value, or a pair of quoted words.
+_MENTION = re.compile(r"`(\w+)`|(?<![\w(])(\w+)=('[^']*'|True|False|\('\w+', '\w+'\))")
+
+
+class Mention(NamedTuple):
+    """An option that a message names, and the value that it gives to it, if any."""
+
+    name: str
+    value: Any = None
+
+    def __str__(self) -> str:
+        return f"`{self.name}`" if self.value is None else f"{self.name}={self.value!r}"
+
+
+class PythonOnly(str):
+    """Words of a message that the command line leaves out."""
+
+
+class Message(str):
+    """Text that reads as Python, and keeps the options that it mentions so that the command line can show flags.
+
+    `template` must be the package's own words. It mentions an option as `name` or as name='value'. Anything that
+    comes from a user goes in `values`, which fill the braces as in `str.format` and are never searched for options.
+    A value that is a `Message`, or an error that holds one, keeps its mentions; an f-string would lose them.
+    """
+
+    parts: tuple[str | Mention, ...]
+
+    def __new__(cls, template: str, *values: Any) -> Self:
+        parts = tuple(_filled(template, values) if values else _split(template))
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = parts
+        return message
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        # Copying and pickling must not treat the finished text as a template.
+        return "{}", str(self)
+
+
+def parts_of(value: Any) -> tuple[str | Mention, ...]:
+    """The text and the mentions of a message, or of the error or warning that holds it."""
+    if isinstance(value, Exception) and len(value.args) == 1 and isinstance(value.args[0], Message):
+        value = value.args[0]
+    if isinstance(value, Message):
+        return value.parts
+    return (value if isinstance(value, Mention | PythonOnly) else str(value),)
+
+
+def _split(words: str) -> Iterator[str | Mention]:
+    end = 0
+    for found in _MENTION.finditer(words):
+        yield words[end : found.start()]
+        yield Mention(found[1]) if found[1] else Mention(found[2], ast.literal_eval(found[3]))
+        end = found.end()
+    yield words[end:]
+
+
+def _filled(template: str, values: tuple[Any, ...]) -> Iterator[str | Mention]:
+    formatter, remaining = string.Formatter(), iter(values)
+    for words, field, spec, conversion in formatter.parse(template):
+        yield from _split(words)
+        if field is not None:
+            value = formatter.convert_field(next(remaining), conversion)
+            yield from (format(value, spec),) if spec else parts_of(value)
 
 
 class InputError(ValueError):

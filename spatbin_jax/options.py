@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Mention, Message
 
 
 class Domain(NamedTuple):
@@ -40,11 +40,18 @@ def check_values(argument: str, values: Mapping[str, Any], domains: Mapping[str,
     for name, value in values.items():
         if name not in domains:
             raise InputError(
-                f"`{argument}` names {name!r}, but this model's spatial parameters are {', '.join(domains)}."
+                Message(
+                    "{} names {!r}, but this model's spatial parameters are {}.",
+                    Mention(argument),
+                    name,
+                    ", ".join(domains),
+                )
             )
         domains[name].check(name, value)
 
 
 def check_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool):
-        raise InputError(f"{name} must be True or False, not {value!r}. To hold a parameter at a value, use `fixed`.")
+        raise InputError(
+            Message("{} must be True or False, not {!r}. To hold a parameter at a value, use `fixed`.", name, value)
+        )

@@ -10,7 +10,7 @@ import typer
 import spatbin_jax
 from spatbin_jax.cli import explore, fit, predict, simulate
 from spatbin_jax.cli.help import GroupedCommand
-from spatbin_jax.cli.options import with_flags
+from spatbin_jax.cli.messages import flags_of, worded
 from spatbin_jax.errors import InputError
 from spatbin_jax.results.display import printable
 from spatbin_jax.runtime.compile_cache import keep_compiled_code
@@ -47,7 +47,7 @@ def _options(
 
 
 def _tell(kind: str, message: Any) -> None:
-    print(f"{kind}: {printable(with_flags(str(message)))}", file=sys.stderr)
+    print(f"{kind}: {printable(worded(message, flags_of(app)))}", file=sys.stderr)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

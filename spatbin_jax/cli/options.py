@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,11 +30,6 @@ Crs = Annotated[str | None, typer.Option(metavar="CODE", help="For .gpkg: the co
 DataOrFit = Annotated[Path, typer.Argument(help="A table, with a formula; or a saved fit, without one.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Seed = Annotated[int, typer.Option(help="The seed of all random numbers.")]
-
-_FLAGS = (
-    "at|block_method|blocks|coords|decimal|draws|encoding|fixed|folds|header_row|lonlat|max_steps|method|nearest|neighbors|offset|"
-    "missing|params|points|precision|separator|sheet|spacing|spatial|split|start|std_errors|trials|warmup"
-)
 
 
 def build_model(name: str, **options: Any) -> Model:
@@ -86,18 +80,3 @@ def numbers_or_word(flag: str, text: str | None, word: str | None = None) -> tup
         return tuple(int(value) if value.is_integer() else value for value in map(float, text.split(",")))
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between, such as 4,2, not {text!r}.") from None
-
-
-def with_flags(message: str) -> str:
-    """A message that names Python's arguments, with the flags in their place."""
-
-    def flag(found: re.Match[str]) -> str:
-        name, value = found["quoted"] or found["called"], found["value"]
-        return f"--{name.replace('_', '-')} {value or ''}".rstrip()
-
-    message = re.sub(rf"`(?P<quoted>{_FLAGS})`|\b(?P<called>{_FLAGS})='(?P<value>\w+)'", flag, message)
-    message = re.sub(
-        r"coords=\('([^']*)', '([^']*)'\)", lambda found: f"--coords {shlex.quote(f'{found[1]},{found[2]}')}", message
-    )
-    message = message.replace("lonlat=True", "--lonlat").replace("lonlat=False", "--no-lonlat")
-    return message.replace("give read_table the file's", "give the file's")

@@ -11,7 +11,7 @@ from spatbin_jax.cli.groups import Group, reading, refuse_given, with_options
 from spatbin_jax.cli.options import Crs, Json, Output, Plot, named_texts, number_or_word
 from spatbin_jax.cli.output import FIGURES, check_destinations, write_figure
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.faces import PredictionMap, with_face
 from spatbin_jax.fit import load
 from spatbin_jax.results.display import printable
@@ -47,7 +47,7 @@ def predict(
     check_layer(output, crs)
     saved = load(fit)
     if not saved.converged:
-        warn(f"This fit did not converge. {saved.estimate.optimum.failure}", ConvergenceWarning)
+        warn(Message(f"This fit did not converge. {saved.estimate.optimum.failure}"), ConvergenceWarning)
     if new is None:
         refuse_given("There is no table to read.", read)
         if "" in (given := named_texts(at)):

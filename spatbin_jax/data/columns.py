@@ -24,7 +24,7 @@ from spatbin_jax.data.formulas.expressions import CONTRASTS
 from spatbin_jax.data.messages import listing, no_such_column, plural, which_rows
 from spatbin_jax.data.no_data import suspect_values
 from spatbin_jax.data.reading.missing_codes import ALL_LEVELS
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn
 
 # Floats with NaN in the gaps, or levels that are all text.
 Column: TypeAlias = np.ndarray | pd.Categorical
@@ -101,16 +101,28 @@ class Columns:
                 found = [labels[code] for code in pd.unique(codes[bad])]
                 if mostly_dates(labels):
                     raise InputError(
-                        f"Column {name!r} holds dates or times, such as {found[0]!r}. Convert it to a number, such "
-                        f"as days.{remedy}"
+                        Message(
+                            "Column {!r} holds dates or times, such as {!r}. Convert it to a number, such as days.{}",
+                            name,
+                            found[0],
+                            remedy,
+                        )
                     )
                 if "0" in labels and any(text.upper() in _PRESENCE_MARKS for text in found):
                     remedy = f" But where such a mark means present, keep it, and write I({name} != '0').{remedy}"
                 if any("," in text for text in found):
-                    remedy += " For commas in numbers, give read_table the file's `decimal` mark."
+                    remedy = Message(
+                        "{} For commas in numbers, give {}the file's `decimal` mark.", remedy, PythonOnly("read_table ")
+                    )
                 raise InputError(
-                    f"Column {name!r} has text where numbers are needed: {listing(found)}, in "
-                    f"{which_rows(column.index, bad)}. Correct those cells, or empty them if nothing is known.{remedy}"
+                    Message(
+                        "Column {!r} has text where numbers are needed: {}, in {}. Correct those cells, or empty them "
+                        "if nothing is known.{}",
+                        name,
+                        listing(found),
+                        which_rows(column.index, bad),
+                        remedy,
+                    )
                 )
             values = spread(parsed, codes)
         if (infinite := np.isinf(values)).any():
@@ -153,9 +165,13 @@ class Columns:
             cells = set(map(label, column.dropna().unique().tolist()))
             if lost := [word for word in sorted(named) if word in words - cells and word.lower() in GAPS]:
                 warn(
-                    f"The formula names the level {listing(lost)}, but column {name!r} has only gaps where it might "
-                    "be, since files are read with that word as missing. Say what is missing when you read the "
-                    "file: `missing` in read_table, or keep_default_na=False in pandas.",
+                    Message(
+                        "The formula names the level {}, but column {!r} has only gaps where it might be, since files "
+                        "are read with that word as missing. Say what is missing when you read the file: `missing` in "
+                        "read_table, or keep_default_na=False in pandas.",
+                        listing(lost),
+                        name,
+                    ),
                     DataWarning,
                 )
         return sorted(words)

@@ -22,7 +22,7 @@ from spatbin_jax.data.locations import check_degrees, coordinate_names, points, 
 from spatbin_jax.data.messages import plural, shortened, which_rows
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.data.responses import both_counts, successes, whole_trials
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."
 
@@ -145,7 +145,7 @@ def prepare(
     table = Columns(frame, [*re.findall(r"[\w.]+", formula), *(names or ())])
     parsed = parse(formula, table.spellings(formula))
     if parsed.failures is not None and trials is not None:
-        raise InputError("cbind() gives the trials already, as successes plus failures. Leave out `trials`.")
+        raise InputError(Message("cbind() gives the trials already, as successes plus failures. Leave out `trials`."))
     if names is None:
         crs, lonlat = reference_system(table.frame, lonlat)
     response = None if parsed.response is None else parsed.readable(parsed.response)
@@ -190,10 +190,10 @@ def _build(
     trials, offset = np.ones(len(index)), np.zeros(len(index))
     # A probability does not depend on the trials, so new sites need none.
     if design.trials is not None and (first or response):
-        trials = whole_trials(table.numbers(design.trials, "`trials`"), design.trials, index)
+        trials = whole_trials(table.numbers(design.trials, Message("`trials`")), design.trials, index)
         used[design.trials] = trials
     if design.offset is not None:
-        offset = used[design.offset] = table.numbers(design.offset, "`offset`")
+        offset = used[design.offset] = table.numbers(design.offset, Message("`offset`"))
     kept = _complete_rows(used, index)
 
     values = variables if kept.all() else {alias: column[kept] for alias, column in variables.items()}
@@ -253,7 +253,7 @@ def _coordinates(design: Design, table: Columns) -> tuple[np.ndarray, np.ndarray
     if design.coords is None:
         x, y = points(table.frame, design.crs)
     else:
-        x, y = (table.numbers(name, "`coords`", codes_only=True) for name in design.coords)
+        x, y = (table.numbers(name, Message("`coords`"), codes_only=True) for name in design.coords)
     if design.lonlat:
         check_degrees(x, y, design.coords, table.frame.index)
     return x, y

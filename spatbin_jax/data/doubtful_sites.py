@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import which_rows
-from spatbin_jax.errors import DataWarning, warn
+from spatbin_jax.errors import DataWarning, Mention, Message, warn
 from spatbin_jax.geometry.surfaces import positions
 
 _AXES = {
@@ -34,20 +34,30 @@ def warn_of_degrees(coords: np.ndarray, names: tuple[str, str], lonlat: bool | N
     if set(axes) != set(_AXES) or not (lonlat or lonlat is None):
         return
     east, north = axes.index("longitude"), axes.index("latitude")
-    swap = f"coords={names[::-1]!r}"
+    swap = Mention("coords", names[::-1])
     if lonlat and north == 0:
         warn(
-            f"{names[0]!r} was used as the longitude and {names[1]!r} as the latitude, so distances are wrong if "
-            f"the names are right. Give longitude first: {swap}.",
+            Message(
+                "{!r} was used as the longitude and {!r} as the latitude, so distances are wrong if the names are "
+                "right. Give longitude first: {}.",
+                names[0],
+                names[1],
+                swap,
+            ),
             DataWarning,
         )
     # A few cells out of range are mistakes in a column of degrees, and no sign of a projection.
     elif not lonlat and np.mean((np.abs(coords[:, east]) <= 360) & (np.abs(coords[:, north]) <= 90)) >= 1 - _FEW:
-        order = f", and put longitude first: {swap}" if north == 0 else ""
+        order = Message(", and put longitude first: {}", swap) if north == 0 else ""
         warn(
-            f"Columns {names[0]!r} and {names[1]!r} look like degrees of longitude and latitude, but were used as "
-            f"planar coordinates, which distorts distances. Give lonlat=True for distances in km{order}. If they "
-            "are meant as planar, give lonlat=False.",
+            Message(
+                "Columns {!r} and {!r} look like degrees of longitude and latitude, but were used as planar "
+                "coordinates, which distorts distances. Give lonlat=True for distances in km{}. If they are meant as "
+                "planar, give lonlat=False.",
+                names[0],
+                names[1],
+                order,
+            ),
             DataWarning,
         )
 

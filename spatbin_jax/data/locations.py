@@ -8,7 +8,7 @@ import pandas as pd
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.data.reference_systems import known_crs, warn_if_distances_are_doubtful, working_crs
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 
 def coordinate_names(coords: Any) -> tuple[str, str] | None:
@@ -17,7 +17,7 @@ def coordinate_names(coords: Any) -> tuple[str, str] | None:
     names = coords.split(",") if isinstance(coords, str) else coords
     names = list(names) if np.iterable(names) else []
     if len(names) != 2 or not all(isinstance(name, str | int) for name in names) or names[0] == names[1]:
-        raise InputError("`coords` must name two different columns, as in coords=('x', 'y').")
+        raise InputError(Message("`coords` must name two different columns, as in coords=('x', 'y')."))
     return label(names[0]), label(names[1])
 
 
@@ -25,12 +25,12 @@ def reference_system(frame: pd.DataFrame, lonlat: bool | None) -> tuple[str | No
     """The points' CRS as WKT, if they have one, and whether they are in degrees."""
     geometry = active_geometry(frame)
     if geometry is None:
-        raise InputError("Name the two columns of coordinates, as in coords=('x', 'y').")
+        raise InputError(Message("Name the two columns of coordinates, as in coords=('x', 'y')."))
     warn_if_distances_are_doubtful(geometry, lonlat)
     if (crs := working_crs(geometry)) is None:
         return None, bool(lonlat)
     if lonlat and not crs.is_geographic:
-        raise InputError(f"The points' CRS, {geometry.crs.name}, is not in degrees. Leave out `lonlat`.")
+        raise InputError(Message("The points' CRS, {}, is not in degrees. Leave out `lonlat`.", geometry.crs.name))
     return crs.to_wkt(), crs.is_geographic
 
 
@@ -44,8 +44,12 @@ def points(frame: pd.DataFrame, crs: str | None) -> tuple[np.ndarray, np.ndarray
     single = geometry.geom_type.isin(["Point", "MultiPoint"]) & (geometry.count_geometries() == 1)
     if (bad := present & ~single.to_numpy()).any():
         raise InputError(
-            f"The geometry must be single points, but is {listing(geometry.geom_type[bad].unique())} in "
-            f"{which_rows(frame.index, bad)}. Use the centroids, or name two columns in `coords`."
+            Message(
+                "The geometry must be single points, but is {} in {}. Use the centroids, or name two columns in "
+                "`coords`.",
+                listing(geometry.geom_type[bad].unique()),
+                which_rows(frame.index, bad),
+            )
         )
     if crs is not None and known_crs(geometry) is not None:
         geometry = geometry.to_crs(crs)
@@ -61,8 +65,14 @@ def check_degrees(x: np.ndarray, y: np.ndarray, names: tuple[str, str] | None, i
     for values, source, noun, limit in ((y, sources[1], "latitude", 90), (x, sources[0], "longitude", 360)):
         if (bad := np.abs(values) > limit).any():
             raise InputError(
-                f"The {noun}, {source}, is beyond ±{limit} in {which_rows(index, bad)}. Give longitude "
-                "first and latitude second, in degrees; for projected coordinates, leave out `lonlat`."
+                Message(
+                    "The {}, {}, is beyond ±{} in {}. Give longitude first and latitude second, in degrees; for "
+                    "projected coordinates, leave out `lonlat`.",
+                    noun,
+                    source,
+                    limit,
+                    which_rows(index, bad),
+                )
             )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 
 def listing(items: Iterable[Any], limit: int = 5) -> str:
@@ -47,4 +47,4 @@ def no_such_column(name: str, columns: Iterable[str], role: str) -> InputError:
     folded = {column.casefold(): column for column in columns}
     near = difflib.get_close_matches(name.casefold(), folded, n=1)
     hint = f"Did you mean {folded[near[0]]!r}?" if near else f"The columns are {listing(columns, 20)}."
-    return InputError(f"The data have no column {shortened(name)!r}, which {role} names. {hint}")
+    return InputError(Message("The data have no column {!r}, which {} names. {}", shortened(name), role, hint))

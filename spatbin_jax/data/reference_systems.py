@@ -4,7 +4,7 @@ import math
 import re
 from typing import Any
 
-from spatbin_jax.errors import DataWarning, warn
+from spatbin_jax.errors import DataWarning, Message, warn
 
 # GDAL gives these names to a GeoPackage's srs_id 0 and -1, which programs write for a layer with no system.
 _UNDEFINED = re.compile(r"undefined.(geographic.|cartesian.)?srs", re.IGNORECASE)
@@ -36,8 +36,10 @@ def warn_if_distances_are_doubtful(geometry: Any, lonlat: bool | None) -> None:
         west, south, east, north = map(abs, geometry.total_bounds)
         if max(west, east) <= 360 and max(south, north) <= 90:
             warn(
-                "The layer's reference system is undefined, so its points were taken to lie on a plane. "
-                "If they are longitude and latitude, give lonlat=True; if not, lonlat=False silences this.",
+                Message(
+                    "The layer's reference system is undefined, so its points were taken to lie on a plane. If they "
+                    "are longitude and latitude, give lonlat=True; if not, lonlat=False silences this."
+                ),
                 DataWarning,
             )
 

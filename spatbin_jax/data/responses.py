@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.messages import listing, which_rows
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 
 def _fractional(values: np.ndarray) -> np.ndarray:
@@ -44,14 +44,16 @@ def successes(
 
     def refuse(bad: np.ndarray, remedy: str) -> InputError:
         found = listing(pd.unique(y[bad]))
-        return InputError(f"The response {name!r} is {found} in {which_rows(index, bad, kept)}. {remedy}")
+        return InputError(
+            Message("The response {!r} is {} in {}. {}", name, found, which_rows(index, bad, kept), remedy)
+        )
 
     if (bad := y < 0).any():
         coded = f"If it is coded -1/1, write I({name} == 1). " if np.all(np.abs(y) == 1) else ""
         raise refuse(bad, f"It cannot be negative. {coded}Leave missing responses empty.")
     if (bad := _fractional(y)).any():
         if y.max() <= 1:
-            raise refuse(bad, "It looks like a proportion: give the count of successes, with `trials`.")
+            raise refuse(bad, Message("It looks like a proportion: give the count of successes, with `trials`."))
         raise refuse(bad, f"It must be yes/no or a count. To cut it at a value, write I({name} > value).")
     y = np.rint(y)
     if (bad := y > trials).any():
@@ -59,5 +61,5 @@ def successes(
             raise refuse(bad, f"That is more than the trials, {trials_name!r}. Check both columns.")
         if y.min() >= 1 and y.max() == 2:
             raise refuse(bad, f"It seems to be coded 1/2: write I({name} == 2) if 2 means yes.")
-        raise refuse(bad, f"For counts of successes, give `trials`; for presence, write I({name} > 0).")
+        raise refuse(bad, Message("For counts of successes, give `trials`; for presence, write I({} > 0).", name))
     return y

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import diameter, evenly, scales
 from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.quotas import usable_cores
@@ -61,7 +61,7 @@ def place_knots(coords: np.ndarray, geometry: Geometry, option: Any, most: int) 
     if len(coords) > 10 and (
         gap > diameter(coords) / 2 or not 1 / 50 < diameter(knots) / max(diameter(coords), 1e-300) < 50
     ):
-        raise InputError("The knots do not lie among the sites. Give them in the units and order of `coords`.")
+        raise InputError(Message("The knots do not lie among the sites. Give them in the units and order of `coords`."))
     return knots
 
 

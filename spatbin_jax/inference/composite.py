@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.inference.objective import Objective, jacobian_rows
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -89,8 +89,12 @@ def _refits(composite: Composite, optimum: Optimum, theta: np.ndarray, count: in
     unfinished = sum(not one.converged for one in found)
     if unfinished > count / 10:
         warn(
-            f"{unfinished} of {count} refits to simulated data did not converge, so the standard errors are "
-            "unreliable. Drop terms, hold a spatial parameter with `fixed`, or use std_errors='hac'.",
+            Message(
+                "{} of {} refits to simulated data did not converge, so the standard errors are unreliable. Drop "
+                "terms, hold a spatial parameter with `fixed`, or use std_errors='hac'.",
+                unfinished,
+                count,
+            ),
             ConvergenceWarning,
         )
     return np.array([one.theta for one in found]), np.array([one.score for one in found])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.steps import Chart, Point, lbfgs_steps, optax_steps
@@ -68,8 +68,10 @@ def maximise(
     point = Point(angle, *objective(box.point(angle)))
     if not np.isfinite(point.value) or not np.all(np.isfinite(point.gradient[box.free])):
         raise InputError(
-            "The likelihood is zero or undefined at the starting values. "
-            "Check the values in `fixed`, look for extreme offsets or covariates, and give a smooth field a nugget."
+            Message(
+                "The likelihood is zero or undefined at the starting values. Check the values in `fixed`, look for "
+                "extreme offsets or covariates, and give a smooth field a nugget."
+            )
         )
     if information is None:
         information = objective.rough_information(box.point(angle), point.gradient, box.free)

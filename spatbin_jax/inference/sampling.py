@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Estimate, LatentDraws, Prediction
 from spatbin_jax.inference.mcmc import diagnostics, run_nuts
 from spatbin_jax.inference.optimize import Optimum
@@ -121,7 +121,7 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
     )
     if not np.all(np.isfinite(loglik)):
         raise InputError(
-            "The likelihood is zero where a chain started. Check `fixed` and `start`, or hold the shape at 0."
+            Message("The likelihood is zero where a chain started. Check `fixed` and `start`, or hold the shape at 0.")
         )
 
     draws = theta.reshape(settings.chains, settings.draws, -1)

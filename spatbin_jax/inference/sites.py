@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import Scales, scales, separate_scales
 from spatbin_jax.geometry.surfaces import Geometry
 
@@ -37,7 +37,9 @@ class Sites:
     def scales(self) -> Scales:
         found = scales(self.coords)
         if found.diameter == 0:
-            raise InputError("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
+            raise InputError(
+                Message("All rows are at one location, so there is no spatial dependence to fit. Check `coords`.")
+            )
         return found
 
     @cached_property

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.block_sums import BlockObjective, block_devices, deal_blocks
 from spatbin_jax.inference.optimize import Optimum
@@ -125,7 +125,11 @@ class Blocked(Layout):
 def _warn_of_many_trials(data: Responses) -> None:
     if (most := np.bincount(data.which, data.times).max()) > _MOST_SINGLE_TRIALS:
         warn(
-            f"A location has {most:,.0f} trials. Past {_MOST_SINGLE_TRIALS:,}, rounding in float32 spoils the "
-            "standard errors. Leave out `precision`.",
+            Message(
+                "A location has {:,.0f} trials. Past {:,}, rounding in float32 spoils the standard errors. Leave out "
+                "`precision`.",
+                most,
+                _MOST_SINGLE_TRIALS,
+            ),
             ConvergenceWarning,
         )

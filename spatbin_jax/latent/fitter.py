@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.profile import best_on_grid
 from spatbin_jax.inference.regression import independence_fit
@@ -31,11 +31,11 @@ _FEW_TRIALS = 3
 
 def check_options(options: LatentOptions, method: str) -> None:
     if options.knots is not None and method != "mcmc":
-        raise InputError("In this model, knots are for method='mcmc'.")
+        raise InputError(Message("In this model, knots are for method='mcmc'."))
     if options.block_method and method not in ("auto", "blocks"):
-        raise InputError(f"block_method is for method='blocks', not {method!r}.")
+        raise InputError(Message("block_method is for method='blocks', not {!r}.", method))
     if (options.block_size or options.block_neighbors) and method in METHODS:
-        raise InputError(f"block_size and block_neighbors are for method='blocks', not {method!r}.")
+        raise InputError(Message("block_size and block_neighbors are for method='blocks', not {!r}.", method))
 
 
 class Fitter:

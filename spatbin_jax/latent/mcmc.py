@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.geometry.knots import place_knots
 from spatbin_jax.inference.estimate import Estimate, Prediction
@@ -47,9 +47,11 @@ def sample_latent(
 ) -> Estimate:
     field, position = model.field, data.inputs["position"]
     if model.terms:
-        raise InputError("MCMC takes one spatial field and no other latent term. Use method='ep' or method='blocks'.")
+        raise InputError(
+            Message("MCMC takes one spatial field and no other latent term. Use method='ep' or method='blocks'.")
+        )
     if field.smoothness == "profile":
-        raise InputError("MCMC has no profile. Use smoothness='estimate', or a number.")
+        raise InputError(Message("MCMC has no profile. Use smoothness='estimate', or a number."))
     exact = knot_option is None and len(position) <= _EXACT_UP_TO
     placed = None if exact else place_knots(sites.coords, sites.geometry, knot_option, _DEFAULT_KNOTS)
     knots = position if placed is None else sites.geometry.local_axes(placed, sites.coords)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import ConvergenceWarning, warn
+from spatbin_jax.errors import ConvergenceWarning, Message, warn
 from spatbin_jax.geometry.neighbourhoods import neighbourhoods
 from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.regression import critical_value, linear_margin
@@ -92,7 +92,10 @@ def _effect_at(engine: Engine, params: Params, data: Responses, new: Inputs) -> 
         done += sum(map(len, groups))
         unsettled += sum(len(one) for one, fine in zip(groups, np.asarray(settled), strict=False) if not fine)
     if unsettled:
-        warn(f"Conditioning did not settle at {unsettled:,} sites. Use marginal=True for them.", ConvergenceWarning)
+        warn(
+            Message("Conditioning did not settle at {:,} sites. Use marginal=True for them.", unsettled),
+            ConvergenceWarning,
+        )
     return found[:, 0], np.maximum(found[:, 1], 0), found[:, 2:]
 
 

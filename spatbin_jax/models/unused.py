@@ -1,6 +1,6 @@
 """The warning for options that a fit's method had no use for."""
 
-from spatbin_jax.errors import warn
+from spatbin_jax.errors import Message, warn
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.latent.methods import METHODS
@@ -18,8 +18,12 @@ def warn_of_unused_options(model: Model, settings: Settings, estimate: Estimate)
     if unused := unused + model.unused_options(estimate):
         errors = f", with {estimate.uncertainty.method} standard errors," if "replicates" in unused else ""
         them = "them" if len(unused) > 1 else "it"
+        listed = " or ".join(f"`{one}`" for one in unused)
+        # Every word here is the package's own, so the finished text can be the template.
         warn(
-            f"A fit by method={estimate.method!r}{errors} has no use for {' or '.join(f'`{one}`' for one in unused)}. "
-            f"Leave {them} out, or choose a method that takes {them}.",
+            Message(
+                f"A fit by method={estimate.method!r}{errors} has no use for {listed}. "
+                f"Leave {them} out, or choose a method that takes {them}."
+            ),
             UserWarning,
         )

@@ -11,7 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from spatbin_jax.errors import InputError, warn
+from spatbin_jax.errors import InputError, Message, warn
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.results.checks import Checks
@@ -78,8 +78,8 @@ def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
             made = make()
             body = _image(made, heading) if hasattr(made, "savefig") else made._repr_html_()
         except InputError as error:
-            warn(f"The report has no section {heading!r}. {error}", UserWarning)
-    for text, category in {str(one.message): one.category for one in caught}.items():
+            warn(Message("The report has no section {!r}. {}", heading, error), UserWarning)
+    for text, category in {Message("{}", one.message): one.category for one in caught}.items():
         warn(text, category)
         body += f'<p class="warning">{html.escape(text)}</p>'
     return f"<section><h2>{heading}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from spatbin_jax.data.doubtful_sites import stray_sites
 from spatbin_jax.data.locations import as_layer
 from spatbin_jax.data.messages import no_such_column
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import scales
 from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
@@ -84,7 +84,7 @@ def grid(
         )
     held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in axes}
     for name in at.keys() - held.keys():
-        raise no_such_column(name, held, "`at`")
+        raise no_such_column(name, held, Message("`at`"))
     centres = _centres(fit, cells, spacing)
     places = {name: centres[:, axis] for name, axis in axes.items()}
     table = pd.DataFrame(places | held | dict(at), index=pd.RangeIndex(len(centres)))

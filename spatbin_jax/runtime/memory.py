@@ -2,7 +2,7 @@
 
 import jax
 
-from spatbin_jax.errors import InputError, warn
+from spatbin_jax.errors import InputError, Message, warn
 from spatbin_jax.quotas import machine_memory, usable_memory
 
 
@@ -15,8 +15,14 @@ def warn_past_quota(work: str, needed: float, alternative: str) -> None:
     """A process that outgrows its quota is killed with no message, so say beforehand what the cause would be."""
     if jax.default_backend() == "cpu" and needed > (quota := usable_memory()):
         warn(
-            f"{work} needs about {needed / 1e9:,.1f} GB, but this job or container is allowed {quota / 1e9:,.1f}, "
-            f"so it may be killed. Ask for more memory, or use {alternative}.",
+            Message(
+                "{} needs about {:,.1f} GB, but this job or container is allowed {:,.1f}, so it may be killed. Ask for "
+                "more memory, or use {}.",
+                work,
+                needed / 1e9,
+                quota / 1e9,
+                Message(alternative),
+            ),
             RuntimeWarning,
         )
 
@@ -26,7 +32,13 @@ def refuse_past_memory(method: str, size: int, matrices: int, alternative: str) 
     needed, available = 8 * matrices * size**2, memory_bytes()
     if needed > available:
         raise InputError(
-            f"Method {method!r} at this size ({size:,}) needs about {needed / 1e9:,.0f} GB, and the machine has "
-            f"{available / 1e9:,.0f}. Use {alternative}."
+            Message(
+                "Method {!r} at this size ({:,}) needs about {:,.0f} GB, and the machine has {:,.0f}. Use {}.",
+                method,
+                size,
+                needed / 1e9,
+                available / 1e9,
+                Message(alternative),
+            )
         )
     warn_past_quota(f"Method {method!r} at this size ({size:,})", needed, alternative)

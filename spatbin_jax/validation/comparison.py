@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.options import check_choice
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.progress import showing
@@ -80,7 +80,9 @@ def compare(
     if by == "criterion":
         _check_comparable(named)
     elif plan.given and len({fit.source.coords.tobytes() for fit in named.values()}) > 1:
-        raise InputError("Given `folds` need the fits' rows in one order. Sort the tables alike, or give a number.")
+        raise InputError(
+            Message("Given `folds` need the fits' rows in one order. Sort the tables alike, or give a number.")
+        )
     rows = {}
     for name, fit in named.items():
         if by == "cv":

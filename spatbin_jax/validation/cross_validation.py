@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.data.messages import listing
-from spatbin_jax.errors import ConvergenceWarning, InputError, warn
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Refit
@@ -118,14 +118,18 @@ def validate(
                 estimate = fit.model.estimate(rest, settings)
                 spatial[held] = fit.model.predict(estimate, rest, new, 0.0, False).probability
         except InputError as error:
-            raise InputError(f"Without fold {fold} there is no fit. {error} {OTHER_FOLDS}") from None
+            raise InputError(Message("Without fold {} there is no fit. {} {}", fold, error, OTHER_FOLDS)) from None
         plain[held] = special.expit(new.predictor(independence_fit(rest).beta))
         if estimate.optimum.failure:
             problems[fold] = estimate.optimum.failure
     if problems:
         first = next(iter(problems.values()))
         warn(
-            f"The fit did not converge without fold {listing(problems)}, and is scored as it was. {first}",
+            Message(
+                "The fit did not converge without fold {}, and is scored as it was. {}",
+                listing(problems),
+                Message(first),
+            ),
             ConvergenceWarning,
         )
     columns = {"observed": sites.y, "trials": sites.trials, "spatial": spatial, "plain": plain}

@@ -9,12 +9,12 @@ import pandas as pd
 from spatbin_jax.data.columns import Columns
 from spatbin_jax.data.estimability import check_estimable
 from spatbin_jax.data.messages import listing, which_rows
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import clusters, distinct_places
 from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.results.record import FitRecord
 
-OTHER_FOLDS = "Or change the folds: more of them, more `blocks`, or split='random'."
+OTHER_FOLDS = Message("Or change the folds: more of them, more `blocks`, or split='random'.")
 
 
 class FoldPlan(NamedTuple):
@@ -32,14 +32,16 @@ class FoldPlan(NamedTuple):
         elif isinstance(folds, str):
             if data is None or (folds in ("blocks", "random") and folds not in data):
                 raise InputError(
-                    "As text, `folds` names a column of the data, so give those. For a scheme, use `split`."
+                    Message("As text, `folds` names a column of the data, so give those. For a scheme, use `split`.")
                 )
-            folds = Columns(data).series(folds, "`folds`")
+            folds = Columns(data).series(folds, Message("`folds`"))
         elif not isinstance(folds, pd.Series):
             folds = np.asarray(folds)
         plan = cls(folds, split, blocks, seed)
         if sum([plan.given, split == "random", blocks is not None]) > 1:
-            raise InputError("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
+            raise InputError(
+                Message("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
+            )
         if blocks is not None:
             integer_from(folds).check("blocks", blocks)
         return plan
@@ -57,7 +59,9 @@ class FoldPlan(NamedTuple):
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
         places, which = distinct_places(sites.coords)
         if len(places) < self.folds:
-            raise InputError(f"{self.folds} folds need as many locations, and there are {len(places)}. Lower `folds`.")
+            raise InputError(
+                Message("{} folds need as many locations, and there are {}. Lower `folds`.", self.folds, len(places))
+            )
         if self.split == "random":
             labels, words = (rng.permutation(len(places)) % self.folds)[which], "random locations"
         else:
@@ -81,12 +85,14 @@ def _given_labels(folds: Any, fit: FitRecord) -> np.ndarray:
     labels = np.asarray(folds.reindex(fit.index) if aligned and fit.index.isin(folds.index).all() else folds)
     kept = fit.source.kept
     if labels.shape not in (kept.shape, (fit.nobs,)):
-        raise InputError(f"`folds` needs one label for each of the {len(kept):,} rows, but has shape {labels.shape}.")
+        raise InputError(
+            Message("`folds` needs one label for each of the {:,} rows, but has shape {}.", len(kept), labels.shape)
+        )
     labels = labels[kept] if labels.shape == kept.shape else labels
     if (gaps := pd.isna(labels)).any():
-        raise InputError(f"`folds` is missing in {_rows(fit, gaps)}. Give each row a fold.")
+        raise InputError(Message("`folds` is missing in {}. Give each row a fold.", _rows(fit, gaps)))
     if len(pd.unique(labels)) < 2:
-        raise InputError("`folds` puts every row in one fold. Give at least two.")
+        raise InputError(Message("`folds` puts every row in one fold. Give at least two."))
     return labels
 
 
@@ -106,11 +112,18 @@ def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
         for name, factor in factors.items():
             if (unseen := ~np.isin(factor.codes, factor.codes[rest])).any():
                 raise InputError(
-                    f"{name!r} is {listing(factor[unseen].unique())} only in fold {fold}, in {_rows(fit, unseen)}, "
-                    f"so a fit to the other folds cannot predict there. Merge such levels. {OTHER_FOLDS}"
+                    Message(
+                        "{!r} is {} only in fold {}, in {}, so a fit to the other folds cannot predict there. Merge "
+                        "such levels. {}",
+                        name,
+                        listing(factor[unseen].unique()),
+                        fold,
+                        _rows(fit, unseen),
+                        OTHER_FOLDS,
+                    )
                 )
         parts = {name: factor[rest] for name, factor in factors.items()}
         try:
             check_estimable(X[rest], y[rest], trials[rest], fit.design.response, fit.design.terms, parts)
         except InputError as error:
-            raise InputError(f"Without fold {fold} there is no fit. {error} {OTHER_FOLDS}") from None
+            raise InputError(Message("Without fold {} there is no fit. {} {}", fold, error, OTHER_FOLDS)) from None

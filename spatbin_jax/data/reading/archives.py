@@ -15,7 +15,7 @@ import pandas as pd
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.choosing import NoTableChosen, choose
 from spatbin_jax.data.reading.layers import LAYER_STARTS, companions
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 _TABLES = (".csv", ".tsv", ".tab", ".gz", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".dta", *LAYER_STARTS)
 # These are chosen only if the archive has no other table: a .txt is often a note, and the rest cannot be read.
@@ -63,7 +63,7 @@ def read_zipped(
         except NoTableChosen as error:
             if len(tables) == 1:
                 raise
-            raise InputError(f"Unzip {file.name} first, and read {chosen!r} itself. {error}") from None
+            raise InputError(Message("Unzip {} first, and read {!r} itself. {}", file.name, chosen, error)) from None
 
 
 def _base(name: str) -> str:

@@ -1,7 +1,7 @@
 """Choosing one table from a file that holds several."""
 
 from spatbin_jax.data.messages import listing
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 
 class NoTableChosen(InputError):
@@ -17,4 +17,4 @@ def choose(names: list[str], wanted: str | int | None, file: str, noun: str) -> 
     if str(wanted).isdecimal() and int(str(wanted)) < len(names):
         return names[int(str(wanted))]
     found = f"several {noun}s" if wanted is None else f"no {noun} {wanted!r}"
-    raise NoTableChosen(f"{file} has {found}. Set `sheet` to one of {listing(names, 20)}.")
+    raise NoTableChosen(Message("{} has {}. Set `sheet` to one of {}.", file, found, listing(names, 20)))

@@ -2,7 +2,7 @@
 
 import codecs
 
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn
 
 # UTF-32's little-endian mark begins with UTF-16's, so it has to be tried first.
 _MARKS = (
@@ -49,8 +49,14 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> str:
     lines = [line for line in raw.splitlines() if not line.isascii()][:200]
     guess = _code_page(b"\n".join(lines))
     warn(
-        f"{name} is not valid UTF-8, and was read as {guess}: {lines[0].decode(guess, 'replace')[:60]!r}. "
-        "If those letters are wrong, save it as UTF-8 or give read_table its `encoding`.",
+        Message(
+            "{} is not valid UTF-8, and was read as {}: {!r}. If those letters are wrong, save it as UTF-8 or give "
+            "{}its `encoding`.",
+            name,
+            guess,
+            lines[0].decode(guess, "replace")[:60],
+            PythonOnly("read_table "),
+        ),
         DataWarning,
     )
     return raw.decode(guess, "replace")

@@ -15,7 +15,7 @@ from spatbin_jax.data.cells import GAPS, label
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.quotes import Quoting
 from spatbin_jax.data.reading.tidying import CODE, column_name, decimal_marks, find_header, tidy
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn
 
 # In order of preference: decimal commas can make a file of semicolons look like a file of commas.
 _SEPARATORS = "\t;|,"
@@ -163,8 +163,13 @@ def _find_decimal(cells: list[str], separator: str, name: str) -> str | None:
     doubtful = [text for text in doubtful if "," in text or separator == ";"]
     if doubtful and not proven and separator != ",":
         raise InputError(
-            f"In {name}, {doubtful[0]!r} could have decimals or grouped thousands. "
-            "Give read_table decimal='.' or decimal=',', or save the file with commas between cells."
+            Message(
+                "In {}, {!r} could have decimals or grouped thousands. Give {}decimal='.' or decimal=',', or "
+                "save the file with commas between cells.",
+                name,
+                doubtful[0],
+                PythonOnly("read_table "),
+            )
         )
     return None if doubtful else "."
 

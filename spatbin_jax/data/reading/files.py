@@ -14,7 +14,7 @@ from spatbin_jax.data.reading.missing_codes import missing_codes, with_codes_mis
 from spatbin_jax.data.reading.statistical import is_stata, read_stata, refuse_unread_formats
 from spatbin_jax.data.reading.tidying import as_dates
 from spatbin_jax.data.reading.workbooks import read_workbook
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.runtime.files import local_file
 
 _ZIP_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -41,9 +41,9 @@ def read_table(
     replaces the usual list, so with `missing=[]` NA can be Namibia.
     """
     if decimal not in (None, ".", ","):
-        raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+        raise InputError(Message("`decimal` must be '.' or ',', not {!r}.", decimal))
     if separator is not None and len(separator) != 1:
-        raise InputError(f"`separator` must be one character, not {separator!r}.")
+        raise InputError(Message("`separator` must be one character, not {!r}.", separator))
     codes = missing_codes(missing)
 
     def read(file: Path, sheet: str | int | None) -> pd.DataFrame:

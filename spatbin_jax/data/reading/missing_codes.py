@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, label, plain_number
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 # The name of a column's categories when the user's list has settled that none of them is a gap.
 ALL_LEVELS = "levels"
@@ -20,7 +20,9 @@ def missing_codes(missing: Any) -> frozenset[str] | None:
         return None
     codes = [missing] if isinstance(missing, str | dict) or not isinstance(missing, Iterable) else list(missing)
     if not all(isinstance(code, str | Real) for code in codes):
-        raise InputError(f"`missing` must be a word, a number or a list of them, such as ['n/a', -9999]: {missing!r}.")
+        raise InputError(
+            Message("`missing` must be a word, a number or a list of them, such as ['n/a', -9999]: {!r}.", missing)
+        )
     return frozenset({"", *map(label, codes)})
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.missing_codes import with_codes_missing, without_codes
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
 
 # Before Stata 13, a file starts with its version, its byte order and a 1.
 _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
@@ -62,8 +62,12 @@ def read_stata(raw: bytes, name: str, used: Container[str] | None, missing: froz
             doubtful.append(f"{column}: {label(found[-1])} is {labels[found[-1]]}")
     if doubtful:
         warn(
-            f"In {name}, some columns have labels for only a few of their values, and were read as numbers: "
-            f"{listing(doubtful)}. If such a value stands for no answer, give it or its label in `missing`.",
+            Message(
+                "In {}, some columns have labels for only a few of their values, and were read as numbers: {}. If such "
+                "a value stands for no answer, give it or its label in `missing`.",
+                name,
+                listing(doubtful),
+            ),
             DataWarning,
         )
     return pd.DataFrame(columns)

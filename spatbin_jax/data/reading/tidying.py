@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatbin_jax.data.cells import GAPS, GAPS_AMONG_NUMBERS, distinct, label, looks_numeric, spread, written_number
 from spatbin_jax.data.reading.missing_codes import with_words_kept, without_codes
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 
 # Identifiers made of digits, which reading as a number would alter.
 CODE = r"(?:0\d+|\d{16,})"
@@ -20,7 +20,7 @@ def find_header(rows: Sequence[Sequence[Any]], name: str, header_row: int | None
     """The position of the column names among the first rows, below any title and notes."""
     if header_row is not None:
         if not isinstance(header_row, int) or not 1 <= header_row <= len(rows):
-            raise InputError(f"`header_row` must be a row of {name}, from 1 to {len(rows)}.")
+            raise InputError(Message("`header_row` must be a row of {}, from 1 to {}.", name, len(rows)))
         return header_row - 1
     filled = {i: [text for text in map(label, row) if text.lower() not in GAPS] for i, row in enumerate(rows)}
     filled = {i: cells for i, cells in filled.items() if cells}

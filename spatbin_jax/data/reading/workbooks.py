@@ -11,7 +11,7 @@ from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.choosing import choose
 from spatbin_jax.data.reading.sheet_markup import Cell, Markup, read_markup
 from spatbin_jax.data.reading.tidying import column_name, decimal_marks, find_header, tidy
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
 
 _RECALCULATE = "Open the file in a spreadsheet program, recalculate it and save it."
 
@@ -56,8 +56,12 @@ def _tables(book: Any, file: Path) -> list[str]:
     hidden = [name for name in tables if states[name] == SheetVisibleEnum.Hidden]
     if len(visible) == 1 and hidden:
         warn(
-            f"{file.name} has hidden sheets, {listing(hidden)}. The visible one, {visible[0]!r}, was read: "
-            "set `sheet` to choose.",
+            Message(
+                "{} has hidden sheets, {}. The visible one, {!r}, was read: set `sheet` to choose.",
+                file.name,
+                listing(hidden),
+                visible[0],
+            ),
             DataWarning,
         )
     return visible or hidden or tables
@@ -91,12 +95,16 @@ def _empty_faulty(rows: list[list[Any]], header: int, markup: Markup, missing: C
     errors = {cell: text for cell, text in markup.errors.items() if cell[0] >= header and text not in missing}
     kinds = listing(dict.fromkeys(errors.values()))
     for cells, fault, outcome in (
-        (errors, f"error cells ({kinds})", "They were read as missing. Correct them, or list them in `missing`."),
+        (
+            errors,
+            f"error cells ({kinds})",
+            Message("They were read as missing. Correct them, or list them in `missing`."),
+        ),
         (markup.uncalculated, "formulas with no stored value", f"They were read as missing. {_RECALCULATE}"),
         (markup.placeholders, "formulas that seem never to have been calculated", f"They are all 0. {_RECALCULATE}"),
     ):
         if in_table := [cell for cell in cells if cell[0] >= header]:
-            warn(f"{file.name} has {fault}, {_where(in_table, rows[header])}. {outcome}", DataWarning)
+            warn(Message("{} has {}, {}. {}", file.name, fault, _where(in_table, rows[header]), outcome), DataWarning)
 
 
 def _where(cells: list[Cell], header: list[Any]) -> str:

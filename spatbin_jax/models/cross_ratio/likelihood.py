@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.arrays import check_pairs, regression_arrays
 from spatbin_jax.inference.pair_sums import chunk_pairs, pair_sum, pair_sums_by_site
@@ -41,8 +41,10 @@ def cross_ratio_data(
     (first, second, distance), weights, degree = check_pairs(pairs, weights, len(y))
     if decay == "inverse" and not np.all(distance > 0):
         raise InputError(
-            "Inverse decay is infinite for pairs at one location. Put a floor under the distances, "
-            "with pairs._replace(distance=np.maximum(pairs.distance, floor)), or use decay='exponential'."
+            Message(
+                "Inverse decay is infinite for pairs at one location. Put a floor under the distances, with "
+                "pairs._replace(distance=np.maximum(pairs.distance, floor)), or use decay='exponential'."
+            )
         )
     rows = pd.util.hash_pandas_object(pd.DataFrame(X, copy=False).assign(offset=offset), index=False)
     pattern, sign = pd.factorize(rows)[0].astype(np.int32), agreement(y, first, second)

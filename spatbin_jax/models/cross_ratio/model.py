@@ -9,7 +9,7 @@ from scipy import special
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
@@ -169,8 +169,12 @@ class CrossRatio(Model):
     def _copula(self, params: Mapping[str, Any], floor: float, sites: Sites) -> Copula:
         if len(sites) > MAX_SIMULATED:
             raise InputError(
-                f"The cross-ratio model is simulated through a dense copula, for at most {MAX_SIMULATED:,} "
-                f"trials, and here are {len(sites):,}. For standard errors use std_errors='hac'."
+                Message(
+                    "The cross-ratio model is simulated through a dense copula, for at most {:,} trials, and here are "
+                    "{:,}. For standard errors use std_errors='hac'.",
+                    MAX_SIMULATED,
+                    len(sites),
+                )
             )
         distance = np.maximum(cdist(sites.coords, sites.coords), floor)
         return matching_copula(sites.predictor(params["beta"]), log_cross_ratio(params, distance, self.decay, np))

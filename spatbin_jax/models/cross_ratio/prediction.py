@@ -8,7 +8,7 @@ from jax import Array
 from scipy import special
 from scipy.spatial import KDTree
 
-from spatbin_jax.errors import ConvergenceWarning, warn
+from spatbin_jax.errors import ConvergenceWarning, Message, warn
 from spatbin_jax.inference.estimate import Prediction
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.data import Observed
@@ -56,7 +56,10 @@ def _latent_moments(
         found[:, batch] = _each_last_given_others(correlation, 2 * sites.y[near] - 1, special.ndtri(known[near]))
     mean, variance, settled = found
     if unsettled := int(np.sum(settled == 0)):
-        warn(f"Conditioning did not settle at {unsettled} sites. Use marginal=True for them.", ConvergenceWarning)
+        warn(
+            Message("Conditioning did not settle at {} sites. Use marginal=True for them.", unsettled),
+            ConvergenceWarning,
+        )
     return mean, variance
 
 

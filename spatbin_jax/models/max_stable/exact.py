@@ -13,10 +13,10 @@ from jax import Array
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.models.max_stable.data import NOTHING, KnotData, Params, log_absences, log_loadings
 
-OTHER_METHODS = "Use method='pairwise' or method='mcmc'."
+OTHER_METHODS = Message("Use method='pairwise' or method='mcmc'.")
 
 _MOST_LINKED, _MOST_TERMS = 14, 4_000_000
 
@@ -45,8 +45,13 @@ def max_stable_exact_data(data: KnotData) -> ExactData:
     depth, width = max(map(len, groups), default=0), max(map(len, own), default=0)
     if depth > _MOST_LINKED or 2**depth * width * len(groups) > _MOST_TERMS:
         raise InputError(
-            f"The exact likelihood sums over every subset of the events that are linked through knots, and {depth:,} "
-            f"of these {len(events):,} are, which is too many. {OTHER_METHODS}"
+            Message(
+                "The exact likelihood sums over every subset of the events that are linked through knots, and {:,} of "
+                "these {:,} are, which is too many. {}",
+                depth,
+                len(events),
+                OTHER_METHODS,
+            )
         )
     knots, slots = np.zeros((len(groups), width), np.int32), np.full((depth, len(groups), width), -1, np.int32)
     signs = np.ones((1, len(groups)), data.X.dtype)

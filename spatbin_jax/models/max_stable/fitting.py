@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.objective import Objective
@@ -59,7 +59,9 @@ def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Esti
     space = settings.space(sites.X.shape[1], tuple(spatial))
     beta = starting_coefficients(sites, settings.fixed.get("shape", settings.initial.get("shape", shape)))
     if settings.method in ("exact", "mcmc") and (model.max_distance or model.neighbors):
-        raise InputError(f"max_distance and neighbors are for method='pairwise'; {settings.method!r} uses no pairs.")
+        raise InputError(
+            Message("max_distance and neighbors are for method='pairwise'; {!r} uses no pairs.", settings.method)
+        )
     if settings.method == "mcmc":
         found = _by_mcmc(model, data, len(knots), spacing, space, beta, settings)
     elif settings.method == "exact":
@@ -116,7 +118,9 @@ def _exactly(model: Assumptions, data: KnotData, space: Space, beta: np.ndarray,
     def rounding_at(theta: np.ndarray) -> float:
         return float(value_and_rounding(model.with_shape(space.values(theta)), grouped)[1])
 
-    refusal = InputError(f"The exact likelihood of these events cancels past what can be computed. {OTHER_METHODS}")
+    refusal = InputError(
+        Message("The exact likelihood of these events cancels past what can be computed. {}", OTHER_METHODS)
+    )
     if not (starts := [one for one in starting_points(space, beta, settings) if rounding_at(one) < WORST_ROUNDING / 2]):
         raise refusal
     objective = Objective(space.flatten(_at_stated_shape(model, max_stable_exact)), grouped)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatbin_jax.errors import DataWarning, InputError, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder, Pairs, between_rows
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
@@ -70,7 +70,7 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
     if alone:
         notes.append(f"Sites in no pair, which add nothing to the fit: {alone:,}. Use `neighbors` to include them.")
         if alone > len(sites) / 10:
-            warn(notes[-1], DataWarning)
+            warn(Message(notes[-1]), DataWarning)
         gram = (sites.X.T * paired) @ sites.X / paired.sum()
         if sites.X.shape[1] and np.linalg.eigvalsh(gram)[0] < 1e-10:
             raise InputError("A term rests only on sites that are in no pair. Raise max_distance, or use neighbors.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import distance_profile
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate
@@ -26,9 +26,11 @@ def fit_by_pairs(
 ) -> Estimate:
     field = model.field
     if model.terms:
-        raise InputError("Pairs take one spatial field and no other latent term. Use method='ep' or method='blocks'.")
+        raise InputError(
+            Message("Pairs take one spatial field and no other latent term. Use method='ep' or method='blocks'.")
+        )
     if field.smoothness == "profile" and "smoothness" not in settings.fixed:
-        raise InputError("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'.")
+        raise InputError(Message("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'."))
     space, sites = model.space(sites, settings), sites.one_trial_each()
     pairs, notes, details = choose_pairs(sites, max_distance, neighbors)
     data = probit_pairwise_data(

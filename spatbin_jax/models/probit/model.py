@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.estimate import Estimate
@@ -68,7 +68,9 @@ class SpatialProbit(LatentModel):
         if not self.nugget or settings.fixed.get("nugget") == 0:
             _refuse_repeats(sites)
             if settings.method == "mcmc":
-                raise InputError("MCMC needs a nugget, or the likelihood is a step in the field. Use method='genz'.")
+                raise InputError(
+                    Message("MCMC needs a nugget, or the likelihood is a step in the field. Use method='genz'.")
+                )
         if by_pairs:
             check_options(self.options, "pairwise")
             found = fit_by_pairs(self.regression, sites, settings, self.max_distance, self.neighbors)
@@ -85,7 +87,9 @@ class SpatialProbit(LatentModel):
     def _by_pairs(self, method: str) -> bool:
         chosen = self.max_distance is not None or self.neighbors is not None
         if chosen and method not in ("auto", "pairwise"):
-            raise InputError(f"max_distance and neighbors are for method='pairwise'; {method!r} uses no pairs.")
+            raise InputError(
+                Message("max_distance and neighbors are for method='pairwise'; {!r} uses no pairs.", method)
+            )
         return chosen or method == "pairwise"
 
 

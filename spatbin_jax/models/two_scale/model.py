@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.arrays import check_coords, regression_arrays
@@ -185,7 +185,7 @@ class TwoScale(Model):
         if self.spacing is None:
             if not (ranked := suggestions(lattice, y)):
                 raise InputError(
-                    f"The lattice is too small to suggest a Grid of {FEWEST_SUGGESTED} sites. Give `spacing`."
+                    Message("The lattice is too small to suggest a Grid of {} sites. Give `spacing`.", FEWEST_SUGGESTED)
                 )
             best = ranked[0]
             clarity = "stands out most" if best.p_value * len(ranked) < 0.05 else "stands out most, but not clearly,"
