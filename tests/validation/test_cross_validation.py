@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import spatbin_jax as sb
+from spatbin_jax.inference.settings import Refit
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.validation.folds import FoldPlan
 from tests.support import QUICK, XY, field, quick_fit
@@ -31,16 +32,16 @@ def test_each_fold_is_predicted_by_a_fit_to_the_others(name):
 
 
 def test_the_two_scale_grid_stays_where_it_was():
-    whole = quick_fit("two-scale", TABLE)
-    sites = whole.arrangement.sites
+    parent = quick_fit("two-scale", TABLE)
+    sites = parent.arrangement.sites
     held = sites.coords[:, 0] < 5
     with computing():
-        part = whole.model.estimate(sites[~held], replace(whole.settings, whole=whole.estimate))
+        part = parent.model.estimate(sites[~held], replace(parent.settings, refit=Refit(parent.estimate.choices)))
         found = [
-            whole.model.predict(part, sites[~held], replace(sites[held], offset=np.full(56, offset)), 0.0, False)[0]
+            parent.model.predict(part, sites[~held], replace(sites[held], offset=np.full(56, offset)), 0.0, False)[0]
             for offset in (0, 1)
         ]
-    assert (whole.details["grid_sites"], part.details["grid_sites"]) == (36, 30)
+    assert (parent.details["grid_sites"], part.details["grid_sites"]) == (36, 30)
     # An offset acts on the Background alone, which tells the two kinds of cell apart.
     assert sorted(sites.coords[held][found[0] == found[1]].tolist()) == [[3, y] for y in range(3, 14, 2)]
 
