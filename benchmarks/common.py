@@ -7,7 +7,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,11 +50,15 @@ def _keep_to_one_core() -> None:
         os.sched_setaffinity(0, {cores[multiprocessing.current_process()._identity[0] % len(cores)]})
 
 
-def replicate(function: Callable[[Any], Any], cases: Iterable[Any], workers: int) -> list[Any]:
-    """Map over single-threaded processes, which is the quickest way through many small fits."""
+def replicating(function: Callable[[Any], Any], cases: Iterable[Any], workers: int) -> Iterator[Any]:
+    """Map over single-threaded processes, which is the quickest way through many small fits. Results come in order."""
     os.environ |= {"OPENBLAS_NUM_THREADS": "1", "JAX_NUM_CPU_DEVICES": "1"}
     with multiprocessing.get_context("spawn").Pool(workers, _keep_to_one_core) as pool:
-        return pool.map(function, cases, chunksize=1)
+        yield from pool.imap(function, cases)
+
+
+def replicate(function: Callable[[Any], Any], cases: Iterable[Any], workers: int) -> list[Any]:
+    return list(replicating(function, cases, workers))
 
 
 def against_truth(fit: Any, truth: dict[str, float]) -> pd.DataFrame:
@@ -67,6 +71,12 @@ def against_truth(fit: Any, truth: dict[str, float]) -> pd.DataFrame:
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
     print(f"\n{title}\n{table.to_string(float_format=lambda value: f'{value:.{digits}f}')}", flush=True)
+
+
+def show_row(title: str, row: dict[str, Any]) -> None:
+    """One line, printed at once, so that a run that is cut short loses nothing that it has measured."""
+    cells = (f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}" for name, value in row.items())
+    print(f"{title}: {'  '.join(cells)}", flush=True)
 
 
 def recovery(results: list[pd.DataFrame]) -> pd.DataFrame:
