@@ -55,7 +55,6 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    keep_compiled_code()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file or a pipe gets UTF-8 whatever the locale, and a terminal what it can show.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
@@ -63,6 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
         for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
             warnings.simplefilter("default", category)
         warnings.showwarning = _show_warning
+        keep_compiled_code()
         try:
             app(arguments, prog_name="spatbin")
         except (InputError, OSError) as error:

@@ -89,6 +89,6 @@ def test_a_second_command_reuses_compiled_code(run, tmp_path):
             [sys.executable, "-m", "spatbin_jax", *FIT], capture_output=True, env=environment, check=True
         )
         outputs.append((done.stdout, done.stderr))
-        kept.append({path.name: path.stat().st_mtime for path in (tmp_path / "cache").glob("*gradient*-cache")})
+        kept.append({path.name: path.stat().st_ino for path in (tmp_path / "cache").glob("*-kernel")})
     assert outputs[0] == outputs[1] == (outputs[0][0], b"")
     assert kept[0] and kept[0] == kept[1]
