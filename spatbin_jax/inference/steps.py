@@ -1,16 +1,14 @@
-"""Optimiser steps in whitened coordinates: optax's L-BFGS, or the user's own optimiser."""
+"""Optimiser steps in whitened coordinates: L-BFGS, or the user's own optimiser."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.objective import Objective
-from spatbin_jax.inference.optimisers import Descent
 
 
 class Point(NamedTuple):
@@ -34,8 +32,27 @@ class Chart(NamedTuple):
         return self.axes.T @ np.where(self.box.free, point.gradient * self.box.slope(point.angle), 0)
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=15, scale_init_precond=False)
-_start_lbfgs, _lbfgs_direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
+class Lbfgs:
+    """The inverse curvature that the latest steps imply, starting from the identity."""
+
+    def __init__(self, memory: int = 15) -> None:
+        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def direction(self, x: np.ndarray, uphill: np.ndarray) -> np.ndarray:
+        """Take in the gradient at a new point, and give the step from there, by the two-loop recursion."""
+        if self.last is not None:
+            step, fall = x - self.last[0], self.last[1] - uphill
+            curvature = float(step @ fall)
+            self.pairs.append((step, fall, 1 / curvature if curvature else 0.0))
+        self.last = x, uphill
+        direction, shares = uphill, []
+        for step, fall, weight in reversed(self.pairs):
+            shares.append(weight * (step @ direction))
+            direction = direction - shares[-1] * fall
+        for step, fall, weight in self.pairs:
+            direction = direction + (shares.pop() - weight * (fall @ direction)) * step
+        return direction
 
 
 def lbfgs_steps(objective: Objective, chart: Chart, point: Point) -> Iterator[Point]:
@@ -45,10 +62,9 @@ def lbfgs_steps(objective: Objective, chart: Chart, point: Point) -> Iterator[Po
     search, and every trial point warms the next.
     """
     x = np.zeros(chart.axes.shape[1])
-    state = _start_lbfgs(x)
+    memory = Lbfgs()
     while True:
-        downhill, state = _lbfgs_direction(-chart.uphill(point), state, x)
-        found = _line_search(objective, chart, x, -np.asarray(downhill), point)
+        found = _line_search(objective, chart, x, memory.direction(x, chart.uphill(point)), point)
         if found is None:
             return
         x, point = found
@@ -86,6 +102,9 @@ def _line_search(
 
 def optax_steps(optimizer: Any, objective: Objective, chart: Chart, point: Point) -> Iterator[Point]:
     """Steps of the user's optimiser, which may bring a line search of its own."""
+    # Importing optax is slow, and only its users need it.
+    from spatbin_jax.inference.optimisers import Descent
+
     loglik = objective.traceable()[0]
 
     def loss(x: Any, arguments: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import optimize, special
+from scipy import special
 
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder
@@ -50,12 +50,18 @@ def _correlation_at(smoothness: float | None, params: Params, gaps: Array) -> Ar
 
 def practical_range(smoothness: float) -> float:
     """The distance, in ranges, at which the correlation falls to 0.05."""
+    if smoothness == 0.5:
+        return float(np.log(20))
 
     def excess(x: float) -> float:
         log_bessel = np.log(special.kve(smoothness, x)) - x
         return smoothness * np.log(x / 2) + log_bessel + np.log(2 / 0.05) - special.gammaln(smoothness)
 
-    return float(optimize.brentq(excess, 1e-300 if smoothness < 0.5 else 1, 60))
+    low, high = 0.0 if smoothness < 0.5 else 1.0, 60.0
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if excess(middle) > 0 else (low, middle)
+    return high
 
 
 def _first_reach(sites: Sites) -> float:

@@ -10,6 +10,7 @@ from spatbin_jax.data.cells import YES_NO, label
 from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.formulas.expressions import Coded, Interpreter
 from spatbin_jax.data.formulas.formulaic_calls import IncompatibleFormulaic, design_matrix
+from spatbin_jax.data.formulas.plain import plain_matrix
 from spatbin_jax.data.formulas.syntax import Formula
 from spatbin_jax.data.messages import listing, shortened, which_rows
 from spatbin_jax.errors import InputError
@@ -57,7 +58,8 @@ class Builder:
                 f"The term {self.formula.readable(':'.join(largest))!r} has {sizes[largest]:,} levels, and a "
                 f"formula may have {MAX_TERMS:,} columns in all. Remove the term or merge its levels."
             )
-        X, sources = design_matrix(self.formula.terms, values, self.size)
+        parts = self.formula.terms, values, self.size
+        X, sources = plain_matrix(*parts) or design_matrix(*parts)
         labels = tuple(map(self.formula.readable, sources))
         if len(set(labels)) < len(labels):
             twice = next(name for name in labels if labels.count(name) > 1)

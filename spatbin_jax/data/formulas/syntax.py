@@ -11,6 +11,7 @@ from itertools import pairwise
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.formulas.expressions import CONTRASTS, FUNCTIONS, check_expression
 from spatbin_jax.data.formulas.formulaic_calls import expanded_terms, tokens
+from spatbin_jax.data.formulas.plain import plain_terms
 from spatbin_jax.data.messages import no_such_column, shortened
 from spatbin_jax.errors import InputError
 
@@ -116,13 +117,17 @@ def _readable(source: str, columns: Sequence[str]) -> str:
     return _ALIAS.sub(lambda match: columns[int(match[1])] if int(match[1]) < len(columns) else match[0], source)
 
 
-def _terms(source: str) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:
+def _expanded(source: str) -> list[tuple[str, ...]]:
     # formulaic expands a power by listing every product, which for a large one never ends.
     for operator, power in pairwise(tokens(source)):
         if operator == "**" and not (power.isdecimal() and int(power) <= _MAX_ORDER):
             raise InputError(f"Interactions by ^ go up to order {_MAX_ORDER}. For a power, write I(x^5).")
+    return expanded_terms(source)
+
+
+def _terms(source: str) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:
     terms, offsets = [], []
-    for factors in expanded_terms(source):
+    for factors in plain_terms(source) or _expanded(source):
         if len(factors) == 1 and re.match(r"offset\(", factors[0]):
             offsets.append(factors[0].removeprefix("offset"))
         else:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from spatbin_jax.data.formulas.formulaic_calls import basis_splines, orthogonal_polynomials
 from spatbin_jax.errors import DataWarning, warn
@@ -59,6 +58,8 @@ def bs(x: np.ndarray, state: State, df: int | None = None, degree: int = 3, **op
 
 def ns(x: np.ndarray, state: State, df: int | None = None, knots: Any = None, **options: Any) -> Basis:
     """Natural cubic splines, which are straight beyond their boundary knots. The basis is R's."""
+    from scipy.interpolate import BSpline
+
     if unknown := set(options) - {"Boundary_knots"}:
         raise ValueError(f"there is no option {unknown.pop()!r}")
     if state:

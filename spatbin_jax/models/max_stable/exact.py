@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.models.max_stable.data import NOTHING, KnotData, Params, log_absences, log_loadings
@@ -34,6 +33,8 @@ class ExactData(NamedTuple):
 
 def max_stable_exact_data(data: KnotData) -> ExactData:
     """The `data` of `max_stable_exact`, from `max_stable_data`. Refuses if too many events are linked."""
+    from scipy.sparse.csgraph import connected_components
+
     events, (index, _), kept = np.flatnonzero(data.y), data.near, data.near.index.shape[1]
     rows, count = np.repeat(np.arange(len(events)), kept), int(index.max()) + 1
     links = coo_array(

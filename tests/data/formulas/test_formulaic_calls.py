@@ -16,7 +16,7 @@ def attempt(formula):
 home = sys.modules["formulaic.parser.algos.tokenize"]
 tokenize, poly = home.tokenize, formulaic.transforms.poly
 del home.tokenize
-attempt("~ x")
+attempt("~ x * x")
 home.tokenize = tokenize
 formulaic.transforms.poly = lambda x, degree, _state: poly(x, degree, _state={})
 attempt("~ poly(x, 2)")
