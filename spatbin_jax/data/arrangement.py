@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from spatbin_jax.data.design import Rows
+from spatbin_jax.data.triangles import triangle
 from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.inference.sites import Sites
@@ -21,7 +22,7 @@ def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
     """B such that the columns of X @ B are uncorrelated and of unit size, whatever their units."""
     if not X.shape[1]:
         return np.zeros((0, 0))
-    upper = np.linalg.qr(X * np.sqrt(trials / trials.sum())[:, None], mode="r")
+    upper = triangle(X if np.all(trials == 1) else X * np.sqrt(trials)[:, None]) / np.sqrt(trials.sum())
     return linalg.solve_triangular(upper * np.sign(np.diag(upper))[:, None], np.eye(X.shape[1]))
 
 

@@ -1,6 +1,7 @@
 """Coordinates that can be used but are probably mistaken: degrees taken as planar, swapped axes and stray sites."""
 
 import re
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import which_rows
 from spatbin_jax.errors import DataWarning, Mention, Message, warn
+from spatbin_jax.geometry.distances import surely_distinct
 from spatbin_jax.geometry.surfaces import positions
 
 _AXES = {
@@ -84,13 +86,13 @@ def warn_of_swapped_points(coords: np.ndarray, frame: pd.DataFrame, kept: np.nda
 def stray_sites(places: np.ndarray) -> np.ndarray:
     """Which of these Cartesian positions are among a few that lie far from all the rest."""
     # Each location counts once, since any number of rows may have been given (0, 0).
-    distinct = places[~pd.DataFrame(places).duplicated().to_numpy()]
+    distinct = places if surely_distinct(places) else places[~pd.DataFrame(places).duplicated().to_numpy()]
     middle = np.median(distinct, axis=0)
-    outermost = np.sort(np.hypot.reduce(distinct - middle, axis=1))[-1 - int(_FEW * len(distinct)) :]
+    outermost = np.sort(reduce(np.hypot, (distinct - middle).T))[-1 - int(_FEW * len(distinct)) :]
     jumps = np.flatnonzero(outermost[1:] / _FAR > outermost[:-1])
     if not len(jumps):
         return np.zeros(len(places), dtype=bool)
-    return np.hypot.reduce(places - middle, axis=1) > outermost[jumps[0]]
+    return reduce(np.hypot, (places - middle).T) > outermost[jumps[0]]
 
 
 def warn_of_stray_sites(

@@ -7,9 +7,8 @@ import pandas as pd
 
 from spatbin_jax.data.messages import listing, plural
 from spatbin_jax.data.separation import separating_direction
+from spatbin_jax.data.triangles import triangle
 from spatbin_jax.errors import InputError
-
-_CHUNK = 8192
 
 
 def check_estimable(
@@ -37,9 +36,7 @@ def check_estimable(
             _check_levels(name, factor, y, trials)
     if X.shape[1] == 0:
         return
-    # In chunks that fit the cache, and without a copy of X.
-    pieces = [np.linalg.qr(X[i : i + _CHUNK], mode="r") for i in range(0, len(X), _CHUNK)]
-    R = np.asarray(np.linalg.qr(np.vstack(pieces), mode="r"))
+    R = triangle(X)
     _check_rank(R, terms)
     if y is not None:
         _check_overlap(X, R, y > 0, y < trials, terms)

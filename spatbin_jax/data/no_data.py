@@ -36,6 +36,11 @@ def suspect_values(values: np.ndarray, codes_only: bool = False) -> np.ndarray:
 def _far_ends(found: np.ndarray, counts: np.ndarray, codes_only: bool) -> np.ndarray:
     """Which of these sorted values are far from the rest. Ends are tried together, since one code can hide another."""
     far, size, rows = np.zeros(len(found), dtype=bool), len(found), counts.sum()
+    # Nearly always, no end is as far from the innermost values as those are wide.
+    if size > 2 * _MOST_AT_AN_END + 1:
+        least, most = found[_MOST_AT_AN_END], found[-1 - _MOST_AT_AN_END]
+        if max(least - found[0], found[-1] - most) <= most - least:
+            return far
     for low, high in product(range(_MOST_AT_AN_END + 1), repeat=2):
         if (rest := size - low - high) < 2:
             continue

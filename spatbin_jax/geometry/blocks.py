@@ -1,11 +1,12 @@
 """Compact blocks of sites in a fixed random order, each with the closest sites of the blocks before it."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from spatbin_jax.geometry.distances import equal_parts
+from spatbin_jax.geometry.distances import parts_in_turn
 from spatbin_jax.quotas import usable_cores
 
 
@@ -17,10 +18,13 @@ class Blocks(NamedTuple):
 
 
 def conditional_blocks(coords: np.ndarray, size: int, neighbours: int) -> Blocks:
-    parts = equal_parts(coords, -(-len(coords) // size))
-    own = np.full((len(parts), min(size, len(coords))), -1)
-    for row, number in enumerate(np.random.default_rng(0).permutation(len(parts))):
-        own[row, : len(parts[number])] = np.sort(parts[number])
+    members, sizes = parts_in_turn(coords, -(-len(coords) // size))
+    # Padding is first a number past the last site, so that it sorts to the end.
+    own = np.full((len(sizes), min(size, len(coords))), len(coords))
+    own[np.arange(own.shape[1]) < sizes[:, None]] = members
+    parts = np.random.default_rng(0).permutation(len(own))
+    own = np.sort(own[parts], axis=1)
+    own[own == len(coords)] = -1
     near = np.full((len(own), min(neighbours, len(coords))), -1)
     # Blocks are taken in runs that double, so that at least half of each run's tree comes before any of them.
     start = 1
@@ -28,8 +32,9 @@ def conditional_blocks(coords: np.ndarray, size: int, neighbours: int) -> Blocks
         stop = min(2 * start, len(own))
         rank = np.nonzero(own[:stop] >= 0)[0]
         sites = own[:stop][own[:stop] >= 0]
-        tree = KDTree(coords[sites], balanced_tree=False)
-        for rows in np.array_split(np.arange(start, stop), 1 + (stop - start) // 256):
+        tree = KDTree(coords.take(sites, axis=0), balanced_tree=False)
+        # Blocks that lie close together are looked up together, while their part of the tree is in the cache.
+        for rows in np.array_split(start + np.argsort(parts[start:stop]), 1 + (stop - start) // 256):
             width = own.shape[1] + 4 * near.shape[1]
             while len(rows):
                 near[rows] = _closest_earlier(coords, own[rows], rows, tree, sites, rank, near.shape[1], width)
@@ -48,14 +53,28 @@ def _closest_earlier(
     count: int,
     width: int,
 ) -> np.ndarray:
-    members = coords[np.where(own < 0, own[:, :1], own)]
+    members = coords.take(np.where(own < 0, own[:, :1], own), axis=0)
     centres, width = members.mean(axis=1), min(width, len(sites))
-    found = tree.query(centres, k=range(1, width + 1), workers=usable_cores())[1]
-    members, others = members - centres[:, None], coords[sites[found]] - centres[:, None]
-    squared = (np.sum(members**2, axis=2)[:, :, None] - 2 * members @ others.transpose(0, 2, 1)).min(axis=1)
-    squared += np.sum(others**2, axis=2)
+    found = tree.query(centres, k=width, workers=usable_cores() if len(own) > 64 else 1)[1].reshape(len(own), width)
+    candidates = sites.take(found)
+    squared = _to_nearest(members - centres[:, None], coords.take(candidates, axis=0) - centres[:, None])
     # Ties go to the lower number, so that rounding and units cannot change the choice.
-    key = np.where(rank[found] < rows[:, None], np.round(squared / squared.max(axis=1, keepdims=True), 6), np.inf)
-    best = np.lexsort((sites[found], key))[:, :count]
-    chosen = np.where(np.isfinite(np.take_along_axis(key, best, 1)), np.take_along_axis(sites[found], best, 1), -1)
+    steps = np.rint(squared / squared.max(axis=1, keepdims=True) * 1e6)
+    usable, never = (rank.take(found) < rows[:, None]) & np.isfinite(steps), np.iinfo(np.int64).max
+    keys = np.where(usable, np.where(usable, steps, 0).astype(np.int64) * len(coords) + candidates, never)
+    best = np.sort(keys, axis=1)[:, :count]
+    chosen = np.where(best < never, best % len(coords), -1)
     return np.pad(chosen, ((0, 0), (0, count - chosen.shape[1])), constant_values=-1)
+
+
+def _to_nearest(members: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each block, the squared distance from each of its `others` to the nearest of its `members`."""
+    # Axis by axis is many times faster than NumPy's sum along a short last axis.
+    lengths, squared = (reduce(np.add, np.moveaxis(points**2, 2, 0)) for points in (members, others))
+    doubled, across = 2 * members, others.transpose(0, 2, 1)
+    # A few blocks at a time, so that their products stay in the cache.
+    for start in range(0, len(members), 8):
+        some = slice(start, start + 8)
+        products = doubled[some] @ across[some]
+        squared[some] += np.subtract(lengths[some, :, None], products, out=products).min(axis=1)
+    return squared

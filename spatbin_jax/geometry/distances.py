@@ -6,10 +6,15 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from spatbin_jax.quotas import usable_cores
+
 # Distances that agree to this share are tied, so that units and shifts cannot change which pairs are used.
 TIE = 1e-7
 
 _GRID_BITS = 21
+
+# The most sites that are cut into parts all at once.
+_TOGETHER = 8192
 
 # A gap in the distances between sites separates two scales if its ends differ by this factor.
 _LEAP = 8
@@ -40,11 +45,19 @@ def spatial_order(coords: np.ndarray, *tie_breakers: np.ndarray) -> np.ndarray:
     order = np.argsort(keys)
     if np.any(np.diff(keys[order]) == 0):
         order = np.lexsort((*tie_breakers, keys))
-    return order[KDTree(cells[order], leafsize=8).indices]
+    return order[KDTree(cells.take(order, axis=0), leafsize=8).indices]
+
+
+def surely_distinct(coords: np.ndarray) -> bool:
+    """A quick proof that no row repeats: a mixture of the columns has no ties. False leaves the question open."""
+    mixture = sum(axis * np.e**-place for place, axis in enumerate(coords.T))
+    return bool(np.all(np.diff(np.sort(mixture)) > 0))
 
 
 def locations(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row at each distinct location, and for each row the number of its location."""
+    if surely_distinct(coords):
+        return np.arange(len(coords)), np.arange(len(coords))
     order = np.lexsort(coords.T)
     starts = np.r_[True, np.any(np.diff(coords[order], axis=0) != 0, axis=1)]
     first = order[starts]
@@ -74,7 +87,8 @@ class Scales(NamedTuple):
 
 def scales(coords: np.ndarray) -> Scales:
     """The shortest and the longest distances that the sites can speak for; zeros if there is one location."""
-    distinct = coords[np.sort(np.unique(_cells(coords)[1], return_index=True)[1])]
+    keys = _cells(coords)[1]
+    distinct = coords if np.diff(np.sort(keys)).all() else coords[np.sort(np.unique(keys, return_index=True)[1])]
     if len(distinct) < 2:
         return Scales(0.0, 0.0)
     tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
@@ -87,15 +101,21 @@ def separate_scales(coords: np.ndarray) -> list[float]:
 
     Among evenly spread sites, the distance to the kth nearest grows steadily with k. It leaps where one scale ends.
     """
-    places = coords[locations(coords)[0]]
+    places = coords.take(locations(coords)[0], axis=0)
     ranks = 1 << np.arange((len(places) - 1).bit_length())
     if len(ranks) < 2:
         return []
     probes, sample = places[evenly(len(places), 200)], places[evenly(len(places), 5000)]
-    near = KDTree(places, balanced_tree=False, compact_nodes=False).query(probes, k=ranks[ranks <= 1024] + 1)[0]
-    far = np.sort(cdist(probes, sample), axis=1)[:, ranks[ranks > 1024] * len(sample) // len(places)]
+    # A sample that holds every place gives the near ranks too, and sooner than a tree.
+    by_tree = ranks <= (1024 if len(sample) < len(places) else 0)
+    columns = ranks[~by_tree] * len(sample) // len(places)
+    # A few probes at a time, so that their distances stay in the cache.
+    gaps = np.vstack([np.sort(cdist(some, sample), axis=1)[:, columns] for some in np.array_split(probes, 20)])
+    if by_tree.any():
+        tree = KDTree(places, balanced_tree=False, compact_nodes=False)
+        gaps = np.hstack([tree.query(probes, k=ranks[by_tree] + 1, workers=usable_cores())[0], gaps])
     # The lower quartile, so that a scale counts even if most sites have no neighbour within it.
-    reach = np.r_[np.quantile(np.hstack([near, far]), 0.25, axis=0, method="lower"), diameter(places) / 2]
+    reach = np.r_[np.quantile(gaps, 0.25, axis=0, method="lower"), diameter(places) / 2]
     # Sites that differ by rounding alone are no scale.
     reach = np.maximum.accumulate(reach[reach > 1e-10 * reach[-1]])
     parts = np.split(reach, np.flatnonzero(reach[1:] > _LEAP * reach[:-1]) + 1)
@@ -114,22 +134,56 @@ def distance_profile(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def equal_parts(coords: np.ndarray, count: int) -> list[np.ndarray]:
     """The sites in `count` compact groups of nearly equal size, by cutting across the longest side."""
-    cells, parts, waiting = _cells(coords)[0], [], [(np.arange(len(coords)), min(count, len(coords)))]
+    members, sizes = parts_in_turn(coords, count)
+    return np.split(members, np.cumsum(sizes)[:-1])
+
+
+def parts_in_turn(coords: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sites of the `equal_parts`, one part after another, and each part's size."""
+    cells, done, waiting = _cells(coords)[0], [], [(np.arange(len(coords)), min(count, len(coords)))]
     while waiting:
         group, count = waiting.pop()
         if count == 1:
-            parts.append(group)
-            continue
-        members, cut = cells.take(group, axis=0), len(group) * (count // 2) // count
-        # The position breaks ties, so that the parts are the same on every machine.
-        ranked = np.argpartition(members[:, np.argmax(_extents(members))] * len(coords) + group, cut)
-        waiting += (group[ranked[cut:]], count - count // 2), (group[ranked[:cut]], count // 2)
-    return parts
+            done.append((group, np.array([len(group)])))
+        # Many small parts are made quicker all at once, if their sites fit the cache.
+        elif len(group) <= min(_TOGETHER, 256 * count):
+            group = np.sort(group)
+            order, sizes = _cut_together(cells.take(group, axis=0), count)
+            done.append((group[order], sizes))
+        else:
+            members, cut = cells.take(group, axis=0), len(group) * (count // 2) // count
+            # The position breaks ties, so that the parts are the same on every machine.
+            ranked = np.argpartition(members[:, np.argmax(_extents(members))] * len(coords) + group, cut)
+            waiting += (group[ranked[cut:]], count - count // 2), (group[ranked[:cut]], count // 2)
+    return np.concatenate([sites for sites, _ in done]), np.concatenate([sizes for _, sizes in done])
+
+
+def _cut_together(cells: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same cuts as `parts_in_turn` makes one by one, made in every group at once."""
+    n, axes = len(cells), np.ascontiguousarray(cells.T)
+    bits = n.bit_length()
+    # Each site's rank along each axis, with ties broken by position.
+    ranked = np.sort(axes << bits | np.arange(n), axis=1) & ((1 << bits) - 1)
+    ranks = np.empty_like(ranked)
+    np.put_along_axis(ranks, ranked, np.arange(n)[None], axis=1)
+    members, sizes, counts = np.arange(n), np.array([n]), np.array([count])
+    while counts.max() > 1:
+        starts, cells = np.cumsum(sizes) - sizes, axes.take(members, axis=1)
+        longest = np.argmax(np.maximum.reduceat(cells, starts, 1) - np.minimum.reduceat(cells, starts, 1), axis=0)
+        along = np.repeat(longest * n, sizes)
+        # With the group's number in the high bits, one sort puts every group in order along its own longest side.
+        keys = np.repeat(np.arange(len(sizes)) << bits, sizes) | ranks.take(along + members)
+        keys.sort()
+        members = ranked.take(along + (keys & ((1 << bits) - 1)))
+        cuts = sizes * (counts // 2) // counts
+        sizes, counts = np.c_[cuts, sizes - cuts].ravel(), np.c_[counts // 2, counts - counts // 2].ravel()
+        sizes, counts = sizes[counts > 0], counts[counts > 0]
+    return members, sizes
 
 
 def clusters(coords: np.ndarray, count: int) -> np.ndarray:
     """Each site's number among the `equal_parts`."""
     labels = np.empty(len(coords), dtype=np.int64)
-    for label, group in enumerate(equal_parts(coords, count)):
-        labels[group] = label
+    members, sizes = parts_in_turn(coords, count)
+    labels[members] = np.repeat(np.arange(len(sizes)), sizes)
     return labels

@@ -32,6 +32,8 @@ class Outcomes(NamedTuple):
 def outcomes(y: np.ndarray, trials: np.ndarray) -> Outcomes:
     counts = np.column_stack([trials - y, y])
     row, side = np.nonzero(counts)
+    mixed = (y != 0) & (y != trials)
+    y, trials = y[mixed], trials[mixed]
     constant = np.sum(special.gammaln(trials + 1) - special.gammaln(y + 1) - special.gammaln(trials - y + 1))
     return Outcomes(row, 2.0 * side - 1, counts[row, side], float(constant))
 
@@ -41,21 +43,32 @@ class Independence(NamedTuple):
     loglik: float
 
 
+def _cross_products(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Xᵀ diag(weights) X, in chunks that fit the cache, and in the symmetric form that BLAS does in half the time."""
+    total, roots, step = np.zeros((X.shape[1], X.shape[1])), np.sqrt(weights), 2048
+    for start in range(0, len(X), step):
+        part = X[start : start + step] * roots[start : start + step, None]
+        total += part.T @ part
+    return total
+
+
 def independence_fit(sites: Sites, link: str = "logit") -> Independence:
     """The ordinary logit or probit regression, by Newton's method with step halving."""
     terms = {"logit": _logit_terms, "probit": _probit_terms}[link]
     row, sign, times, constant = outcomes(sites.y, sites.trials)
-    X, offset = sites.X[row] * sign[:, None], sites.offset[row] * sign
+    X, offset = (
+        (sites.X, sites.offset) if np.array_equal(row, np.arange(len(sites))) else (sites.X[row], sites.offset[row])
+    )
     # Starting where the coefficients cancel the offset keeps a large one from saturating every probability.
-    beta = -np.linalg.solve(X.T @ X, X.T @ offset)
-    logs, slopes, curvatures = terms(X @ beta + offset)
+    beta = -np.linalg.solve(X.T @ X, X.T @ offset) if offset.any() else np.zeros(X.shape[1])
+    logs, slopes, curvatures = terms(sign * (X @ beta + offset))
     for _ in range(30):
-        score, current = X.T @ (times * slopes), times @ logs
-        step = np.linalg.solve((X.T * (times * np.maximum(curvatures, 1e-10))) @ X, score)
+        score, current = X.T @ (sign * times * slopes), times @ logs
+        step = np.linalg.solve(_cross_products(X, times * np.maximum(curvatures, 1e-10)), score)
         if score @ step < 1e-6:
             break
         for _ in range(60):
-            logs, slopes, curvatures = terms(X @ (beta + step) + offset)
+            logs, slopes, curvatures = terms(sign * (X @ (beta + step) + offset))
             if times @ logs >= current:
                 break
             step /= 2
