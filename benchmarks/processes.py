@@ -21,7 +21,8 @@ HERE = Path(__file__).resolve().parent
 CHECKOUT = HERE.parent
 
 # The first two hold OpenBLAS to old, slow kernels. The third would let a first run find compiled code.
-_UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+# The fourth would make a checkout parse its source on every run, which an installed package never does.
+_UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 
 Row = dict[str, Any]
 

@@ -111,6 +111,7 @@ def assumptions(
     block_size: Annotated[int | None, Option(help="The locations in a block.")] = None,
     block_neighbors: Annotated[int | None, Option(help="The nearby locations that a block is conditioned on.")] = None,
     block_method: Annotated[str | None, Option(metavar="NAME", help="logit: laplace or ep.")] = None,
+    merge: Annotated[bool | None, Option(help="Merge sites that the data cannot tell apart.")] = None,
     knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots along each side.")] = None,
     nearest: Annotated[int | None, Option(help="max-stable: the knots that a site keeps.")] = None,
     shape: Annotated[str | None, Option(metavar="VALUE", help="max-stable: a number, or estimate.")] = None,
@@ -132,6 +133,7 @@ def assumptions(
         block_size=block_size,
         block_neighbors=block_neighbors,
         block_method=block_method,
+        merge=merge,
         nearest=nearest,
         shape=number_or_word(shape),
     )

@@ -10,7 +10,7 @@ _SHARED = {
     "Output": "save output crs report plot effects json",
     "Model": "model smoothness nugget anisotropy decay min_distance centering spacing origin shape",
     "Pairs and knots": "max_distance neighbors knots nearest",
-    "Blocks, for large data": "block_size block_neighbors block_method",
+    "Blocks, for large data": "block_size block_neighbors block_method merge",
     "Fitting": "method start fixed max_steps points accelerate precision",
     "Standard errors": "std_errors replicates",
     "MCMC": "chains warmup draws",

@@ -30,7 +30,7 @@ def diameter(coords: np.ndarray) -> float:
     return float(np.linalg.norm(_extents(coords)))
 
 
-def _cells(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def grid_cells(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Integer coordinates that do not depend on units or origin, and one key a cell."""
     low = np.array([axis.min() for axis in coords.T])
     extent = float(_extents(coords).max()) or 1.0
@@ -41,7 +41,7 @@ def _cells(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def spatial_order(coords: np.ndarray, *tie_breakers: np.ndarray) -> np.ndarray:
     """An order in which near sites are close together, the same whatever the rows' order, units or origin."""
-    cells, keys = _cells(coords)
+    cells, keys = grid_cells(coords)
     order = np.argsort(keys)
     if np.any(np.diff(keys[order]) == 0):
         order = np.lexsort((*tie_breakers, keys))
@@ -87,7 +87,7 @@ class Scales(NamedTuple):
 
 def scales(coords: np.ndarray) -> Scales:
     """The shortest and the longest distances that the sites can speak for; zeros if there is one location."""
-    keys = _cells(coords)[1]
+    keys = grid_cells(coords)[1]
     distinct = coords if np.diff(np.sort(keys)).all() else coords[np.sort(np.unique(keys, return_index=True)[1])]
     if len(distinct) < 2:
         return Scales(0.0, 0.0)
@@ -140,7 +140,7 @@ def equal_parts(coords: np.ndarray, count: int) -> list[np.ndarray]:
 
 def parts_in_turn(coords: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The sites of the `equal_parts`, one part after another, and each part's size."""
-    cells, done, waiting = _cells(coords)[0], [], [(np.arange(len(coords)), min(count, len(coords)))]
+    cells, done, waiting = grid_cells(coords)[0], [], [(np.arange(len(coords)), min(count, len(coords)))]
     while waiting:
         group, count = waiting.pop()
         if count == 1:

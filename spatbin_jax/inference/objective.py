@@ -21,7 +21,7 @@ class Precision(NamedTuple):
     step: float  # for differences of gradients
 
 
-_DOUBLE, _SINGLE = Precision(1e-11, 0.0, 1e-3), Precision(1e-6, 1e-4, 2e-2)
+DOUBLE, SINGLE = Precision(1e-11, 0.0, 1e-3), Precision(1e-6, 1e-4, 2e-2)
 
 
 def _total(loglik: Callable[..., Any], theta: Array, data: Any, warm: Any) -> tuple[Array, Any]:
@@ -49,12 +49,15 @@ class Objective:
     The warm start is whatever an inner solver should begin from; each call hands its own to the next.
     """
 
+    # A search aims this many times inside its tolerance, since its coordinates only approximate the final curvature.
+    caution = 30
+
     _compiled = staticmethod(host_jit(_value_and_gradient, static_argnums=0))
 
     def __init__(self, loglik: Callable[..., Any], data: Any, warm: Any = None) -> None:
         self.loglik, self.data, self.warm = loglik, data, warm
         single = any(getattr(leaf, "dtype", None) == "float32" for leaf in jax.tree.leaves(data))
-        self.precision = _SINGLE if single else _DOUBLE
+        self.precision = SINGLE if single else DOUBLE
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         (value, warm), gradient = self._compiled(self.loglik, theta, self.data, self.warm)
@@ -106,7 +109,7 @@ class DifferencedObjective(Objective):
         steps = self.precision.step * np.where(np.isfinite(lower), (upper - lower) / 10, 1)
         steps = np.where(theta + steps > upper, -steps, steps)
         found = self._differences(theta, gradient, free, steps)
-        if self.precision is not _DOUBLE or not _has_sharp_ridge(found[np.ix_(free, free)], steps[free]):
+        if self.precision is not DOUBLE or not _has_sharp_ridge(found[np.ix_(free, free)], steps[free]):
             return found
         ahead = self._differences(theta, gradient, free, steps / 100)
         inside = np.abs(steps) / 100 < np.minimum(theta - lower, upper - theta)

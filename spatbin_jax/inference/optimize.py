@@ -1,7 +1,7 @@
 """Maximising a log-likelihood, with a convergence test that does not depend on units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -18,6 +18,10 @@ MAX_STEPS = 500
 # Curvature that is added along bounded coordinates, which the data may leave flat: enough to keep steps
 # short when choosing coordinates, and next to none when testing for convergence.
 _STEADY, _SLIGHT = 1.0, 1e-2
+
+
+class UndefinedAtStart(InputError):
+    """A caller that knows of a safer start may try again from there."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def maximise(
     angle = box.angle(start)
     point = Point(angle, *objective(box.point(angle)))
     if not np.isfinite(point.value) or not np.all(np.isfinite(point.gradient[box.free])):
-        raise InputError(
+        raise UndefinedAtStart(
             Message(
                 "The likelihood is zero or undefined at the starting values. Check the values in `fixed`, look for "
                 "extreme offsets or covariates, and give a smooth field a nugget."
@@ -94,8 +98,7 @@ def maximise(
             climb = islice(lbfgs_steps(objective, chart, point), 40)
         else:
             climb = optax_steps(optimizer, objective, chart, point)  # type: ignore[assignment]
-        # Aim well inside the tolerance, since these coordinates only approximate the final curvature.
-        aim = min(tolerance / 30, _decrement(chart, point) / 100)
+        aim = min(tolerance, _decrement(chart, point) * 0.3) / objective.caution
         for point in islice(climb, max_steps - steps):
             steps += 1
             progress.report(f"Optimising: step {steps}, objective {point.value:,.3f}")
@@ -107,6 +110,17 @@ def maximise(
                 break
         guessed, stalled = False, steps == before
     return Optimum(theta, point.value, point.gradient, information, steps, failure)
+
+
+def one_step_on(optimum: Optimum, bounds: tuple[np.ndarray, np.ndarray]) -> Optimum:
+    """After one more Newton step, with the value and gradient that the curvature predicts there."""
+    box = Box(*bounds)
+    point = Point(box.angle(optimum.theta, inset=0), optimum.value, optimum.gradient)
+    chart = _chart(box, point, optimum.information, _STEADY)[0]
+    uphill = chart.uphill(point)
+    theta = np.where(box.free, box.point(point.angle + chart.axes @ uphill), optimum.theta)
+    gradient = optimum.gradient - optimum.information @ (theta - optimum.theta)
+    return replace(optimum, theta=theta, value=optimum.value + uphill @ uphill / 2, gradient=gradient)
 
 
 def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_steps: int) -> str | None:

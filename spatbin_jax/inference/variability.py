@@ -26,6 +26,7 @@ class Variability(NamedTuple):
     matrix: Any
     df: Any  # degrees of freedom of the estimate, for t intervals
     width: Any  # the bandwidth or window that was used
+    noise: float = np.nan  # the standard error of a variance, as a share of what independent scores would give
 
 
 class _Pooled(NamedTuple):
@@ -48,13 +49,13 @@ def estimate_variability(
     return hac(scores, coords, inverse_hessian, width) if method == "hac" else subsampling(scores, coords, width)
 
 
-def _pool(scores: Any, coords: np.ndarray) -> _Pooled:
+def _pool(scores: Any, coords: np.ndarray, most: int = _CLUSTERS) -> _Pooled:
     """Sum the centred scores within compact clusters, which caps the cost whatever the number of sites."""
     if len(coords) != len(scores):
         raise InputError(f"There are {len(scores)} contributions but {len(coords)} rows of coords; give one each.")
     if diameter(coords) == 0:
         raise InputError("All sites are at one location, so their scores say nothing about dependence.")
-    labels = clusters(coords, _CLUSTERS)
+    labels = clusters(coords, most)
     sizes = np.bincount(labels)
     centres = np.column_stack([np.bincount(labels, axis) for axis in coords.T]) / sizes[:, None]
     scores = scores - scores.mean(axis=0)
@@ -114,7 +115,7 @@ def hac_within(scores: np.ndarray, coords: np.ndarray, reach: float) -> Variabil
     The kernel gives distant scores little weight, and the scores are centred, so the variance comes out too small.
     We work out what share of the covariances survives at this range, and divide by it.
     """
-    pooled = _pool(scores, coords)
+    pooled = _pool(scores, coords, _CLUSTERS // 4)
     share, distance = pooled.share, cdist(pooled.centres, pooled.centres)
     spacing = float(np.median(np.partition(distance, 1, axis=1)[:, 1]))
     width = min(max(2 * reach, 4 * spacing), 2 * float(distance.max()))
@@ -127,7 +128,8 @@ def hac_within(scores: np.ndarray, coords: np.ndarray, reach: float) -> Variabil
     centred = _centred(_wendland(distance, width), share)
     kept = share @ (centred * correlation) @ share / (share @ np.diag(centred)) / (share @ correlation @ share)
     own = np.atleast_2d(np.cov(scores.T)) * len(scores)
-    return Variability(own + (found[0] - own) / max(kept, _LEAST_KEPT), found[1], width)
+    kept = max(kept, _LEAST_KEPT)
+    return Variability(own + (found[0] - own) / kept, found[1], width, np.sqrt(2 / found[1]) / kept)
 
 
 def at_least(wide: Any, narrow: Any) -> Any:

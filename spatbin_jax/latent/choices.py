@@ -1,7 +1,7 @@
 """What a user may ask of a latent fit, and what the fit then chose."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,22 @@ class LatentOptions:
     block_size: int | None = None
     block_neighbors: int | None = None
     block_method: str | None = None
+    merge: bool | None = None
 
     @property
     def ask_for_blocks(self) -> bool:
-        return bool(self.block_size or self.block_neighbors or self.block_method)
+        return bool(self.block_size or self.block_neighbors or self.block_method or self.merge)
+
+
+class RowFactors(NamedTuple):
+    """By row: the normal factor exp(shift f - precision f²/2) that stands for its responses, and its merged cell."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+    cells: np.ndarray | None
+
+    def of_rows(self, rows: np.ndarray) -> "RowFactors":
+        return RowFactors(self.precision[rows], self.shift[rows], None if self.cells is None else self.cells[rows])
 
 
 @dataclass(frozen=True)
@@ -27,3 +39,5 @@ class LatentChoices:
     in_blocks: bool = False
     points: int | None = None  # of the Genz sampler
     knots: np.ndarray | None = None  # at which MCMC sampled the field, in local axes
+    neighbours: int = 32  # that a block is given, unless the user says
+    factors: RowFactors | None = None  # at the estimate

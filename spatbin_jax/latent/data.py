@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
@@ -15,6 +16,10 @@ from spatbin_jax.latent.units import Params, count_of, distinct, inputs_of, leng
 from spatbin_jax.runtime.devices import dense_bucket, in_dtype
 
 _BY_ENTRY = ("which", "sign", "times", "X", "offset")
+
+# A merged cell's extent is this share of its mean squared radius. Twice the extent is then the square of the mean
+# distance between two of its sites, for a square cell.
+EXTENT_SHARE = 0.8
 
 
 class Observed(NamedTuple):
@@ -27,6 +32,7 @@ class Observed(NamedTuple):
     sign: Array
     times: Array
     predictor: Array
+    hidden: Any = 0.0  # the variance by which an entry's own latent value differs from its merged cell's
 
     def at(self, values: Array) -> Array:
         """Each entry's value, from its unit's."""
@@ -46,7 +52,7 @@ class Responses:
     which: Any  # by entry, and likewise below
     sign: Any
     times: Any
-    X: Any
+    X: Any  # None where `offset` is the whole linear predictor
     offset: Any
     constant: Any  # the logarithm of the binomial coefficients
 
@@ -55,7 +61,8 @@ class Responses:
         return count_of(self.inputs)
 
     def observed(self, params: Params) -> Observed:
-        return Observed(self.which, self.sign, self.times, self.X @ params["beta"] + self.offset)
+        predictor = self.offset if self.X is None else self.X @ params["beta"] + self.offset
+        return Observed(self.which, self.sign, self.times, predictor)
 
     def part(self, units: Any, entries: Any) -> "Responses":
         """These units and these entries. The entries keep the numbers that they had for their units."""
@@ -74,13 +81,33 @@ class Responses:
         return self.padded(dense_bucket(self.units), dense_bucket(len(self.which)))
 
 
-def by_unit(sites: Sites, names: Iterable[str]) -> Responses:
-    """In NumPy. The first unit is that of the first row, and the entries keep the rows' order."""
+def sums_by_unit(which: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """(units, columns): the weighted sum of each unit's rows."""
+    shape = which.max() + 1, len(which)
+    return sparse.csc_array((weights, which, np.arange(len(which) + 1)), shape=shape) @ columns
+
+
+def units_of(sites: Sites, names: Iterable[str], cells: np.ndarray | None = None) -> tuple[dict[str, Any], np.ndarray]:
+    """The units' inputs, and each row's unit. `cells` puts rows together whose positions differ."""
     inputs = inputs_of(sites, names)
-    first, which = distinct(inputs | {"position": sites.coords})
-    row, sign, times, constant = outcomes(sites.y, sites.trials)
-    entries = which[row].astype(np.int32), sign, times, sites.X[row], sites.offset[row]
-    return in_dtype(Responses(take(inputs, first), *entries, np.asarray(constant)), sites.X.dtype)
+    if cells is None:
+        first, which = distinct(inputs | {"position": sites.coords})
+        return take(inputs, first), which
+    # Some cells may have lost all their rows.
+    which = (np.cumsum(np.bincount(cells) > 0) - 1)[cells]
+    weights = sites.trials / np.bincount(which, sites.trials)[which]
+    centres = sums_by_unit(which, weights, inputs["position"])
+    gaps = inputs["position"] - centres[which]
+    return {"position": centres, "extent": EXTENT_SHARE * np.bincount(which, weights * np.sum(gaps**2, axis=1))}, which
+
+
+def by_unit(sites: Sites, names: Iterable[str], cells: np.ndarray | None = None) -> Responses:
+    """In NumPy. The entries keep the rows' order."""
+    (inputs, which), (row, sign, times, constant) = units_of(sites, names, cells), outcomes(sites.y, sites.trials)
+    X, offset = (sites.X, sites.offset) if len(row) == len(sites) else (sites.X[row], sites.offset[row])
+    return in_dtype(
+        Responses(inputs, which[row].astype(np.int32), sign, times, X, offset, np.asarray(constant)), X.dtype
+    )
 
 
 def entries_of(data: Responses, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +118,7 @@ def entries_of(data: Responses, chosen: np.ndarray) -> tuple[np.ndarray, np.ndar
     totals = each.sum(axis=1)
     column = np.arange(len(row)) - (np.cumsum(totals) - totals)[row]
     shape = len(chosen), max(totals.max(), 1)
-    entries, places = np.full(shape, -1), np.zeros(shape, np.int32)
+    entries, places = np.full(shape, -1, np.int32), np.zeros(shape, np.int32)
     entries[row, column] = order[starts[chosen[row, place]] + column - (np.cumsum(each, axis=1) - each)[row, place]]
     places[row, column] = place
     return entries, places

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,7 @@ from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.latent.data import Responses
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.laplace import logit_terms
+from spatbin_jax.latent.objectives import LatentObjective
 from spatbin_jax.latent.units import Params
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
@@ -31,7 +33,7 @@ Iterate = tuple[np.ndarray, float, np.ndarray]  # parameters, log-likelihood, re
 @partial(quick_jit, static_argnums=0)
 def _expectation(engine: Engine, params: Params, data: Responses, warm: Array) -> tuple[Array, Array]:
     """The field's mode and its second moment, given the responses."""
-    covariance, found = engine.matrix(params, data), engine.conditioned(params, data, warm)[0].posterior
+    covariance, found = engine.matrix(params, data), engine.conditioned(params, data, warm).posterior
     learned = found.whitener @ covariance
     return found.mean, covariance - learned.T @ learned + jnp.outer(found.mean, found.mean)
 
@@ -47,9 +49,11 @@ class _ExpectedLoglik:
         return logit_terms(mode, data.observed(params)).sum() + prior
 
 
-def _plain_steps(engine: Engine, residual: DifferencedObjective, space: Space, theta: np.ndarray) -> Iterator[Iterate]:
+def _plain_steps(residual: LatentObjective, space: Space, theta: np.ndarray) -> Iterator[Iterate]:
+    # Without padding, which would count as unobserved sites and make it crawl the more.
+    engine, data = residual.engine, jax.device_put(residual.data)
     while True:
-        expected = residual.data, *_expectation(engine, space.values(theta), residual.data, residual.warm)
+        expected = data, *_expectation(engine, space.values(theta), data, engine.approximation.cold(data))
         objective = DifferencedObjective(space.flatten(_ExpectedLoglik(engine)), expected, None, space.bounds)
         theta = maximise(objective, theta, space.bounds, tolerance=1e-12).theta
         yield theta, *residual(theta)
@@ -91,9 +95,8 @@ def _on(inverse: np.ndarray, moving: np.ndarray) -> np.ndarray:
 
 
 def solve_em(
-    engine: Engine,
     laplace: DifferencedObjective,
-    residual: DifferencedObjective,
+    residual: LatentObjective,
     space: Space,
     start: Optimum,
     accelerate: bool,
@@ -109,9 +112,7 @@ def solve_em(
 
     trace: list[Iterate] = [(start.theta, *residual(start.theta))]
     steps = (
-        _broyden_steps(residual, space, trace[0], bread)
-        if accelerate
-        else _plain_steps(engine, residual, space, start.theta)
+        _broyden_steps(residual, space, trace[0], bread) if accelerate else _plain_steps(residual, space, start.theta)
     )
     for iterate in islice(steps, min(max_steps, 100) if accelerate else max_steps):
         if not np.isfinite(iterate[1]):

@@ -1,7 +1,4 @@
-"""Expectation propagation, for any link. Each trial's likelihood is replaced by a normal factor exp(νf - τf²/2).
-
-`factors` is the (2, entries) array of τ and ν. The trials of one entry share theirs.
-"""
+"""Expectation propagation, for any link."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,11 +10,11 @@ from jax import Array, lax
 
 from spatbin_jax.latent.data import Observed, Responses
 from spatbin_jax.latent.engine import Approximation, Conditioned
-from spatbin_jax.latent.links import Link
+from spatbin_jax.latent.links import Link, Logit
 from spatbin_jax.latent.units import Params
 from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors, usable
-from spatbin_jax.numerics.fixed_point import Solution, Step, implicit, iterate
-from spatbin_jax.numerics.posterior import Posterior, posterior
+from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
+from spatbin_jax.numerics.posterior import Moments, Posterior, moments, posterior
 
 _MOST_STEPS = 200
 
@@ -32,11 +29,16 @@ class _Given(NamedTuple):
     noise: Array
 
 
-def _tolerance(like: Array) -> float:
+def _finest(like: Array) -> float:
     return max(1e-7, 1000 * float(jnp.finfo(like.dtype).eps))
 
 
-def _cavity(factors: Array, found: Posterior, observed: Observed) -> Cavity:
+def _given(link: Link, params: Params, covariance: Array, observed: Observed) -> _Given:
+    noise = jnp.asarray(link.noise(params) + observed.hidden, observed.sign.dtype)
+    return _Given(link, covariance, observed._replace(hidden=None), noise)
+
+
+def _cavity(factors: Array, found: Moments | Posterior, observed: Observed) -> Cavity:
     return cavities(factors, observed.at(found.mean), observed.at(found.variance))
 
 
@@ -47,26 +49,28 @@ def _tilted(cavity: Cavity, given: _Given) -> tuple[Array, Array, Array]:
     return value, observed.sign * slope, curvature
 
 
-def _step(factors: Array, given: _Given) -> Step:
+def _matched(cavity: Cavity, given: _Given) -> Array:
+    return jnp.where(given.observed.times > 0, matched_factors(cavity, *_tilted(cavity, given)[1:]), 0)
+
+
+def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any = moments) -> Step:
     _, covariance, observed, noise = given
     factors = usable(factors)
-    found = posterior(covariance, *observed.by_unit(factors, len(covariance)))
-    cavity = _cavity(factors, found, observed)
-    proposal = jnp.where(observed.times > 0, matched_factors(cavity, *_tilted(cavity, given)[1:]), 0)
-    spread = observed.at(found.variance) + noise
+    found = solve(covariance, *observed.by_unit(factors, len(covariance)))
+    spread = jnp.maximum(observed.at(found.variance) + noise, least_spread)
     # The more trials an entry has, the more finely it places the latent value, and the finer its factor must be.
     fineness = jnp.sqrt(jnp.clip(observed.times / 100, 1, 1e6)) if factors.dtype == jnp.float64 else 1
+    proposal = _matched(_cavity(factors, found, observed), given)
     return Step(proposal, fineness * jnp.stack([spread, jnp.sqrt(spread)]), found)
 
 
-def _solve(given: _Given, warm: Array, tolerance: float) -> Solution:
-    given, warm = lax.stop_gradient((given, warm))
-    solution = iterate(lambda factors: _step(factors, given), warm, tolerance, _MOST_STEPS, DAMPING)
-    return solution._replace(x=usable(solution.x))
+def _recentred(factors: Array, by: Array) -> Array:
+    """The same factors, as functions of the latent value plus `by`."""
+    return jnp.stack([factors[0], factors[1] + factors[0] * by])
 
 
 @jax.custom_jvp
-def _log_evidence(given: _Given, factors: Array, found: Posterior) -> Array:
+def _log_evidence(given: _Given, factors: Array, found: Moments | Posterior) -> Array:
     observed = given.observed
     (precision, shift), cavity = factors, _cavity(factors, found, observed)
     growth = 1 + precision * cavity.variance
@@ -87,28 +91,46 @@ def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # At the fixed point a normal factor has the slope of the true one that it stands for. The true one's own slope
     # would multiply what is left of the iteration's error by the number of trials.
     slope, cavity = factors[1] - factors[0] * observed.at(found.mean), _cavity(factors, found, observed)
-    # Only the probit has noise, and its chance depends on the mean over the standard deviation alone.
-    by_noise = -slope * (observed.predictor + cavity.mean) / (2 * (given.noise + cavity.variance))
+    curvature = factors[0] * (1 - factors[0] * observed.at(found.variance))
+    by_noise = given.link.by_noise(observed.predictor + cavity.mean, given.noise + cavity.variance, slope, curvature)
     moved = slope * change.observed.predictor + by_noise * change.noise
     return _log_evidence(*primals), jnp.sum(found.by_covariance() * change.covariance) + observed.times @ moved
 
 
 @dataclass(frozen=True)
 class Propagation(Approximation):
+    """A warm start holds the factors as functions of the whole predictor, so that it suits other coefficients too."""
+
     def cold(self, data: Responses) -> np.ndarray:
         return np.zeros((2, *data.sign.shape), data.sign.dtype)
 
     def evidence(
-        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array, tolerance: Any
     ) -> tuple[Array, Array]:
-        given = _Given(link, covariance, observed, jnp.asarray(link.noise(params), covariance.dtype))
-        factors, found, residual = _solve(given, warm, _tolerance(warm))
-        return _log_evidence(given, factors, found) * jnp.where(residual < 100 * _tolerance(warm), 1, jnp.nan), factors
+        given = _given(link, params, covariance, observed)
+        held, warm = lax.stop_gradient((given, warm))
+        tolerance = _finest(warm) if tolerance is None else jnp.maximum(tolerance, _finest(warm))
+        # Under a faint field the factors hardly move the latent values, but they still give the gradient.
+        least = 0.1 if isinstance(link, Logit) else 0.0
+        prior = Cavity(jnp.zeros_like(warm[0]), held.observed.at(jnp.diag(held.covariance)))
+        start = lax.cond(jnp.any(warm), lambda: self.factors(held.observed, warm), lambda: _matched(prior, held))
+        solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
+        value = _log_evidence(given, usable(solution.x), solution.extra)
+        settled = solution.residual < jnp.maximum(100 * _finest(warm), tolerance)
+        return value * jnp.where(settled, 1, jnp.nan), _recentred(usable(solution.following), held.observed.predictor)
 
     def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
-        given = _Given(link, covariance, observed, jnp.asarray(link.noise(params)))
-        factors, found, residual = _solve(given, warm, _ROUGH)
-        return Conditioned(found, factors[0], residual <= _ROUGH)
+        given = lax.stop_gradient(_given(link, params, covariance, observed))
+        solution = iterate(lambda factors: _step(factors, given, solve=posterior), warm, _ROUGH, _MOST_STEPS, DAMPING)
+        return Conditioned(solution.extra, usable(solution.x), solution.residual <= _ROUGH)
+
+    def factors(self, observed: Observed, warm: Array) -> Array:
+        return _recentred(warm, -observed.predictor)
+
+    def matched(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        return _matched(cavities(factors, mean, variance), _given(link, params, variance, observed))
 
 
 EP = Propagation()

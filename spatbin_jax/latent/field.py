@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -16,36 +15,34 @@ from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.terms import Term
-from spatbin_jax.latent.units import Inputs, Params, spatial_part
-from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at
+from spatbin_jax.latent.units import Inputs, Params
+from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at, matern_on_host
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, check_flag
-from spatbin_jax.runtime.compiling import quick_jit
-from spatbin_jax.runtime.devices import bucket
 
 SMOOTHNESS = Domain(f"above 0 and at most {MAX_SMOOTHNESS:g}", lambda value: 0 < value <= MAX_SMOOTHNESS)
 _RATIO = Domain("1 or more", lambda value: 1 <= value < np.inf)
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 
 
-def scaled_distance(params: Params, gaps: Sequence[Array]) -> Array:
-    """Distance over range, from the differences along each axis; with zero derivatives where it is zero."""
+def scaled_distance(params: Params, gaps: Sequence[Any], extent: Any = 0, xp: Any = jnp) -> Any:
+    """Distance over range, from the differences along each axis; with zero derivatives where it is zero.
+
+    Between merged cells, the sum of their `extent` is added to the squared distance. That gives nearly the
+    correlation of their averages, and keeps the matrix positive definite.
+    """
     if "ratio" in params:
         angle = params["angle"] * (np.pi / 180)
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        cosine, sine = xp.cos(angle), xp.sin(angle)
         gaps = [cosine * gaps[0] + sine * gaps[1], params["ratio"] * (cosine * gaps[1] - sine * gaps[0]), *gaps[2:]]
-    squared = sum(gap * gap for gap in gaps)
+        extent = extent * (1 + params["ratio"] ** 2) / 2
+    squared = sum(gap * gap for gap in gaps) + extent
     apart = squared > 0
-    return jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), 0) * (1 / params["range"])
+    return xp.where(apart, xp.sqrt(xp.where(apart, squared, 1)), 0) * (1 / params["range"])
 
 
 def kernel(params: Params, smoothness: float | None, dtype: Any) -> Matern:
     """A smoothness among the parameters takes the place of the stated one."""
     return matern_at(params.get("smoothness", smoothness), dtype)
-
-
-@partial(quick_jit, static_argnums=0)
-def _correlation_at(smoothness: float | None, params: Params, gaps: Array) -> Array:
-    return kernel(params, smoothness, gaps.dtype)(scaled_distance(params, list(gaps)))
 
 
 def practical_range(smoothness: float) -> float:
@@ -104,8 +101,9 @@ class Field(Term):
         found |= {"smoothness": SMOOTHNESS} if self.stated is None else {}
         return found | ({"angle": REAL, "ratio": _RATIO} if self.anisotropy else {})
 
-    def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
-        start = _first_reach(sites) / practical_range(self.stated or 1.0)
+    def parameters(self, sites: Sites, reach: float | None = None) -> tuple[Parameter, ...]:
+        """`reach` is a guess at the practical range, if the caller has one."""
+        start = (reach or _first_reach(sites)) / practical_range(self.stated or 1.0)
         every = (
             Parameter("variance", 1.0, 1e-4, 1e3, log=True),
             Parameter("range", start, sites.finest_scale / 50, 10 * sites.scales.diameter, log=True),
@@ -120,13 +118,20 @@ class Field(Term):
     def variance(self, params: Params) -> Any:
         return params["variance"] if self.size == "variance" else 1 - params.get("nugget", 0.0)
 
-    def correlation(self, params: Params, one: Array, other: Array) -> Array:
+    def correlation(self, params: Params, one: Array, other: Array, extent: Any = 0) -> Array:
         """Between two sets of positions."""
         gaps = [a[:, None] - b for a, b in zip(one.T, other.T, strict=True)]
-        return kernel(params, self.stated, one.dtype)(scaled_distance(params, gaps))
+        return kernel(params, self.stated, one.dtype)(scaled_distance(params, gaps, extent))
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
-        return self.variance(params) * self.correlation(params, one["position"], other["position"])
+        extent = one["extent"][:, None] + other["extent"] if "extent" in one else 0
+        return self.variance(params) * self.correlation(params, one["position"], other["position"], extent)
+
+    def hidden(self, params: Params, at: Inputs) -> Any:
+        if "extent" not in at:
+            return 0.0
+        distance = scaled_distance(params, [0.0, 0.0], 2 * at["extent"])
+        return self.variance(params) * (1 - kernel(params, self.stated, distance.dtype)(distance))
 
     def diagonal(self, params: Params, at: Inputs) -> Any:
         return self.variance(params)
@@ -134,9 +139,7 @@ class Field(Term):
     def reach(self, params: Params) -> float:
         return float(params["range"] * practical_range(params.get("smoothness", self.stated)))
 
-    def correlation_at(self, params: Params, gaps: np.ndarray) -> np.ndarray:
+    def correlation_at(self, params: Params, gaps: Any, extent: Any = 0) -> np.ndarray:
         """In NumPy, for differences of position that are given as (axes, ...) in local axes."""
-        flat = gaps.reshape(len(gaps), -1)
-        padded = np.pad(flat, ((0, 0), (0, bucket(flat.shape[1]) - flat.shape[1])))
-        found = _correlation_at(self.stated, spatial_part(params), padded)
-        return np.asarray(found)[: flat.shape[1]].reshape(gaps.shape[1:])
+        distance = scaled_distance(params, list(gaps), extent, np)
+        return matern_on_host(distance, float(params.get("smoothness", self.stated)))

@@ -1,7 +1,7 @@
 """The one fitter, for every link, approximation and layout."""
 
+import itertools
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,21 +12,24 @@ from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import from_curvature
-from spatbin_jax.latent.blocks import Blocked
+from spatbin_jax.latent.batches import Batches
+from spatbin_jax.latent.blocks import default_neighbours
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
-from spatbin_jax.latent.data import by_unit
-from spatbin_jax.latent.layouts import Dense, Layout
+from spatbin_jax.latent.factors import kept_factors
+from spatbin_jax.latent.layouts import Layouts
 from spatbin_jax.latent.mcmc import sample_latent
+from spatbin_jax.latent.merging import ERROR, merging_error
 from spatbin_jax.latent.methods import METHODS, Size, automatic
-from spatbin_jax.latent.notes import describe_field
+from spatbin_jax.latent.notes import describe_blocks, describe_field
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.latent.searches import Task
+from spatbin_jax.latent.searches import Found, Task
 from spatbin_jax.latent.starts import starting_point
+from spatbin_jax.latent.uncertainty import latent_uncertainty
 from spatbin_jax.runtime.compiling import blas_threads_for
 from spatbin_jax.runtime.memory import refuse_past_memory
 
 _SMOOTHNESS_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
-_FEW_TRIALS = 3
+_FEW_TRIALS, _MOST_CUTS = 3, 3
 
 
 def check_options(options: LatentOptions, method: str) -> None:
@@ -42,9 +45,10 @@ class Fitter:
     def __init__(self, model: LatentRegression, options: LatentOptions, sites: Sites, settings: Settings) -> None:
         check_options(options, settings.method)
         self.model, self.options, self.sites, self.settings = model, options, sites, settings
-        self.data, self.plain = by_unit(sites, model.covariance.inputs), independence_fit(sites, model.link.name)
-        few = bool(np.median(np.bincount(self.data.which, self.data.times)) < _FEW_TRIALS)
-        self.size = Size(model.link.name, self.data.units, int(sites.trials.sum()), few)
+        self.plain = independence_fit(sites, model.link.name)
+        self.layouts = Layouts(model, options, sites, self.plain, settings.precision)
+        trials, typical = int(sites.trials.sum()), float(np.median(self.layouts.trials))
+        self.size = Size(model.link.name, self.layouts.data.units, trials, typical, sites.y.sum() / trials)
 
     def estimate(self) -> Estimate:
         settings = self.settings
@@ -62,9 +66,11 @@ class Fitter:
 
     def _choices(self, method: str) -> LatentChoices:
         if kept := self.settings.kept_choices:
-            return LatentChoices(method, kept.in_blocks)
+            return LatentChoices(method, kept.in_blocks, neighbours=kept.neighbours)
         too_many = self.settings.method == "auto" and self.size.units > (METHODS[method].dense_up_to or np.inf)
-        return LatentChoices(method, self._blocks_asked or too_many)
+        return LatentChoices(
+            method, self._blocks_asked or too_many, neighbours=default_neighbours(method, self.size.units)
+        )
 
     def _fit_or_fall_back(self, choices: LatentChoices) -> Estimate:
         (found, broke_down), fallback = self._fit(choices), METHODS[choices.method].fallback
@@ -84,65 +90,96 @@ class Fitter:
         breakdowns = []
 
         def fit(settings: Settings) -> Estimate:
-            found, broke_down = self._fit_once(settings.kept_choices or choices, settings)
+            found, broke_down = self._fit_once(choices if settings.near is None else settings.kept_choices, settings)
             breakdowns.append(broke_down)
             return found
 
         return best_on_grid(fit, self.settings, "smoothness", _SMOOTHNESS_GRID), any(breakdowns)
 
-    @cached_property
-    def _blocked(self) -> Blocked:
-        return Blocked(self.data, self.options.block_size, self.options.block_neighbors, self.settings.precision)
-
-    def _layout(self, choices: LatentChoices) -> Layout:
-        if choices.method == "genz":
-            refuse_past_memory("genz", self.size.trials, 30, "method='ep' or method='blocks'")
-        return self._blocked if choices.in_blocks else Dense(self.data, choices.method, METHODS[choices.method].padded)
-
-    def _task(self, choices: LatentChoices, layout: Layout, settings: Settings) -> Task:
-        engine, space = self.model.engine(choices.method), self.model.space(self.sites, settings)
-        objective = layout.objective(engine, space)
-        space, start = starting_point(objective, space, self.plain.beta, settings)
+    def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
+        reach, beta, layouts = None, self.plain.beta, self.layouts
+        if layouts.is_large(choices):
+            guess = layouts.pilot[0]
+            # A range among the initial values would pass for the user's, and end the search over separate scales.
+            others = {name: value for name, value in guess.items() if name != "range"}
+            reach, settings = self.model.field.reach(guess), replace(settings, initial={**others, **settings.initial})
+        space = self.model.space(self.sites, settings, reach)
+        objective = layouts.objective(choices, batches, space)
+        space, start = starting_point(objective, space, settings.start(space.start(beta)) if start is None else start)
         # Heights along a profile are comparable only at one number of points. A fold chooses its own.
         settings = replace(settings, points=choices.points) if settings.near is not None else settings
         ep_option = "block_method='ep'" if choices.in_blocks else "method='ep'"
-        ground = engine, self.model.field, self.sites, self.size.few_trials, layout, objective
+        ground = self.model.field, self.sites, self.size.typical_trials < _FEW_TRIALS, objective
         return Task(*ground, space, start, settings, self.options.accelerate, ep_option)
 
+    def _first_cells(self, choices: LatentChoices, settings: Settings) -> np.ndarray | None:
+        if settings.near is not None:
+            return choices.factors and choices.factors.cells
+        if not self.layouts.may_merge(choices):
+            return None
+        return self.layouts.cells({"angle": 0.0, **self.layouts.pilot[0], **settings.initial, **settings.fixed})
+
     def _fit_once(self, choices: LatentChoices, settings: Settings) -> tuple[Estimate, bool]:
-        method, layout = METHODS[choices.method], self._layout(choices)
-        with blas_threads_for(layout.size):
-            task = self._task(choices, layout, settings)
-            found, space = method.search(task), task.space
-            optimum = found.optimum
-            if settings.refit:
-                uncertainty = from_curvature(optimum, space)
-            else:
-                uncertainty = layout.uncertainty(task.engine, task.objective, optimum, space)
+        if choices.method == "genz":
+            refuse_past_memory("genz", self.size.trials, 30, "method='ep' or method='blocks'")
+        cells, start = self._first_cells(choices, settings), None
+        for cut in itertools.count(1):
+            batches = self.layouts.batches(choices, cells)
+            with blas_threads_for(batches.blocks.units.shape[1]):
+                task = self._task(choices, batches, settings, start)
+                found = METHODS[choices.method].search(task)
+                start = found.optimum.theta
+                params, error, factors = task.space.values(start), 0.0, None
+                if cells is not None:
+                    factors = task.objective.factors(start)
+                    error = (
+                        np.inf
+                        if factors is None
+                        else merging_error(self.model.field, params, task.objective.data, factors[0])
+                    )
+                if error <= 2 * ERROR or settings.near is not None:
+                    return self._finished(choices, task, found, cells, error), found.broke_down
+            # The cells were cut for a field that was only guessed at. In the end, no merging has no error.
+            cells = self.layouts.cells(params, factors[0]) if cut < _MOST_CUTS and factors is not None else None
+        raise AssertionError
+
+    def _finished(
+        self, choices: LatentChoices, task: Task, found: Found, cells: np.ndarray | None, error: float
+    ) -> Estimate:
+        optimum, space, settings, objective = found.optimum, task.space, task.settings, task.objective
+        uncertainty = (
+            from_curvature(optimum, space) if settings.refit else latent_uncertainty(objective, optimum, space)
+        )
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
         gain = None if held else optimum.value - self.plain.loglik
         notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain)
-        estimate = Estimate(
+        if choices.in_blocks:
+            said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)
+            notes, details = notes + said, details | figures
+        # A point of a profile predicts nothing, and passes on the cells that it was given.
+        factors = (
+            kept_factors(objective, optimum.theta, self.sites, cells) if settings.near is None else choices.factors
+        )
+        words = METHODS[choices.method].words + " in conditional blocks" * choices.in_blocks + found.qualifier
+        return Estimate(
             "blocks" if choices.in_blocks else choices.method,
-            f"log-likelihood{method.words}{' in conditional blocks' * choices.in_blocks}{found.qualifier}",
+            f"log-likelihood{words}",
             False,
             space,
             optimum,
             uncertainty,
-            (*notes, *layout.notes, *found.notes),
+            (*notes, *found.notes),
             {**details, **found.details, "approximation": choices.method},
-            replace(choices, points=found.points),
+            replace(choices, points=found.points, factors=factors),
         )
-        return estimate, found.broke_down
 
     def _sample(self) -> Estimate:
-        space = self.model.space(self.sites, self.settings)
+        space, data = self.model.space(self.sites, self.settings), self.layouts.data
         if self.sites.separate_scales:
             # Chains do not cross between peaks, so they start at the scale that the likelihood prefers.
-            with blas_threads_for((layout := Blocked(self.data, None, None, "float64")).size):
-                task = self._task(LatentChoices("ep", True), layout, self.settings)
+            choices = LatentChoices("ep", in_blocks=True)
+            task = self._task(choices, self.layouts.batches(choices, None), self.settings, None)
+            with blas_threads_for(task.objective.batches.blocks.units.shape[1]):
                 best = task.space.values(task.best_start(task.space))["range"]
             space = space.having(replace(space.parameter("range"), start=best))
-        return sample_latent(
-            self.model, self.sites, self.data, self.options.knots, space, self.plain.beta, self.settings
-        )
+        return sample_latent(self.model, self.sites, data, self.options.knots, space, self.plain.beta, self.settings)

@@ -22,7 +22,7 @@ from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.latent.data import Responses, by_unit
 from spatbin_jax.latent.links import PROBIT
 from spatbin_jax.latent.terms import Term
-from spatbin_jax.latent.units import Params, take
+from spatbin_jax.latent.units import Params, spatial_part, take
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
@@ -49,10 +49,10 @@ class GenzData:
         return replace(self, guide=jax.jit(_guide, static_argnums=0)(self.covariance, params, self.trials))
 
 
-def genz_data(sites: Sites, covariance: Term, key: Array, points: int, padded: bool = False) -> GenzData:
+def genz_data(sites: Sites, covariance: Term, key: Any, points: int, padded: bool = False) -> GenzData:
     constant = np.asarray(outcomes(sites.y, sites.trials).constant, sites.X.dtype)
     trials = replace(by_unit(sites.one_trial_each(), covariance.inputs), constant=constant)
-    return GenzData(jax.device_put(trials.bucketed() if padded else trials), key, None, points, covariance)
+    return GenzData(trials.bucketed() if padded else jax.device_put(trials), key, None, points, covariance)
 
 
 def _orthant(covariance: Term, params: Params, data: Responses) -> tuple[Array, Array]:
@@ -81,14 +81,22 @@ def probit_genz(params: Params, data: GenzData) -> Array:
     return estimate(sampler, data.key, data.points)[0] + data.trials.constant
 
 
+def _at_predictor(data: GenzData, predictor: Any) -> GenzData:
+    """With no design, so that compiled code does not depend on the formula."""
+    return replace(data, trials=replace(data.trials, X=None, offset=predictor))
+
+
 @partial(quick_jit, static_argnums=(0, 1))
-def batch_terms(loglik: Callable[..., Array], mesh: Any, theta: Array, data: GenzData, keys: Array) -> Any:
-    """The value and gradient from each key's batch of points."""
+def batch_terms(loglik: Callable[..., Array], mesh: Any, spatial: Array, data: GenzData, keys: Array) -> Any:
+    """From each key's batch of points: the value, and its gradients in `spatial` and in the linear predictor."""
 
     def one(shared: Any, key: Array) -> Any:
-        return jax.value_and_grad(loglik)(shared[0], replace(shared[1], key=key))
+        def value(spatial: Array, predictor: Array) -> Array:
+            return loglik(spatial, _at_predictor(replace(shared[1], key=key), predictor))
 
-    return map_over(mesh, one, (theta, data), keys)
+        return jax.value_and_grad(value, (0, 1))(shared[0], shared[1].trials.offset)
+
+    return map_over(mesh, one, (spatial, data), keys)
 
 
 class _Batches(DifferencedObjective):
@@ -96,9 +104,9 @@ class _Batches(DifferencedObjective):
 
     def __init__(self, space: Space, data: GenzData, seed: int, count: int) -> None:
         super().__init__(space.flatten(probit_genz), data, None, space.bounds)
-        # Each device holds a sampler of its own, which is about 30 square matrices.
-        self.mesh = some_devices(max(count, _PROBES), 8 * 30 * len(data.trials.sign) ** 2)
+        self._of_spatial = replace(space, coefficients=0).flatten(probit_genz)
         self.seed, self.count = seed, count
+        self.mesh = some_devices(max(count, _PROBES), 8 * 30 * len(data.trials.sign) ** 2)
 
     def _key(self, batch: int) -> Any:
         return np.random.SeedSequence([self.seed, batch]).generate_state(2)
@@ -111,12 +119,14 @@ class _Batches(DifferencedObjective):
 
     def each(self, theta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients of the first `count` batches, which go to the devices one each at a time."""
-        width, found = self.mesh.size if self.mesh else 1, []
+        width, found, X = self.mesh.size if self.mesh else 1, [], self.data.trials.X
+        beta, spatial = np.split(theta, [X.shape[1]])
+        data = _at_predictor(self.data, X @ beta + self.data.trials.offset)
         for start in range(0, count, width):
             keys = np.array([self._key(batch) for batch in range(start, start + width)])
-            found.append(to_host(batch_terms(self.loglik, self.mesh, theta, self.data, keys)))
-        values, gradients = (np.concatenate(part)[:count] for part in zip(*found, strict=True))
-        return values, gradients
+            found.append(to_host(batch_terms(self._of_spatial, self.mesh, spatial, data, keys)))
+        values, (by_spatial, by_entry) = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+        return values, np.hstack([by_entry @ X, by_spatial])
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         values, gradients = self.each(theta, self.count)
@@ -144,8 +154,10 @@ def maximise_genz(
     sites: Sites, covariance: Term, space: Space, start: Optimum, settings: Settings
 ) -> tuple[Optimum, dict[str, Any]]:
     """From the maximum by EP, climb the sampled likelihood, with more points until their error is negligible."""
-    data = genz_data(sites, covariance, jnp.zeros(2, jnp.uint32), _BATCH, padded=True)
-    data = replace(data, guide=_quick_guide(covariance, space.values(start.theta), data.trials))
+    data = genz_data(sites, covariance, np.zeros(2, np.uint32), _BATCH, padded=True)
+    params = space.values(start.theta)
+    trials = _at_predictor(data, data.trials.observed(params).predictor).trials
+    data = replace(data, guide=jax.device_get(_quick_guide(covariance, spatial_part(params), trials)))
     objective = _Batches(space, data, settings.seed, -(-(settings.points or 2048) // _BATCH))
     loglik_error, estimate_error = (np.nan, np.nan)
     if settings.near is None:

@@ -155,15 +155,30 @@ class Laplace(Approximation):
         return np.zeros(data.units, data.sign.dtype)
 
     def evidence(
-        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array, tolerance: Any
     ) -> tuple[Array, Array]:
-        return log_evidence(logit_terms, covariance, observed, warm, self.through_mode)
+        # Newton's method doubles its digits at each step, so stopping short would save little.
+        return log_evidence(logit_terms, covariance, observed._replace(hidden=None), warm, self.through_mode)
 
     def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
-        field, weights, settled = find_mode(logit_terms, covariance, observed, warm)
-        weight, predictor = score_and_weight(logit_terms, field, observed)[1], observed.predictor + observed.at(field)
-        found = posterior(covariance, weight, weights + weight * field)
-        return Conditioned(found, sigmoid(predictor) * sigmoid(-predictor), settled)
+        field, _, settled = find_mode(logit_terms, covariance, observed, warm)
+        factors = self.factors(observed, field)
+        return Conditioned(posterior(covariance, *observed.by_unit(factors, len(field))), factors, settled)
+
+    def factors(self, observed: Observed, warm: Array) -> Array:
+        return _expanded_at(observed, observed.at(warm))
+
+    def matched(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        return _expanded_at(observed, mean)
+
+
+def _expanded_at(observed: Observed, value: Array) -> Array:
+    """The factors that have the slope and curvature of each entry's likelihood at this latent value."""
+    signed = observed.sign * (observed.predictor + value)
+    precision = sigmoid(signed) * sigmoid(-signed)
+    return jnp.stack([precision, observed.sign * sigmoid(-signed) + precision * value])
 
 
 LAPLACE = Laplace()

@@ -1,44 +1,121 @@
-"""The ways to lay the data out for a likelihood: as one dense problem, or in conditional blocks."""
+"""Laying the data out for a likelihood: dense, in blocks, or merged into cells and then in blocks."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from functools import cached_property
 
-import jax
+import numpy as np
+from scipy import special
 
-from spatbin_jax.inference.objective import DifferencedObjective
-from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.errors import ConvergenceWarning, Message, warn
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
-from spatbin_jax.latent.adjustment import adjusted
-from spatbin_jax.latent.data import Responses
-from spatbin_jax.latent.engine import Engine
+from spatbin_jax.inference.regression import Independence, outcomes
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.batches import Batches
+from spatbin_jax.latent.blocks import in_blocks, one_block
+from spatbin_jax.latent.choices import LatentChoices, LatentOptions
+from spatbin_jax.latent.data import by_unit
+from spatbin_jax.latent.field import practical_range
+from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.merging import Tree
+from spatbin_jax.latent.objectives import LatentObjective, LeanObjective
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.units import Params
+from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.memory import refuse_past_memory
 
+# Past these many locations, or these many coefficients, expectation propagation searches leanly.
+_LEAN_UNITS, _LEAN_TERMS = 1200, 20
 
-class Layout(ABC):
-    size: int  # of its matrices
-    tolerance: float  # the squared distance from the maximum, in standard errors, at which a search may stop
-    notes: tuple[str, ...] = ()
+# Merging costs a few units of log-likelihood. Up to this many locations, more neighbours are as cheap and cost less.
+_MERGED_FROM = 4000
 
-    @abstractmethod
-    def objective(self, engine: Engine, space: Space) -> DifferencedObjective: ...
-
-    @abstractmethod
-    def uncertainty(self, engine: Engine, objective: Any, optimum: Optimum, space: Space) -> Uncertainty: ...
+# With more trials than this at a location, the likelihood can have ridges that need every digit.
+_MOST_ROUGH_TRIALS = 1000
 
 
-class Dense(Layout):
-    tolerance = 1e-8
+class Layouts:
+    """The layouts of one data set."""
 
-    def __init__(self, data: Responses, method: str, padded: bool) -> None:
-        refuse_past_memory(method, data.units, 12, "method='blocks'")
-        self.size, self._host = data.units, data.bucketed() if padded else data
-        self.data = jax.device_put(self._host)
+    def __init__(
+        self, model: LatentRegression, options: LatentOptions, sites: Sites, plain: Independence, precision: str
+    ) -> None:
+        self.model, self.options, self.sites, self.plain, self.precision = model, options, sites, plain, precision
+        self.data = by_unit(sites, model.covariance.inputs)
+        self.trials = np.bincount(self.data.which, self.data.times)
 
-    def objective(self, engine: Engine, space: Space) -> DifferencedObjective:
-        cold = engine.approximation.cold(self._host)
-        return DifferencedObjective(space.flatten(engine), self.data, cold, space.bounds)
+    def is_large(self, choices: LatentChoices) -> bool:
+        return choices.method == "ep" and choices.in_blocks and self.data.units > _LEAN_UNITS
 
-    def uncertainty(self, engine: Engine, objective: Any, optimum: Optimum, space: Space) -> Uncertainty:
-        found = from_curvature(optimum, space, "inverse Hessian of the marginal likelihood")
-        return adjusted(found, engine, self.data, objective.warm, space, optimum)
+    def may_merge(self, choices: LatentChoices) -> bool:
+        options = self.options
+        if options.merge is None:
+            # Cells for one of several scales would hide the finer ones from the search.
+            chosen = self.model.terms or options.block_size or options.block_neighbors or self.sites.separate_scales
+            return self.is_large(choices) and self.data.units > _MERGED_FROM and not chosen
+        return (
+            options.merge
+            and self.data.units >= 8
+            and choices.method == "ep"
+            and choices.in_blocks
+            and not self.model.terms
+        )
+
+    @cached_property
+    def _ordinary(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's score in ordinary regression, and the variance of that score."""
+        sign, predictor = self.data.sign, self.data.observed({"beta": self.plain.beta}).predictor
+        if self.model.link != PROBIT:
+            miss = special.expit(-sign * predictor)
+            return sign * miss, miss * (1 - miss)
+        hit, miss = (np.sqrt(2 / np.pi) / special.erfcx(side * predictor / np.sqrt(2)) for side in (-sign, sign))
+        return sign * hit, hit * miss
+
+    @cached_property
+    def _tree(self) -> Tree:
+        progress.report("Looking at the scales of variation")
+        return Tree(self.data)
+
+    @cached_property
+    def pilot(self) -> tuple[dict[str, float], float]:
+        """A rough field, as the model's parameters; and the factor by which it scales up an entry's precision."""
+        variance, length = self._tree.pilot(*self._ordinary)
+        found = {"range": length * practical_range(0.5) / practical_range(self.model.field.stated or 1.0)}
+        found |= {"smoothness": 1.0} if self.model.field.stated is None else {}
+        if self.model.link == PROBIT:
+            nugget = float(np.clip(1 - variance, 0.03, 0.95)) if self.model.field.size == "nugget" else 0.03
+            return found | {"nugget": nugget}, 1 / nugget
+        # The field flattens the marginal logits, which hides some of its variance. At even odds the first form holds.
+        # For rare events the second does, since a probability is then the exponential of its logit.
+        rarity = 1 - 4 * float(np.mean(self._ordinary[1]))
+        even, rare = variance / max(1 - 0.35 * variance, 0.1), np.log1p(variance)
+        return found | {"variance": float(min((1 - rarity) * even + rarity * rare, 10))}, 1.0
+
+    def cells(self, params: Params, precision: np.ndarray | None = None) -> np.ndarray | None:
+        """Each row's merged cell, for these parameters and each entry's precision, which by default is the pilot's."""
+        precision = self._ordinary[1] * self.pilot[1] if precision is None else precision
+        if (of_units := self._tree.cut(self.model.field, params, precision)) is None:
+            return None
+        found = np.empty(len(self.sites), np.int32)
+        found[outcomes(self.sites.y, self.sites.trials).row] = of_units[self.data.which]
+        return found
+
+    def batches(self, choices: LatentChoices, cells: np.ndarray | None) -> Batches:
+        if not choices.in_blocks:
+            refuse_past_memory(choices.method, self.data.units, 12, "method='blocks'")
+            return Batches(one_block(self.data), "float64")
+        if self.precision == "float32" and self.trials.max() > _MOST_ROUGH_TRIALS:
+            message = "A location has {:,.0f} trials. Past {:,}, rounding in float32 spoils the standard errors."
+            warn(
+                Message(message + " Leave out `precision`.", self.trials.max(), _MOST_ROUGH_TRIALS), ConvergenceWarning
+            )
+        progress.report("Making blocks")
+        data = self.data if cells is None else by_unit(self.sites, (), cells)
+        neighbours = self.options.block_neighbors or choices.neighbours
+        return Batches(in_blocks(data, self.options.block_size, neighbours), self.precision)
+
+    def objective(self, choices: LatentChoices, batches: Batches, space: Space) -> LatentObjective:
+        engine, large = self.model.engine(choices.method), self.is_large(choices)
+        wide = choices.method == "ep" and space.coefficients > _LEAN_TERMS
+        if not (large or wide) or self.trials.max() > _MOST_ROUGH_TRIALS:
+            return LatentObjective(engine, batches, space)
+        weight = float(np.average(self._ordinary[1], weights=self.data.times))
+        return LeanObjective(engine, batches, space, weight)

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.arrays import checked_sites
-from spatbin_jax.latent.blocks import Conditional, Near, check_block_options, in_blocks
+from spatbin_jax.latent.blocks import Conditional, Near, check_block_options, default_neighbours, in_blocks
 from spatbin_jax.latent.data import Responses, by_unit
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.field import SMOOTHNESS, Field
@@ -60,13 +61,15 @@ def blocks_data(
 ) -> BlocksData:
     """The `data` of `probit_blocks` and `logit_blocks`. The block options are those of `SpatialLogit`.
 
-    `block_method` is for `logit_blocks` alone.
+    `block_method` is for `logit_blocks` alone. Sites are never merged, as with `merge=False`.
     """
     SMOOTHNESS.check("smoothness", smoothness)
     check_block_options(block_size, block_neighbors)
     check_choice("block_method", block_method, ("laplace", "ep"))
-    blocks, near, _ = in_blocks(by_unit(checked_sites(y, X, coords, trials, offset), ()), block_size, block_neighbors)
-    return jax.device_put(BlocksData(blocks, near, float(smoothness), block_method))
+    data = by_unit(checked_sites(y, X, coords, trials, offset), ())
+    blocks = in_blocks(data, block_size, block_neighbors or default_neighbours(block_method, data.units))
+    stacked = blocks.stacked(np.arange(len(blocks)), design=True)
+    return jax.device_put(BlocksData(stacked, blocks.near, float(smoothness), block_method))
 
 
 def probit_genz_data(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import special
@@ -13,7 +12,7 @@ from scipy import special
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.elementary import added
-from spatbin_jax.numerics.logistic import log_sigmoid
+from spatbin_jax.numerics.logistic import log_logistic_normal, log_sigmoid
 from spatbin_jax.numerics.normal import hazard, log_cdf
 
 
@@ -25,8 +24,16 @@ class Link(ABC):
         return 0.0
 
     @abstractmethod
+    def undecided(self, params: Params) -> float:
+        """The share of the latent variance that is each trial's own noise."""
+
+    @abstractmethod
     def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         """For a normal predictor, noise included: log P(yes), its slope in the mean, and minus its curvature."""
+
+    @abstractmethod
+    def by_noise(self, mean: Array, variance: Array, slope: Array, curvature: Array) -> Array:
+        """The slope of that logarithm in the variance, given its slope and curvature in the mean."""
 
     @abstractmethod
     def log_chance(self, params: Params, predictor: Array) -> Array:
@@ -41,13 +48,6 @@ class Link(ABC):
         return 0.0
 
 
-def _smoothed_step(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-    scale = lax.rsqrt(variance)
-    z = mean * scale
-    slope = hazard(z)
-    return log_cdf(z), scale * slope, scale**2 * slope * (z + slope)
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Probit(Link):
@@ -58,8 +58,18 @@ class Probit(Link):
     def noise(self, params: Params) -> Any:
         return params.get("nugget", 0.0)
 
+    def undecided(self, params: Params) -> float:
+        return float(self.noise(params))
+
     def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        return _smoothed_step(mean, variance)
+        scale = lax.rsqrt(variance)
+        z = mean * scale
+        slope = hazard(z)
+        return log_cdf(z), scale * slope, scale**2 * slope * (z + slope)
+
+    def by_noise(self, mean: Array, variance: Array, slope: Array, curvature: Array) -> Array:
+        # The chance depends on the mean over the standard deviation alone. In this form many trials lose no digits.
+        return -slope * mean / (2 * variance)
 
     def log_chance(self, params: Params, predictor: Array) -> Array:
         return log_cdf(predictor * self.noise(params) ** -0.5)
@@ -76,24 +86,19 @@ class Probit(Link):
         return max(min(np.sqrt(estimate.uncertainty.covariance[index, index]), 0.5) - nugget, 0)
 
 
-# A logistic variable is a normal one whose scale is twice a Kolmogorov variable. These are the nodes and weights of
-# the trapezoidal rule in that scale's logarithm.
-_VARIANCES, _ORDERS = np.exp(np.linspace(-0.8, 4.0, 13))[:, None], np.arange(1, 41)
-_WEIGHTS = (_VARIANCES * np.exp(-_VARIANCES * _ORDERS**2 / 2)) @ (-((-1.0) ** _ORDERS) * _ORDERS**2)
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Logit(Link):
     name: ClassVar[str] = "logit"
 
+    def undecided(self, params: Params) -> float:
+        return float(1 / (1 + params["variance"] * 3 / np.pi**2))
+
     def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        values, slopes, curvatures = _smoothed_step(mean, variance + _VARIANCES.astype(mean.dtype))
-        values += np.log(_WEIGHTS / _WEIGHTS.sum())[:, None].astype(mean.dtype)
-        total = jax.nn.logsumexp(values, axis=0)
-        shares = jnp.exp(values - total)
-        slope = jnp.sum(shares * slopes, axis=0)
-        return total, slope, jnp.sum(shares * (curvatures - (slopes - slope) ** 2), axis=0)
+        return log_logistic_normal(mean, variance)
+
+    def by_noise(self, mean: Array, variance: Array, slope: Array, curvature: Array) -> Array:
+        return (slope**2 - curvature) / 2
 
     def log_chance(self, params: Params, predictor: Array) -> Array:
         return log_sigmoid(predictor)

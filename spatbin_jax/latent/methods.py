@@ -25,7 +25,13 @@ class Size(NamedTuple):
     link: str
     units: int
     trials: int
-    few_trials: bool  # at most units
+    typical_trials: float  # at a unit
+    prevalence: float
+
+    @property
+    def many_trials(self) -> bool:
+        """Whether a typical unit's latent value is nearly normal given its responses, as Laplace's method assumes."""
+        return self.typical_trials >= 10 and self.typical_trials * min(self.prevalence, 1 - self.prevalence) >= 2
 
 
 class Fallback(NamedTuple):
@@ -43,7 +49,6 @@ class Method:
     suits: Callable[[Size], bool] = lambda size: False  # "auto" takes the first row that suits
     dense_up_to: int | None = None  # past this many units "auto" works in blocks; None if it has no block form
     fallback: Fallback | None = None  # taken if it breaks down, unless the user named it
-    padded: bool = True
 
 
 _BY_LAPLACE = ", by Laplace's approximation"
@@ -54,7 +59,7 @@ METHODS = {
         LAPLACE,
         by_laplace,
         _BY_LAPLACE,
-        suits=lambda size: size.link == "logit",
+        suits=lambda size: size.link == "logit" and size.many_trials,
         dense_up_to=2000,
         fallback=Fallback("ep", f"{LAPLACE_BREAKS_DOWN} So the fit is by expectation propagation."),
     ),
@@ -66,8 +71,7 @@ METHODS = {
         dense_up_to=1200,
         fallback=Fallback("em", f"{NO_LIMIT} So the fit is by EM, whose variance is too low here.", True),
     ),
-    # Plain EM would count padding as unobserved sites, and crawl the more.
-    "em": Method(LAPLACE, by_em, _BY_LAPLACE, ("accelerate",), dense_up_to=2000, padded=False),
+    "em": Method(LAPLACE, by_em, _BY_LAPLACE, ("accelerate",), dense_up_to=2000),
 }
 
 # "blocks" is any row above that has a block form, and takes these options besides that row's.

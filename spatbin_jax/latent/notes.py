@@ -1,10 +1,11 @@
-"""What the summary says of a fitted field."""
+"""What the summary says of a fitted field, and of its blocks."""
 
 from typing import Any
 
 from scipy import special
 
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.blocks import Blocks
 from spatbin_jax.latent.field import Field
 from spatbin_jax.latent.units import Params
 
@@ -21,3 +22,19 @@ def describe_field(field: Field, space: Space, params: Params, gain: float | Non
             "regression, so the spatial parameters mean little.",
         )
     return notes, {"practical_range": reach} | ({} if gain is None else {"gain_over_independence": gain})
+
+
+def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[str], dict[str, Any]]:
+    """`locations` is their number before any merging, and `error` the average of the merged cells."""
+    cells, given = blocks.data.units, blocks.near.units
+    merged, own = cells < locations, blocks.units.shape[1] - given
+    notes = [
+        f"{len(blocks):,} blocks of up to {own} {'cells' if merged else 'locations'}, each given {given} near ones."
+    ]
+    if not merged:
+        return notes, {}
+    note = (
+        f"The {locations:,} locations were merged into {cells:,} cells. The field's variance inside a cell averages "
+        f"{error:.1%} of the variance with which the cell's responses measure it. merge=False keeps them apart."
+    )
+    return [note, *notes], {"cells": cells, "merging_error": error}

@@ -28,8 +28,10 @@ class LatentRegression:
     def engine(self, method: str) -> Engine:
         return Engine(self.link, self.covariance, METHODS[method].approximation)
 
-    def space(self, sites: Sites, settings: Settings) -> Space:
-        return settings.space(sites.X.shape[1], self.covariance.parameters(sites))
+    def space(self, sites: Sites, settings: Settings, reach: float | None = None) -> Space:
+        """`reach` is a guess at the field's practical range."""
+        others = (one for term in self.terms for one in term.parameters(sites))
+        return settings.space(sites.X.shape[1], (*self.field.parameters(sites, reach), *others))
 
     def simulate(self, params: Params, sites: Sites, count: int, rng: np.random.Generator) -> np.ndarray:
         effect = self.covariance.draw(params, inputs_of(sites, self.covariance.inputs), count, rng)

@@ -1,23 +1,23 @@
 """How each method finds its estimate, from a likelihood that is laid out and a point to start from."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from spatbin_jax.inference.bounds import Box
-from spatbin_jax.inference.objective import DifferencedObjective
-from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.optimize import Optimum, UndefinedAtStart, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.em import solve_em
-from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.field import Field
 from spatbin_jax.latent.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.latent.laplace import EM_RESIDUAL
-from spatbin_jax.latent.layouts import Layout
+from spatbin_jax.latent.objectives import LatentObjective
+from spatbin_jax.latent.starts import backed_off
 from spatbin_jax.latent.units import Params
 
 # Laplace's search first keeps the variance under this, clear of the false maximum.
@@ -38,16 +38,24 @@ NO_LIMIT = (
 )
 
 
+def _from_a_finite_start(
+    run: Callable[[np.ndarray], Optimum], objective: LatentObjective, space: Space, start: np.ndarray
+) -> Optimum:
+    """A start that suits one sample of blocks may make a block of the next singular."""
+    try:
+        return run(start)
+    except UndefinedAtStart:
+        return run(backed_off(objective, space, start))
+
+
 @dataclass(frozen=True)
 class Task:
     """What a search is given."""
 
-    engine: Engine
     field: Field
     sites: Sites
     few_trials: bool  # at most locations
-    layout: Layout
-    objective: DifferencedObjective
+    objective: LatentObjective
     space: Space
     start: np.ndarray
     settings: Settings
@@ -55,7 +63,16 @@ class Task:
     ep_option: str  # how the user would ask for expectation propagation in this layout
 
     def climb(self, space: Space, start: np.ndarray, **options: Any) -> Optimum:
-        return self.settings.maximise(self.objective, space, start, **{"tolerance": self.layout.tolerance} | options)
+        """To the maximum, by way of those of the objective's samples."""
+        for sample in self.objective.samples() if self.settings.near is None else ():
+            run = partial(maximise, sample, bounds=space.bounds, tolerance=sample.tolerance, max_steps=30, **options)
+            rough = _from_a_finite_start(run, sample, space, start)
+            # A small sample can run to a limit that the whole data would not, and leaving a limit is slow.
+            if not rough.failure and (sample.is_large or not Box(*space.bounds).touching(rough.theta).any()):
+                start, options["information"] = rough.theta, rough.information
+        options = {"tolerance": self.objective.tolerance} | options
+        run = partial(self.settings.maximise, self.objective, space, **options)
+        return self.objective.finished(_from_a_finite_start(run, self.objective, space, start))
 
     def best_start(self, space: Space) -> np.ndarray:
         return self.settings.best_scale(self.objective, space, self.start, self.sites.separate_scales)
@@ -82,7 +99,7 @@ def by_propagation(task: Task) -> Found:
 def by_sampling(task: Task) -> Found:
     """Expectation propagation brings the search near, and guides the sampler."""
     near = task.climb(task.space, task.best_start(task.space), tolerance=1e-3)
-    optimum, figures = maximise_genz(task.sites, task.engine.covariance, task.space, near, task.settings)
+    optimum, figures = maximise_genz(task.sites, task.objective.engine.covariance, task.space, near, task.settings)
     notes: tuple[str, ...] = ()
     if (error := figures["estimate_error"]) > 2.5 * NEGLIGIBLE:
         notes = (f"Monte Carlo error moves the estimates by about {error:.2f} standard errors. Raise `points`.",)
@@ -113,7 +130,7 @@ def by_laplace(task: Task) -> Found:
     space, moderate, index = task.space, _moderate(task.space), task.space.index("variance")
     bias = (
         "With so few trials a location, Laplace's approximation tends to understate the variance and overstate "
-        f"the range. {task.ep_option} is slower, and does not."
+        f"the range. {task.ep_option} does not."
     )
     notes = (bias,) if task.few_trials else ()
 
@@ -142,6 +159,6 @@ def by_em(task: Task) -> Found:
     else:
         value, gradient = objective(start)
         near = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
-    residual = task.layout.objective(replace(task.engine, approximation=EM_RESIDUAL), space)
-    optimum, trace = solve_em(task.engine, objective, residual, space, near, task.accelerate, task.settings.max_steps)
+    residual = LatentObjective(replace(objective.engine, approximation=EM_RESIDUAL), objective.batches, space)
+    optimum, trace = solve_em(objective, residual, space, near, task.accelerate, task.settings.max_steps)
     return Found(optimum, qualifier=", at EM's fixed point", details={"trace": trace})

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.inference.settings import Settings
+from spatbin_jax.latent.objectives import LatentObjective
 
 
 def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray], float]) -> tuple[Space, np.ndarray]:
@@ -19,14 +18,18 @@ def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray
     return space.having(Parameter("angle", best[index], best[index] - 90, best[index] + 90)), best
 
 
-def starting_point(
-    objective: DifferencedObjective, space: Space, beta: np.ndarray, settings: Settings
-) -> tuple[Space, np.ndarray]:
-    """The space to search and the point to start from. The objective is told of that space's limits."""
-    start, index = np.clip(settings.start(space.start(beta)), *space.bounds), space.index("range")
-    # A smooth field with no nugget is singular to rounding at long ranges, so start where it is not.
+def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
+    """A smooth field with no nugget is singular to rounding at long ranges, so start where it is not."""
+    start, index = np.clip(start, *space.bounds), space.index("range")
     while not np.isfinite(objective(start)[0]) and start[index] > space.bounds[0][index] + 0.7:
         start[index] -= 0.7
-    space, start = centre_angle(space, start, lambda theta: objective(theta)[0])
-    objective.bounds = space.bounds
+    return start
+
+
+def starting_point(objective: LatentObjective, space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
+    """The space to search and the point to start from. The objective is told of that space's limits."""
+    trial = objective.roughest()
+    start = backed_off(trial, space, start)
+    space, start = centre_angle(space, start, lambda theta: trial(theta)[0])
+    objective.space, objective.bounds, objective.warm = space, space.bounds, trial.warm
     return space, start

@@ -48,6 +48,10 @@ class Term(ABC):
     def reach(self, params: Params) -> float:
         """The distance beyond which its correlation is under 0.05."""
 
+    def hidden(self, params: Params, at: Inputs) -> Any:
+        """In JAX, the part of `diagonal` that lies inside merged cells, and that `matrix` leaves out."""
+        return 0.0
+
     def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, units) values. A term with a quicker way than factorising its matrix overrides this."""
         return draw_normal(self, params, {name: at[name] for name in self.inputs}, count, rng)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -52,6 +53,11 @@ class Model(ABC):
 
     @abstractmethod
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin: ...
+
+    def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
+        """The estimate as `predict` needs it, when it is to be given only these rows of the fitted sites."""
+        # MCMC's draws of the latent variables have seen every response, so the point estimate stands in for them.
+        return replace(estimate, latent_draws=None)
 
     def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray | None:
         """The standard deviation, on the probit scale, of the probability that a new site's trials share.

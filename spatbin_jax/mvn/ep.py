@@ -59,7 +59,7 @@ def rectangle_factors(lower: Array | None, upper: Array, cov: Array) -> Array:
         proposal = matched_factors(cavity, mean / spread, (1 - jnp.clip(variance, sharpest, 1)) / cavity.variance)
         return Step(proposal, jnp.stack([found.variance, jnp.sqrt(found.variance)]), found.mean)
 
-    factors, mean, residual = iterate(step, jnp.zeros((2, len(upper)), cov.dtype), 3e-3, 50, DAMPING)
+    factors, mean, residual, _ = iterate(step, jnp.zeros((2, len(upper)), cov.dtype), 3e-3, 50, DAMPING)
     precision, shift = usable(factors)
     softened = jnp.stack([_PRECISION_SHARE * precision, shift - (1 - _PRECISION_SHARE) * precision * mean])
     return jnp.where(jnp.isfinite(residual), softened, 0)

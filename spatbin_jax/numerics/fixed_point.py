@@ -24,9 +24,10 @@ class Solution(NamedTuple):
     x: Array
     extra: Any
     residual: Array
+    following: Array  # one step on from x, which is the better start for a similar problem
 
 
-def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: int, damping: float) -> Solution:
+def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: int, damping: Any) -> Solution:
     """Iterate until no scaled residual passes `tolerance`, or `most` times. Not for differentiating."""
 
     def advance(state: Any) -> Any:
@@ -56,7 +57,7 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
             known + 1,
             norm,
             damping,
-            Solution(x, extra, jnp.abs(scaled).max()),
+            Solution(x, extra, jnp.abs(scaled).max(), following),
         )
 
     history, far = jnp.zeros((_MEMORY, start.size), start.dtype), jnp.array(jnp.inf, start.dtype)
@@ -68,8 +69,8 @@ def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: i
         history,
         jnp.zeros((), int),
         far,
-        jnp.array(damping, start.dtype),
-        Solution(start, extra, far),
+        jnp.asarray(damping, start.dtype),
+        Solution(start, extra, far, start),
     )
     return lax.while_loop(lambda state: (state[-1].residual > tolerance) & (state[0] < most), advance, state)[-1]
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from scipy import special
 
 from spatbin_jax.numerics.elementary import log
 
@@ -55,15 +56,32 @@ def matern_at(smoothness: Any, dtype: Any) -> Matern:
     """Prepare the correlation. A Python float of 0.5, 1.5, 2.5 or 3.5 takes the closed form."""
     if isinstance(smoothness, float) and smoothness in _CLOSED_FORMS:
         return Matern(None, None, _CLOSED_FORMS[smoothness])
-    order, x = jnp.asarray(smoothness, dtype), _NODES.astype(dtype)[:, None]
+    # A stated smoothness is tabulated here and now, or compiled code would do it again for every block.
+    stated = isinstance(smoothness, float)
+    xp, functions = (np, special) if stated else (jnp, jax.scipy.special)
+    order, x = xp.asarray(smoothness, float if stated else dtype), _NODES.astype(float if stated else dtype)[:, None]
     # exp(x) K(x) = ∫ exp(-2x sinh²(t/2)) cosh(κt) dt; the trapezoidal rule converges geometrically.
-    step = jax.lax.stop_gradient(jnp.arccosh(1 + (60 + 4 * order) / x)) / 256
-    t = step * (np.arange(256, dtype=dtype) + 0.5)
-    terms = order * t - 2 * x * jnp.sinh(t / 2) ** 2 + jnp.log1p(jnp.exp(-2 * order * t))
-    scaled = jax.nn.logsumexp(terms, axis=1) + (jnp.log(step) + order * np.log(x / 2))[:, 0] - gammaln(order)
-    scaled = jnp.where((order > 0) & (order <= MAX_SMOOTHNESS), scaled, jnp.nan)
-    windows = jnp.stack([scaled[start : start + _CELLS] for start in range(6)], axis=1)
-    return Matern(windows @ _QUINTIC.T.astype(dtype), order, None)
+    with np.errstate(all="ignore"):
+        step = xp.arccosh(1 + (60 + 4 * (order if stated else jax.lax.stop_gradient(order))) / x) / 256
+        t = step * (np.arange(256, dtype=x.dtype) + 0.5)
+        terms = order * t - 2 * x * xp.sinh(t / 2) ** 2 + xp.log1p(xp.exp(-2 * order * t))
+        scaled = functions.logsumexp(terms, axis=1) + (xp.log(step) + order * np.log(x / 2))[:, 0]
+    scaled = xp.where((order > 0) & (order <= MAX_SMOOTHNESS), scaled - functions.gammaln(order), np.nan)
+    windows = xp.stack([scaled[start : start + _CELLS] for start in range(6)], axis=1)
+    return Matern(jnp.asarray(windows @ _QUINTIC.T.astype(x.dtype), dtype), jnp.asarray(order, dtype), None)
+
+
+def matern_on_host(x: np.ndarray, smoothness: float) -> np.ndarray:
+    """In NumPy, for the few values that would not repay compiling."""
+    x = np.minimum(x, _LARGEST)
+    if smoothness in _CLOSED_FORMS:
+        return np.exp(-x) * np.polynomial.polynomial.polyval(x, _CLOSED_FORMS[smoothness])
+    with np.errstate(all="ignore"):
+        logarithm = (
+            smoothness * np.log(x / 2) + np.log(2 * special.kve(smoothness, x)) - x - special.gammaln(smoothness)
+        )
+    # The Bessel function overflows only where the correlation is one to rounding, or nearly so.
+    return np.where(np.isfinite(logarithm), np.exp(np.minimum(logarithm, 0)), 1)
 
 
 def matern(distance: Any, range: Any = 1.0, smoothness: Any = 0.5) -> Array:

@@ -69,6 +69,13 @@ log_cdf.defjvps(lambda tangent, _, x: tangent * hazard(x))
 hazard.defjvps(lambda tangent, value, x: tangent * (-value * (x + value)))
 
 
+def cdf_and_pdf(x: Array) -> tuple[Array, Array]:
+    """With no logarithm, for arguments at which neither underflows."""
+    bell = jnp.exp(-x * x / 2)
+    tail = _scaled_tail(jnp.where(x < 0, -x, x)) * bell
+    return jnp.where(x < 0, tail, 1 - tail), bell * float(np.exp(-_LOG_ROOT_TWO_PI))
+
+
 def quantile(log_p: Array) -> Array:
     """The inverse of `log_cdf`."""
     upper = log_p > _LOG_HALF

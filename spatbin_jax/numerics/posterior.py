@@ -9,6 +9,9 @@ from spatbin_jax.numerics.lapack import cholesky, solve_lower
 
 _WHOLE = 256
 
+# LAPACK runs far below its peak on small matrices, so they are inverted from pieces of this size, by products.
+_PIECE = 32
+
 
 def triangular_inverse(lower: Array) -> Array:
     """By halves, which skips the zeros that a solve against the identity would work through."""
@@ -57,16 +60,41 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
     return Posterior(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
 
 
-def inverse_and_half_log_det(matrix: Array) -> tuple[Array, Array]:
+def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Array, Array]:
     """For a well-conditioned positive definite matrix, by Schur complements: nearly all matrix products."""
-    if len(matrix) <= 2 * _WHOLE:
+    if len(matrix) <= piece:
         factor = cholesky(matrix)
         inverse = triangular_inverse(factor)
         return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
     half = len(matrix) // 2
-    top, first = inverse_and_half_log_det(matrix[:half, :half])
+    top, first = inverse_and_half_log_det(matrix[:half, :half], piece)
     regression = top @ matrix[:half, half:]
-    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - matrix[half:, :half] @ regression)
+    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - matrix[half:, :half] @ regression, piece)
     corner = -regression @ bottom
     mirrored = corner.T
     return jnp.block([[top - regression @ mirrored, corner], [mirrored, bottom]]), first + second
+
+
+class Moments(NamedTuple):
+    """A `Posterior` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for the small matrices of blocks."""
+
+    mean: Array
+    variance: Array
+    weights: Array
+    inverse: Array  # of B
+    root: Array  # √τ
+    half_log_det: Array
+
+    def by_covariance(self) -> Array:
+        return (jnp.outer(self.weights, self.weights) - self.root[:, None] * self.inverse * self.root) / 2
+
+
+def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Posterior:
+    """What expectation propagation needs of the posterior, by the quicker way for this size."""
+    if not _PIECE < len(precision) <= 4 * _PIECE or covariance.dtype != jnp.float64:
+        return posterior(covariance, precision, shift)
+    root, matrix = balanced(covariance, precision)
+    inverse, half_log_det = inverse_and_half_log_det(matrix, _PIECE)
+    weights = root * (inverse @ (shift / root))
+    variance = jnp.sum(covariance * inverse * root, axis=1) / root
+    return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det)

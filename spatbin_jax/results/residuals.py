@@ -1,7 +1,5 @@
 """Dunn and Smyth's randomised quantile residuals, from each row's distribution given the responses around it."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -44,15 +42,14 @@ def tails(y: np.ndarray, trials: np.ndarray, probability: np.ndarray, spread: np
 
 def _at_sites(model: Model, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
     """The rows are split at random into ten parts, and each is predicted from the rest at the fitted parameters."""
-    # MCMC's draws of the field depend on the held-out responses too, so predict from the point estimate instead.
-    estimate = replace(estimate, latent_draws=None)
     # The seed is extended because data simulated with the same seed would be correlated with these random numbers.
     rng, (probability, spread) = np.random.default_rng([seed, _PARTS]), np.empty((2, len(sites)))
     parts = rng.permutation(len(sites)) % _PARTS
     for part in np.unique(parts):
         progress.report(f"Residuals: part {part + 1} of {_PARTS}")
         held = parts == part
-        probability[held], spread[held] = _predictive(model, estimate, sites[~held], sites[held])
+        given = model.given(estimate, sites, ~held)
+        probability[held], spread[held] = _predictive(model, given, sites[~held], sites[held])
     below, above = tails(sites.y, sites.trials, probability, spread)
     at, share = np.maximum(1 - below - above, 0), rng.random(len(sites))
     below, above = below + share * at, above + (1 - share) * at

@@ -21,6 +21,8 @@ from spatbin_jax.runtime.fingerprints import Indescribable, fingerprint
 # XLA's older code generator compiles twice as fast, and is as quick where LAPACK does most of the work.
 # Fewer, larger pieces than its default 32 also compile sooner.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 6}
+# Processors that have 512-bit vectors build covariance matrices half as fast again with them.
+_QUICK |= {"xla_cpu_prefer_vector_width": 512}
 
 # With its threads busy, JAX 0.10's CPU runtime has started a loop before a kernel that was split among them had
 # finished, and gave a wrong gradient. The devices and BLAS use the cores well enough without such splits.

@@ -148,6 +148,17 @@ def bucket(size: int) -> int:
 
 
 def dense_bucket(size: int) -> int:
-    """Sixteen sizes to an octave, for matrices, whose cost grows as the cube."""
-    step = 1 << max(4, size.bit_length() - 5)
+    """For matrices, whose cost grows as the cube: multiples of 32, and from 1,024 on sixteen sizes to an octave."""
+    step = 1 << max(5, size.bit_length() - 5)
     return -(-size // step) * step
+
+
+def coarse_bucket(size: int) -> int:
+    """Two sizes to an octave, for work that is cheap beside compiling."""
+    step = 1 << max(0, size.bit_length() - 2)
+    return -(-size // step) * step
+
+
+def column_bucket(columns: int) -> int:
+    """Most formulas fit in the smallest size, and so share compiled code."""
+    return max(12, coarse_bucket(columns))

@@ -58,6 +58,9 @@ def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
     for name, fit in fits.items():
         if not np.isfinite(fit.criterion):
             raise InputError(f"{name!r} has no criterion, as its standard errors are {fit.std_errors}. {_BY_CV}")
+    if len({fit.details.get("cells") for fit in fits.values()}) > 1:
+        message = "The fits merged their sites into different cells, which moves a log-likelihood by several units."
+        warn(Message(message + " Fit them with merge=False. {}", _BY_CV), UserWarning)
     if len(kinds := {fit.estimate.criterion_name: name for name, fit in fits.items()}) > 1:
         warn(
             f"{kinds['AIC']!r} has an AIC, and {kinds['TIC']!r} has Takeuchi's criterion, whose penalty comes from the "

@@ -14,10 +14,13 @@ TABLE = field()
 @pytest.mark.parametrize(
     ("size", "in_blocks", "wanted"),
     [
-        (Size("probit", 500, 500, True), False, "genz"),
-        (Size("probit", 500, 500, True), True, "ep"),
-        (Size("probit", 100, 501, False), False, "ep"),
-        (Size("logit", 100, 2000, False), False, "laplace"),
+        (Size("probit", 500, 500, 1, 0.3), False, "genz"),
+        (Size("probit", 500, 500, 1, 0.3), True, "ep"),
+        (Size("probit", 100, 501, 5, 0.3), False, "ep"),
+        (Size("logit", 100, 2000, 20, 0.3), False, "laplace"),
+        (Size("logit", 100, 2000, 20, 0.01), False, "ep"),
+        (Size("logit", 100, 500, 5, 0.5), False, "ep"),
+        (Size("logit", 10**6, 10**6, 1, 0.3), True, "ep"),
     ],
 )
 def test_auto(size, in_blocks, wanted):
@@ -30,6 +33,7 @@ def test_auto(size, in_blocks, wanted):
         ("probit", {"points": 4096, "chains": 2}, "'ep' has no use for `points` or `chains`"),
         ("probit", {"replicates": 50}, "hessian standard errors, has no use for `replicates`"),
         ("logit", {"model": sb.SpatialLogit(accelerate=False)}, "`accelerate`"),
+        ("logit", {"model": sb.SpatialLogit(merge=True), "method": "laplace"}, "`merge`"),
         ("cross-ratio", {"replicates": 50, "warmup": 100}, "`replicates` or `warmup`"),
     ],
 )

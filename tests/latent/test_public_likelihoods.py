@@ -8,7 +8,7 @@ import spatbin_jax as sb
 from spatbin_jax import likelihoods
 from tests.support import XY, central_difference, design, survey
 
-TABLE = survey(96)
+TABLE = survey()
 ARRAYS = TABLE.z, design(TABLE), TABLE[list(XY)].to_numpy()
 SIZES = {"block_size": 16, "block_neighbors": 16}
 

@@ -1,14 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.uncertainty import from_curvature
-from spatbin_jax.inference.variability import hac_within
-from spatbin_jax.latent import blocks, draws, prediction
+from spatbin_jax.latent import draws
 from spatbin_jax.latent.field import Field
 from tests.support import XY, survey
 
@@ -34,7 +32,8 @@ def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
     )
     options = {"coords": XY, "trials": "n"}
     wanted = sb.fit("z ~ a", table, model=kind(), method=dense, **options)
-    for model in (kind(block_size=60), kind(block_size=16, block_neighbors=60)):
+    same = {"block_method": dense} if kind is sb.SpatialLogit else {}
+    for model in (kind(block_size=60, **same), kind(block_size=16, block_neighbors=60, **same)):
         found = sb.fit("z ~ a", table, model=model, **options)
         assert (found.method, found.converged) == ("blocks", True)
         assert found.loglik == pytest.approx(wanted.loglik, abs=1e-4)
@@ -42,14 +41,7 @@ def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
         np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.01)
 
 
-def test_default_blocks_lie_near_the_dense_fit(monkeypatch):
-    estimates_of_j = []
-
-    def recorded(*arguments):
-        estimates_of_j.append(hac_within(*arguments))
-        return estimates_of_j[-1]
-
-    monkeypatch.setattr(blocks, "hac_within", recorded)
+def test_default_blocks_lie_near_the_dense_fit():
     table = survey(1000, spread=0.05)
     found, wanted = (sb.fit("z ~ a", table, coords=XY, method=method) for method in ("blocks", "ep"))
     assert found.std_errors == "hac"
@@ -59,21 +51,28 @@ def test_default_blocks_lie_near_the_dense_fit(monkeypatch):
     inverse_hessian = from_curvature(found.estimate.optimum, found.estimate.space).covariance
     dense = wanted.estimate.uncertainty.covariance
     np.testing.assert_allclose(np.sqrt(np.diag(inverse_hessian) / np.diag(dense))[:2], 1, rtol=0.05)
-    # J from 32 blocks is too noisy to compare with the dense fit, but its use can be checked exactly. Along the axes
-    # in which H is the identity and J is diagonal, the variances are those of J, raised to at least 1.
-    variances, axes = linalg.eigh(estimates_of_j[0].matrix, np.linalg.inv(inverse_hessian))
-    covariance = axes * np.maximum(variances, 1) @ axes.T
-    np.testing.assert_allclose(found.estimate.uncertainty.covariance, covariance, rtol=1e-6)
-    assert np.all((found.bse > 0.95 * wanted.bse) & (found.bse < 1.4 * wanted.bse))
+    assert np.all((found.bse > 0.95 * wanted.bse) & (found.bse < 1.15 * wanted.bse))
+    assert found.loglik == pytest.approx(wanted.loglik, abs=1)
 
 
-def test_hemlock_is_predicted_as_well_as_by_gpboost(real):
+def test_on_pcod_blocks_tell_the_story_of_the_dense_fit(real):
+    """The figures are those of method="ep", which takes minutes."""
+    model = sb.SpatialLogit(smoothness=1)
+    found = sb.fit("present ~ depth_scaled + depth_scaled2", real("pcod"), coords=("X", "Y"), model=model)
+    dense, errors = np.array([1.166, -2.312, -1.650]), np.array([0.446, 0.245, 0.144])
+    assert found.method == "blocks" and found.loglik == pytest.approx(-1031.27, abs=2)
+    assert np.all(np.abs(found.params - dense) < 0.25 * errors)
+    np.testing.assert_allclose(found.bse, errors, rtol=0.1)
+
+
+@pytest.mark.parametrize("kind", [sb.SpatialProbit, sb.SpatialLogit])
+def test_hemlock_is_predicted_better_than_by_gpboost(real, kind):
     table = real("hemlock")
     train, test = table[table.index % 4 != 3], table[table.index % 4 == 3]
-    found = sb.fit("TSCA ~ MIN + MAX + SUP + WIP + AET + DEF", train, coords=("long", "lat"))
+    found = sb.fit("TSCA ~ MIN + MAX + SUP + WIP + AET + DEF", train, coords=("long", "lat"), model=kind())
     chance = found.predict(test).probability
     assert (found.method, found.converged) == ("blocks", True)
-    assert -np.log(np.where(test.TSCA, chance, 1 - chance)).mean() < 0.1942 + 0.002
+    assert -np.log(np.where(test.TSCA, chance, 1 - chance)).mean() < 0.1915
 
 
 def test_a_field_drawn_in_blocks_has_its_covariance(monkeypatch, x64):
@@ -110,14 +109,6 @@ def test_float32_kernels_change_the_fit_by_little(options):
 def test_float32_is_refused_where_it_would_not_be_used():
     with pytest.raises(sb.InputError, match="method='blocks' or method='pairwise'"):
         sb.fit("z ~ a", survey(50), coords=XY, precision="float32")
-
-
-def test_prediction_from_nearby_sites_is_near_that_from_all(monkeypatch):
-    table = survey(700, spread=0.05)
-    found, new = sb.fit("z ~ a", table[:600], coords=XY, method="blocks"), table[600:]
-    wanted = found.predict(new)
-    monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
-    np.testing.assert_allclose(found.predict(new), wanted, atol=0.01)
 
 
 @pytest.mark.parametrize("reach", [30.0, 60.0, 300.0])

@@ -168,5 +168,5 @@ def test_laplaces_false_maximum_is_never_passed_off():
     with pytest.warns(sb.ConvergenceWarning, match="no true maximum"):
         assert not sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="laplace").converged
     found = sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit())
-    assert (found.method, found.converged) == ("ep", True) and "So the fit is by expectation" in found.estimate.notes[0]
+    assert (found.method, found.converged) == ("ep", True)
     assert found.predict(table[:1], marginal=True).probability[0] == pytest.approx(table.z.mean(), abs=0.03)

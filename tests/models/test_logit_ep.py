@@ -23,6 +23,14 @@ def test_the_link_matches_quadrature(x64, mean, variance):
     )
 
 
+@pytest.mark.parametrize("mean", [-300.0, -40.0, -15.0])
+def test_the_link_keeps_its_relative_accuracy_in_both_tails(x64, mean):
+    """Far out, the chance of the rare outcome is the mean of a lognormal."""
+    rare, common = np.array(LOGIT.smoothed(np.array([mean, -mean]), np.array([2.0, 2.0]))).T
+    np.testing.assert_allclose(rare, [mean + 1, 1, 0], atol=1e-5)
+    np.testing.assert_allclose(common, np.exp(mean + 1) * np.array([-1, 1, 1]), rtol=1e-4)
+
+
 def test_the_likelihood_is_nearer_to_the_integral_than_laplaces(x64):
     rng = np.random.default_rng(0)
     coords, y, X = rng.uniform(size=(4, 2)), np.array([1, 0, 0, 0]), np.ones((4, 1))
@@ -71,15 +79,10 @@ def test_block_method_is_for_blocks():
         sb.TwoScale(block_method="em")
 
 
-def test_where_the_variance_has_no_limit_the_fit_is_by_em_and_says_so(real):
-    table = real("rare_plants_100").sample(frac=1, random_state=0)[:1500]
-    fit = sb.fit("I(y.p.2 > 0) ~ 1", table, coords=("col", "row"), model=sb.SpatialLogit())
-    assert (fit.details["approximation"], fit.converged) == ("em", True)
-    assert "So the fit is by EM" in fit.estimate.notes[0]
-
-
-def test_asking_for_ep_does_not_hide_a_variance_with_no_limit():
+def test_a_variance_with_no_limit_is_never_passed_off():
     table = lattice(12, 12)
     table["z"] = (np.sin(table.x / 2) + np.cos(table.y / 2) > 0).astype(int)
     with pytest.warns(sb.ConvergenceWarning, match="no limit to the variance"):
         assert not sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="ep").converged
+    fit = sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit())
+    assert (fit.method, fit.converged) == ("em", True) and "So the fit is by EM" in fit.estimate.notes[0]

@@ -70,8 +70,9 @@ def test_newtons_method_by_conjugate_gradients_takes_many_trials():
 
 
 def test_single_precision_warns_of_many_trials():
-    with pytest.warns(sb.ConvergenceWarning, match="3,000 trials.*float32"):
+    with pytest.warns(sb.ConvergenceWarning) as caught:
         sb.fit("k ~ a", counts("probit", 3000), coords=XY, trials="n", method="blocks", precision="float32")
+    assert "3,000 trials. Past 1,000, rounding in float32" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("trials", [1, 30, 1000])

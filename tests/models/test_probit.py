@@ -8,7 +8,6 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from spatbin_jax.latent import prediction
 from tests.support import XY, assert_same_fit, central_difference, design, survey
 
 TABLE = survey()
@@ -220,14 +219,6 @@ def test_prediction_is_a_ratio_of_likelihoods(by_ep, x64):
         assert found.probability[row] == pytest.approx(special.expit(float(yes - no)), abs=5e-3)
     assert found.probability[2] == pytest.approx(by_ep.predict(new, marginal=True).probability[2])
     assert np.all((found.lower < found.probability) & (found.probability < found.upper))
-
-
-def test_local_prediction_matches_dense(by_ep, monkeypatch):
-    new = survey(300, seed=1)
-    dense = by_ep.predict(new)
-    monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
-    monkeypatch.setattr(prediction, "_NEIGHBOURS", 96)
-    np.testing.assert_allclose(by_ep.predict(new), dense, atol=0.02)
 
 
 def test_cross_ratio_prediction_follows_the_probits(by_ep):

@@ -61,3 +61,15 @@ def test_mcmc_samples_the_higher_peak():
     with warnings.catch_warnings(action="ignore", category=sb.ConvergenceWarning):
         found = fit(patches(21), model=sb.SpatialLogit(), method="mcmc", chains=2, warmup=40, draws=20)
     assert 2 < found.spatial.estimate["range"] < 40
+
+
+def test_many_patches_in_blocks_are_searched_at_every_scale_too():
+    rng = np.random.default_rng(0)
+    centres, offsets = rng.uniform(0, 1e6, (60, 2)), rng.uniform(0, 40, (60, 25, 2))
+    broad = np.linalg.cholesky(np.exp(-cdist(centres, centres) / 1e5)) @ rng.normal(size=60)
+    fine = [np.linalg.cholesky(2 * np.exp(-cdist(one, one) / 15)) @ rng.normal(size=25) for one in offsets]
+    table = pd.DataFrame((centres[:, None] + offsets).reshape(-1, 2), columns=list(XY))
+    table = table.assign(n=1, k=rng.binomial(1, special.expit(0.5 * broad[:, None] + fine).ravel()))
+    model = sb.SpatialLogit(block_neighbors=32)
+    found, *started = (fit(table, model=model, start=start) for start in ({}, {"range": 15}, {"range": 1e5}))
+    assert found.loglik > max(one.loglik for one in started) - 0.05 > min(one.loglik for one in started) + 2

@@ -12,8 +12,8 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from spatbin_jax.inference import block_sums, refits
-from spatbin_jax.latent import genz, prediction
+from spatbin_jax.inference import refits
+from spatbin_jax.latent import conditioning, genz, kernels
 from tests.support import XY, design, lattice, survey
 
 
@@ -132,16 +132,16 @@ def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
 
         monkeypatch.setattr(owner, name, lowered_too)
 
-    watch(block_sums, "_block_terms", 2)
-    watch(prediction, "condition_each", 2)
-    watch(prediction, "effect_of_each", 2)
+    for kernel in ("block_terms", "block_factors", "block_curvatures"):
+        watch(kernels, kernel, 2)
+    watch(conditioning, "patch_effects", 2)
     watch(genz, "batch_terms", 2)
     watch(refits, "refit_each", 3)
-    monkeypatch.setattr(prediction, "_DENSE_UP_TO", 0)
+    monkeypatch.setattr(conditioning, "_ONE_PATCH_UP_TO", 0)
     table = survey(310)
     sb.fit("z ~ a", table, coords=XY, method="blocks").predict(table)
     sb.fit("z ~ a", table[:30], coords=XY, method="genz")
     sb.fit("z ~ a", table, coords=XY, model=sb.CrossRatio(), replicates=20)
-    assert len(modules) == 5
+    assert len(modules) == 6
     for name, module in modules.items():
         assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name

@@ -12,6 +12,7 @@ import threadpoolctl
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums
+from spatbin_jax.latent import kernels
 from spatbin_jax.runtime import compiling
 from spatbin_jax.runtime.devices import all_devices
 from spatbin_jax.runtime.memory import refuse_past_memory
@@ -20,22 +21,37 @@ from tests.support import XY, survey
 EXCHANGE = re.compile("all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute")
 
 
-def test_blocks_come_back_in_order_with_no_exchange_between_devices(x64):
-    def loglik(theta, block, warm):
-        return block * theta[0] ** 2, warm
+class Lowered(Exception):
+    pass
 
-    mesh, theta, weights = all_devices(), np.array([3.0]), np.arange(1.0, 8)
-    data, warm = (block_sums.deal_blocks(values, 7, mesh) for values in (weights, np.zeros(7)))
-    objective = block_sums.BlockObjective(loglik, data, warm, None, 7)
-    assert objective.mesh.size == 2
-    np.testing.assert_array_equal(objective.terms(theta), np.outer(weights, [9, 6]))
-    total, arguments = objective.traceable()
-    searched = jax.jit(jax.value_and_grad(total, has_aux=True))
-    (value, _), gradient = searched(theta, *arguments)
-    assert (value, gradient[0]) == (28 * 9, 28 * 6)
-    terms = jax.jit(block_sums.block_terms, static_argnums=(0, 1))
-    for lowered in (terms.lower(loglik, mesh, theta, data, warm), searched.lower(theta, *arguments)):
-        assert not EXCHANGE.search(lowered.compile().as_text())
+
+def lowered_terms(monkeypatch, lower, **options):
+    """What `lower(function, arguments)` makes of the first call that a fit makes to its blocks' kernel."""
+    kernel = kernels.block_terms.__wrapped__
+
+    def stop(loglik, mesh, *arguments):
+        assert mesh.size == 2
+        raise Lowered(lower(jax.jit(lambda *inputs: kernel(loglik, mesh, *inputs)), arguments))
+
+    monkeypatch.setattr(kernels, "block_terms", stop)
+    with pytest.raises(Lowered) as lowered:
+        sb.fit("z ~ a", survey(200), coords=XY, method="blocks", **options)
+    return str(lowered.value)
+
+
+def test_blocks_need_no_exchange_between_devices(monkeypatch):
+    compiled = lowered_terms(monkeypatch, lambda terms, arguments: terms.lower(*arguments).compile().as_text())
+    assert "while" in compiled and not EXCHANGE.search(compiled)
+
+
+def test_each_device_gets_an_equal_share_of_a_short_batch():
+    batches = block_sums.Dealer(all_devices(), 4).batches(np.arange(12))
+    assert batches.tolist() == [[0, 2, 4, 6, 1, 3, 5, 7], [8, 10, -1, -1, 9, 11, -1, -1]]
+
+
+def test_a_gpu_gets_far_larger_batches(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert block_sums.Dealer.of(None, 5000, 64).width == 1024
 
 
 def test_devices_follow_the_quotas_and_the_work():
@@ -80,15 +96,9 @@ def test_blas_threads_are_lowered_to_the_quota_and_never_raised(monkeypatch, thr
 
 
 def test_float32_products_keep_their_digits_on_a_gpu(monkeypatch):
-    class Lowered(Exception):
-        pass
+    def for_cuda(terms, arguments):
+        return jax.export.export(terms, platforms=["cuda"])(*arguments).mlir_module()
 
-    def lower(loglik, mesh, *arguments):
-        terms = jax.jit(lambda *inputs: block_sums.block_terms(loglik, mesh, *inputs))
-        raise Lowered(jax.export.export(terms, platforms=["cuda"])(*arguments).mlir_module())
-
-    monkeypatch.setattr(block_sums, "_block_terms", lower)
-    with pytest.raises(Lowered) as lowered, jax.default_matmul_precision("bfloat16"):
-        sb.fit("z ~ a", survey(100), coords=XY, method="blocks", precision="float32")
-    products = re.findall(r"stablehlo\.dot_general.*", str(lowered.value))
+    with jax.default_matmul_precision("bfloat16"):
+        products = re.findall(r"stablehlo\.dot_general.*", lowered_terms(monkeypatch, for_cuda, precision="float32"))
     assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)

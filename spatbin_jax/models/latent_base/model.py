@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.blocks import check_block_options
 from spatbin_jax.latent.choices import LatentOptions
+from spatbin_jax.latent.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.fitter import Fitter
 from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
 from spatbin_jax.latent.prediction import predict_latent
@@ -36,6 +38,8 @@ class LatentModel(Model):
         options, _ = self.options, self.regression  # whose field checks its own options
         check_block_options(options.block_size, options.block_neighbors)
         check_flag("accelerate", options.accelerate)
+        if options.merge is not None:
+            check_flag("merge", options.merge)
         if options.block_method is not None:
             check_choice("block_method", options.block_method, ("laplace", "ep"))
 
@@ -57,8 +61,18 @@ class LatentModel(Model):
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin:
         return Pointwise(partial(self.regression.marginal, params, sites), sites.trials)
 
+    def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
+        choices = estimate.choices
+        # Where the field all but decides the responses, a factor gives away those of its neighbours that are left out.
+        leaks = self.regression.link.undecided(estimate.params) < NEARLY_DECIDED
+        factors = None if leaks or choices.factors is None else choices.factors.of_rows(rows)
+        return replace(estimate, latent_draws=None, choices=replace(choices, factors=factors))
+
     def unused_options(self, estimate: Estimate) -> list[str]:
         choices, unset = estimate.choices, LatentOptions()
         taken = METHODS[choices.method].options + BLOCK_OPTIONS * choices.in_blocks
         given = [name for name in ("accelerate", *BLOCK_OPTIONS) if getattr(self.options, name) != getattr(unset, name)]
-        return [name for name in given if name not in taken]
+        unmerged = self.options.merge and not (
+            choices.in_blocks and choices.method == "ep" and not self.regression.terms
+        )
+        return [name for name in given if name not in taken] + ["merge"] * bool(unmerged)

@@ -17,8 +17,9 @@ class SpatialLogit(LatentModel):
 
     `smoothness` is a number, "estimate" or "profile". `accelerate=False` makes method "em" the plain iteration.
     `knots` carry the field for "mcmc": a count a side, or an array of coordinates.
-    `block_size` and `block_neighbors` (32 each) are the locations in a block of "blocks", and those it is given.
-    `block_method` is "laplace" or "ep"; by default the first, and the second if that breaks down.
+    `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
+    `block_method` is "laplace" or "ep"; by default the first where locations have many trials, and else the second.
+    `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     """
 
     smoothness: float | str = 0.5
@@ -28,6 +29,7 @@ class SpatialLogit(LatentModel):
     block_size: int | None = None
     block_neighbors: int | None = None
     block_method: str | None = None
+    merge: bool | None = None
 
     name: ClassVar[str] = "logit"
     title: ClassVar[str] = "Spatial logit model"
@@ -44,4 +46,5 @@ class SpatialLogit(LatentModel):
 
     @property
     def options(self) -> LatentOptions:
-        return LatentOptions(self.accelerate, self.knots, self.block_size, self.block_neighbors, self.block_method)
+        blocks = self.block_size, self.block_neighbors, self.block_method, self.merge
+        return LatentOptions(self.accelerate, self.knots, *blocks)

@@ -32,7 +32,8 @@ class SpatialProbit(LatentModel):
     coefficients are marginal. `smoothness` is a number, "estimate" or "profile". `max_distance` and
     `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
     for "mcmc": a count a side, or an array of coordinates.
-    `block_size` and `block_neighbors` (32 each) are the locations in a block of "blocks", and those it is given.
+    `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
+    `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     """
 
     smoothness: float | str = 0.5
@@ -43,6 +44,7 @@ class SpatialProbit(LatentModel):
     knots: Any = None
     block_size: int | None = None
     block_neighbors: int | None = None
+    merge: bool | None = None
 
     name: ClassVar[str] = "probit"
     title: ClassVar[str] = "Spatial probit model"
@@ -61,7 +63,9 @@ class SpatialProbit(LatentModel):
 
     @property
     def options(self) -> LatentOptions:
-        return LatentOptions(knots=self.knots, block_size=self.block_size, block_neighbors=self.block_neighbors)
+        return LatentOptions(
+            knots=self.knots, block_size=self.block_size, block_neighbors=self.block_neighbors, merge=self.merge
+        )
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         by_pairs = self._by_pairs(settings.method)

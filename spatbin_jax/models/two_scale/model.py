@@ -40,7 +40,7 @@ class TwoScale(Model):
     `spacing` is the Grid's, in cells: one number, or (x, y); with none, the data suggest it and the origin.
     `origin` is the coordinates of a Grid site, or "search" for the largest odds ratio between Grid
     neighbours; by default one spacing in from the corner. `anisotropy` gives the Grid one β a direction.
-    `accelerate=False` makes method "em" the plain iteration; the block options are `SpatialLogit`'s.
+    `accelerate=False` makes method "em" the plain iteration; `merge` and the block options are `SpatialLogit`'s.
     """
 
     spacing: int | tuple[int, int] | None = None
@@ -50,6 +50,7 @@ class TwoScale(Model):
     block_size: int | None = None
     block_neighbors: int | None = None
     block_method: str | None = None
+    merge: bool | None = None
 
     name: ClassVar[str] = "two-scale"
     title: ClassVar[str] = "Two-scale lattice model"
@@ -83,7 +84,7 @@ class TwoScale(Model):
     @property
     def _background(self) -> Background:
         return Background(
-            LatentOptions(self.accelerate, None, self.block_size, self.block_neighbors, self.block_method)
+            LatentOptions(self.accelerate, None, self.block_size, self.block_neighbors, self.block_method, self.merge)
         )
 
     @property
@@ -155,6 +156,15 @@ class TwoScale(Model):
         layout = self._layout(lattice_of(sites), choices)
         counted = replace(sites, trials=1.0 * ~layout.on_grid(layout.lattice.cells.positions))
         return self._background.margin(background_params(params), None, counted)
+
+    def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
+        layout, choices = self._layout(lattice_of(sites), estimate.choices), estimate.choices
+        off_grid, part = (
+            ~layout.on_grid(layout.lattice.cells.positions),
+            background_estimate(estimate, len(self._grid_names)),
+        )
+        background = self._background.given(part, sites[off_grid], rows[off_grid]).choices
+        return replace(estimate, choices=replace(choices, background=background))
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         return self._background.unused_options(background_estimate(estimate, len(self._grid_names)))

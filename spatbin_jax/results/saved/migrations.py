@@ -10,7 +10,7 @@ Document = dict[str, Any]
 
 
 def _from_version_1(document: Document) -> Document:
-    """Version 1 held a fit's choices and MCMC's latent draws among its details."""
+    """Version 1 held a fit's choices and MCMC's latent draws among its details, and kept no factors."""
     name, estimate = document["model"]["name"], document["estimate"]
     details, method = estimate["details"], estimate["method"]
     hidden = {key: details.pop(key) for key in list(details) if key.startswith("_")}
@@ -20,6 +20,8 @@ def _from_version_1(document: Document) -> Document:
         "in_blocks": method == "blocks",
         "points": details.get("points"),
         "knots": hidden.get("_knots"),
+        "neighbours": 32,
+        "factors": None,
     }
     if name == "two-scale":
         grid = {"spacing": details["spacing"], "origin": details["origin"], "outline": hidden["_outline"]}

@@ -17,7 +17,7 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.latent.choices import LatentChoices
+from spatbin_jax.latent.choices import LatentChoices, RowFactors
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
@@ -76,7 +76,15 @@ _ESTIMATE = Shape(
     details="details",
     latent_draws=("latent_draws", Shape(LatentDraws, theta="theta", latent="latent")),
 )
-_LATENT = Shape(LatentChoices, method="method", in_blocks="in_blocks", points="points", knots="knots")
+_LATENT = Shape(
+    LatentChoices,
+    method="method",
+    in_blocks="in_blocks",
+    points="points",
+    knots="knots",
+    neighbours="neighbours",
+    factors=("factors", Shape(RowFactors, precision="precision", shift="shift", cells="cells")),
+)
 _CHOICES = {
     "probit": _LATENT,
     "logit": _LATENT,
@@ -162,5 +170,7 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
         ((size,), optimum.theta, optimum.gradient, uncertainty.centre, uncertainty.undetermined),
         ((size, size), optimum.information, uncertainty.covariance),
     ]
+    if factors := isinstance(estimate.choices, LatentChoices) and estimate.choices.factors:
+        wanted.append(((n,), *(one for one in factors if one is not None)))
     if any(array.shape != shape for shape, *arrays in wanted for array in arrays):
         raise ValueError("its arrays disagree in size")

@@ -1,0 +1,119 @@
+"""Blocks on the devices, in batches, with the warm starts that they carry from one evaluation to the next."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spatbin_jax.inference.block_sums import Dealer, block_devices
+from spatbin_jax.latent import kernels
+from spatbin_jax.latent.blocks import Blocks, Conditional
+from spatbin_jax.latent.data import Responses
+from spatbin_jax.latent.units import Params, spatial_part
+from spatbin_jax.runtime.devices import column_bucket, in_dtype
+
+# The first blocks are given far neighbours, and hold most of what is known of the broadest variation. So every
+# sample has them all.
+_ALWAYS_SAMPLED = 32
+
+# Batches are sent this many ahead of their results, which keeps the devices busy and the memory small.
+_IN_FLIGHT = 16
+
+
+class Sample(NamedTuple):
+    """The first few batches, and the number of blocks that each of their places stands for."""
+
+    batches: int
+    weights: np.ndarray
+
+
+class Terms(NamedTuple):
+    """By place in the batches."""
+
+    totals: np.ndarray  # the value, then the scores in the spatial parameters
+    by_entry: np.ndarray
+    warm: list[Any]
+
+
+class Curvature(NamedTuple):
+    information: np.ndarray  # in the coefficients
+    broad: np.ndarray  # the part of it that comes from whole blocks being high or low
+
+
+class Batches:
+    def __init__(self, blocks: Blocks, precision: str) -> None:
+        self.blocks, self.dtype, (count, size) = blocks, np.dtype(precision), blocks.units.shape
+        self.dealer = Dealer.of(block_devices(count, size) if count > 1 else None, count, size)
+        # After the first few the order is random, so that the first batches are a fair sample.
+        head = min(_ALWAYS_SAMPLED, count)
+        self.rows = self.dealer.batches(np.r_[:head, head + np.random.default_rng(0).permutation(count - head)])
+        self.entries = blocks.entries_in(self.rows.ravel())
+        self._placed = [self.dealer.place(self._on_host(rows)) for rows in self.rows]
+
+    def _on_host(self, rows: np.ndarray) -> Responses:
+        found = self.blocks.stacked(rows, design=False)
+        if self.dtype == np.float32:
+            # Far from the region's centre, float32 would leave the distances within a block few digits.
+            found.inputs["position"] -= found.inputs["position"][:, self.blocks.near.units, None].copy()
+        return in_dtype(found, self.dtype)
+
+    def sample(self, blocks: float = np.inf) -> Sample:
+        """At least this many blocks, or all of them."""
+        batches = int(min(np.ceil(blocks / self.dealer.width), len(self.rows)))
+        rows = self.rows[:batches].ravel()
+        rest = rows >= _ALWAYS_SAMPLED
+        return Sample(batches, np.where(rest, (len(self.blocks) - _ALWAYS_SAMPLED) / max(rest.sum(), 1), rows >= 0))
+
+    def cold(self, term: Conditional) -> list[Any]:
+        first = jax.tree.map(lambda values: values[0], self._on_host(self.rows[0, :1]))
+        stacked = jax.tree.map(lambda one: np.zeros((self.dealer.width, *one.shape), one.dtype), term.cold(first))
+        return [self.dealer.place(stacked)] * len(self.rows)
+
+    def _gathered(self, values: np.ndarray, batch: int) -> Any:
+        width = self.dealer.width
+        return self.dealer.send(values.take(self.entries[batch * width : (batch + 1) * width], axis=0))
+
+    def terms(
+        self, loglik: Any, spatial: np.ndarray, predictor: np.ndarray, tolerance: float, warm: list[Any]
+    ) -> Terms:
+        """For as many batches as there are warm starts."""
+        shared, predictor = (loglik, self.dealer.mesh, spatial, np.float64(tolerance)), predictor.astype(self.dtype)
+        found = [
+            kernels.block_terms(*shared, self._placed[batch], self._gathered(predictor, batch), start)
+            for batch, start in enumerate(warm)
+        ]
+        totals, by_entry = self.dealer.collect([one[:2] for one in found])
+        return Terms(totals.astype(float), by_entry.astype(float, copy=False), [one[2] for one in found])
+
+    def _factors(self, term: Conditional, predictor: np.ndarray, warm: list[Any], batch: int) -> Any:
+        inputs = self._placed[batch], self._gathered(predictor, batch), warm[batch][0]
+        return kernels.block_factors(term, self.dealer.mesh, *inputs)
+
+    def factors(self, term: Conditional, predictor: np.ndarray, warm: list[Any]) -> np.ndarray:
+        """(2, entries): each entry's factor in its own block."""
+        predictor, given = predictor.astype(self.dtype), self.blocks.near.entries
+        each = self.dealer.collect([self._factors(term, predictor, warm, batch) for batch in range(len(warm))])
+        found = np.zeros((2, len(predictor) + 1))
+        found[:, self.entries[:, given:]] = each[:, :, given:].swapaxes(0, 1)
+        return found[:, :-1]
+
+    def curvature(
+        self, term: Conditional, params: Params, X: np.ndarray, predictor: np.ndarray, warm: list[Any], sample: Sample
+    ) -> Curvature:
+        terms, predictor = X.shape[1], predictor.astype(self.dtype)
+        padded = np.zeros((len(X), column_bucket(terms + 1)), self.dtype)
+        padded[:, :terms], padded[:, -1] = X, 1
+        weights, shared = sample.weights.astype(self.dtype).reshape(sample.batches, -1), spatial_part(params)
+
+        def start(batch: int) -> Any:
+            inputs = self._factors(term, predictor, warm, batch), self._gathered(padded, batch)
+            arguments = term, self.dealer.mesh, shared, self._placed[batch], *inputs, self.dealer.send(weights[batch])
+            return kernels.block_curvatures(*arguments)
+
+        information, broad = np.zeros((2, terms, terms))
+        for first in range(0, sample.batches, _IN_FLIGHT):
+            sums, last = self.dealer.collect(list(map(start, range(first, min(first + _IN_FLIGHT, sample.batches)))))
+            information += sums.sum(axis=0, dtype=float)[:terms, :terms]
+            levels = last[:, :terms] / np.sqrt(np.maximum(last[:, -1:], 1e-30))
+            broad += levels.T @ levels
+        return Curvature(information, broad)

@@ -1,0 +1,161 @@
+"""The latent effect given the responses, which normal factors stand for: from all of them, or patch by patch."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spatbin_jax.geometry.patches import Patches, Shares
+from spatbin_jax.inference.block_sums import Dealer
+from spatbin_jax.latent.data import Observed, Responses
+from spatbin_jax.latent.engine import Engine
+from spatbin_jax.latent.terms import Term
+from spatbin_jax.latent.units import Inputs, Params, count_of, lengthened, spatial_part, take
+from spatbin_jax.numerics.lapack import solve_lower
+from spatbin_jax.numerics.posterior import factorise
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
+from spatbin_jax.runtime.devices import column_bucket, dense_bucket, map_over, over_blocks, own_devices
+
+# The units in a patch's core. Data of a few patches are taken as one.
+_CORE, _ONE_PATCH_UP_TO = 48, 512
+
+# Where the field all but decides the responses, only sites near an edge between yes and no say much, and they are few.
+NEARLY_DECIDED = 0.05
+
+# The units in a whole patch: usually, and where the responses are nearly decided. Refining a factor needs only a rough
+# idea of its neighbours.
+FOR_PREDICTING, FOR_REFINING = (192, 768), (128, 256)
+
+# A patch is factorised for this many new sites at a time: the first where it has few, the second where it has many.
+_SITES_AT_ONCE = 64, 512
+
+_MOST_SWEEPS, _SETTLED, _DAMPING = 8, 1e-4, 0.7
+
+_ENTRIES_AT_ONCE, _IN_FLIGHT = 16384, 8
+
+
+class Effect(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+    hidden: np.ndarray  # the part of that variance which lies inside a merged cell
+    sensitivity: np.ndarray  # (sites, terms): raising the coefficients lowers the mean by this times their change
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def patch_effects(covariance: Term, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, 2 + columns): the variance, its hidden part, and the kriged value of each column of sums."""
+
+    def one(params: Params, inputs: Any) -> Array:
+        (at, precision, sums, used), new = inputs
+
+        def work() -> Array:
+            root, lower = factorise(covariance.matrix(params, at, at), precision)
+            towards = covariance.matrix(params, new, at) * root
+            solved = solve_lower(lower, jnp.concatenate([towards, sums.T / root]).T).T
+            whitened, values = solved[: len(towards)], solved[len(towards) :]
+            whole = covariance.diagonal(params, new) + jnp.zeros(len(towards))
+            hidden = covariance.hidden(params, new) + jnp.zeros(len(towards))
+            return jnp.column_stack([whole - jnp.sum(whitened**2, axis=1), hidden, whitened @ values.T])
+
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1])))
+
+    return map_over(mesh, one, params, (known, new), over_blocks)
+
+
+@partial(quick_jit, static_argnums=0)
+def _matched(engine: Engine, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array) -> Array:
+    return engine.approximation.matched(engine.link, params, observed, factors, mean, variance)
+
+
+def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each job's patch, and its (jobs, width) entries of `shares`, with -1 for padding."""
+    order, counts = np.argsort(shares.patch, kind="stable"), np.bincount(shares.patch)
+    jobs = -(-counts // width)
+    patch = shares.patch[order]
+    place = np.arange(len(order)) - (np.cumsum(counts) - counts)[patch]
+    table = np.full((jobs.sum(), width), -1)
+    table[(np.cumsum(jobs) - jobs)[patch] + place // width, place % width] = order
+    return np.repeat(np.arange(len(jobs)), jobs), table
+
+
+class Conditioner:
+    def __init__(self, engine: Engine, params: Params, inputs: Inputs, patch: tuple[int, int] | None) -> None:
+        """`inputs` are those of the data's units, and `patch` the sizes of a patch, or None for one that holds all."""
+        self.engine, self.params, self.inputs, units = engine, spatial_part(params), inputs, count_of(inputs)
+        decided = engine.link.undecided(params) < NEARLY_DECIDED
+        size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided]
+        self.patches = Patches(inputs["position"], _CORE, size)
+        self.members = self.patches.members
+        if size >= units:
+            self.members = np.pad(self.members, ((0, 0), (0, dense_bucket(units) - units)), constant_values=-1)
+
+    def at(self, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: np.ndarray) -> Effect:
+        """At new sites, from each unit's sums of its factors' precisions, their shifts, and precision times design."""
+        new = {name: new[name] if name in new else np.zeros(count_of(new)) for name in self.inputs}
+        repeats = bool(self.inputs.keys() - {"position", "extent"})
+        return self._effect(new, self.patches.shares(new["position"], repeats), precision, shift, design)
+
+    def _effect(
+        self, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: np.ndarray
+    ) -> Effect:
+        columns, size = 1 + design.shape[1], self.members.shape[1]
+        sums = np.zeros((len(shift) + 1, column_bucket(columns)))
+        sums[:-1, 0], sums[:-1, 1:columns], precision = shift, design, np.append(precision, 0)
+        few = len(self.members) > 1 and len(shares.site) <= 3 * _SITES_AT_ONCE[0] * len(self.members)
+        patch, table = _jobs(shares, _SITES_AT_ONCE[0 if few else 1])
+        dealer = Dealer.of(own_devices(len(self.members) // 2), len(self.members), size)
+        dealer = replace(dealer, each=max(1, dealer.each // 4))
+        found, batches = np.empty((len(shares.site) + 1, 2 + columns)), dealer.batches(np.arange(len(patch)))
+
+        def start(jobs: np.ndarray) -> Any:
+            members = self.members[patch[jobs]]
+            known = take(self.inputs, members), precision[members], sums.take(members, axis=0), jobs >= 0
+            return patch_effects(
+                self.engine.covariance, dealer.mesh, self.params, known, take(new, shares.site[table[jobs]])
+            )
+
+        with blas_threads_for(size):
+            for first in range(0, len(batches), _IN_FLIGHT):
+                progress.report(f"Predicting: {first / len(batches):.0%}")
+                jobs = batches[first : first + _IN_FLIGHT]
+                results, jobs = dealer.collect(list(map(start, jobs))), jobs.ravel()
+                found[table[jobs[jobs >= 0]]] = results[jobs >= 0, :, : 2 + columns]
+        # The shares come in the order of their sites.
+        firsts = np.flatnonzero(np.diff(shares.site, prepend=-1))
+        blended = np.add.reduceat(found[:-1] * shares.weight[:, None], firsts)
+        return Effect(blended[:, 2], np.maximum(blended[:, 0], 0), blended[:, 1], blended[:, 3:])
+
+    def refined(self, data: Responses, predictor: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """A factor from a block has seen only the neighbours that came before. Match it again given those all round."""
+        for _ in range(_MOST_SWEEPS):
+            precision, shift = (np.bincount(data.which, data.times * one) for one in factors)
+            effect = self._effect(self.inputs, self.patches.at_home(), precision, shift, np.zeros((len(shift), 0)))
+            mean, variance, hidden = (
+                one[data.which] for one in (effect.mean, effect.variance - effect.hidden, effect.hidden)
+            )
+            columns = np.array([data.sign, data.times, predictor, *factors, mean, variance, hidden])
+            change = np.hstack([np.asarray(one) for one in self._in_pieces(columns)])[:, : len(predictor)] - factors
+            # Where patches disagree about a sharp factor, its cavity has no variance and the block's factor stands.
+            change[:, ~(np.isfinite(change).all(axis=0) & (change[0] >= -factors[0]))] = 0
+            # The mean square of what each unit's new factors alone would do to its mean and variance, in its scale.
+            push = np.bincount(data.which, data.times * (change[1] - change[0] * mean))
+            spread, sharpened = effect.variance - effect.hidden, np.bincount(data.which, data.times * change[0])
+            moved = np.average(push**2 * spread + (sharpened * spread) ** 2, weights=precision + 1e-300)
+            # Neighbours that nearly always agree all answer the same error at once, and would overshoot together.
+            factors = factors + change * (1 if moved < _SETTLED else _DAMPING)
+            if moved < _SETTLED:
+                break
+        return factors
+
+    def _in_pieces(self, columns: np.ndarray) -> list[Array]:
+        found = []
+        for first in range(0, columns.shape[1], _ENTRIES_AT_ONCE):
+            piece = lengthened(columns[:, first : first + _ENTRIES_AT_ONCE].T, _ENTRIES_AT_ONCE).T.copy()
+            sign, times, predictor, _, _, mean, variance, hidden = piece
+            observed = Observed(None, sign, times, predictor, hidden)
+            found.append(_matched(self.engine, self.params, observed, piece[3:5], mean, variance))
+        return found
