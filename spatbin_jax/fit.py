@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.faces import Profile, with_face
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.plots.fit import fit_figure
-from spatbin_jax.plots.prediction import map_figure
+from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.report import write_report
 from spatbin_jax.plots.validation import validation_figure
 from spatbin_jax.results import coefficients
@@ -19,13 +20,17 @@ from spatbin_jax.results.checks import Checks, run_checks
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.effects import marginal_effects
 from spatbin_jax.results.grid import grid
+from spatbin_jax.results.groups import random_effects
 from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.profile import profile
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import simulated_responses
 from spatbin_jax.results.residuals import quantile_residuals
 from spatbin_jax.results.saved import storage
+from spatbin_jax.results.smooths import smooth_curves
 from spatbin_jax.results.summary import spatial_table, summarise
+from spatbin_jax.results.times import at_times
+from spatbin_jax.results.varying import coefficient_surface
 from spatbin_jax.validation.cross_validation import ValidationRecord
 
 
@@ -39,7 +44,7 @@ class Fit(FitRecord):
 
     @property
     def params(self) -> pd.Series:
-        """Regression coefficients."""
+        """Regression coefficients. Of a smooth, only the straight-line part is here; see `smooths`."""
         return coefficients.estimates(self)
 
     @property
@@ -68,6 +73,16 @@ class Fit(FitRecord):
     def spatial(self) -> pd.DataFrame:
         """Dependence parameters with 95% intervals. A fixed one has a standard error of zero."""
         return spatial_table(self.estimate)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """By grouping, each level's `estimate`, `std_error` and 95% interval. With slopes, by level and term."""
+        return {name: table.copy() for name, table in self._random_effects.items()}
+
+    @property
+    def smooths(self) -> dict[str, pd.DataFrame]:
+        """By smooth, its centred curve on the link's scale with a pointwise 95% band, indexed by the covariate."""
+        return smooth_curves(self)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -116,12 +131,28 @@ class Fit(FitRecord):
         return with_face(Profile, profile(self, name, values, level))
 
     def plot(self, kind: str = "overview") -> Any:
-        """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals"."""
+        """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals".
+
+        With such terms in the formula, also "smooths" and "groups".
+        """
         return fit_figure(self, kind)
 
-    def plot_map(self, new: Any = None, level: float = 0.95, marginal: bool = False) -> Any:
-        """Maps of the predicted probability and of its uncertainty, at `new` sites or else on `grid()`."""
-        return map_figure(predicted(self, self.grid() if new is None else new, level, marginal))
+    def plot_map(
+        self, new: Any = None, level: float = 0.95, marginal: bool = False, *, term: str | None = None, time: Any = None
+    ) -> Any:
+        """Maps of the predicted probability and of its uncertainty, at `new` sites or else on `grid()`.
+
+        `time` is the time to map, surveyed or not. New sites at several times get a map for each.
+        `term`, such as "field(depth)", maps that varying coefficient instead.
+        """
+        if term is not None and (marginal or time is not None):
+            raise InputError(
+                Message("`time` and `marginal` are for maps of the probability. Leave out `term`, or them.")
+            )
+        new = self.grid() if new is None else new
+        if term is not None:
+            return coefficient_figure(coefficient_surface(self, term, new, level))
+        return map_figure(predicted(self, new if time is None else at_times(self, new, [time]), level, marginal))
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the summary, checks, marginal effects and figures."""
@@ -137,6 +168,10 @@ class Fit(FitRecord):
     @cached_property
     def _checks(self) -> Checks:
         return run_checks(self)
+
+    @cached_property
+    def _random_effects(self) -> dict[str, pd.DataFrame]:
+        return random_effects(self)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

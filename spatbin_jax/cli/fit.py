@@ -14,6 +14,7 @@ from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
 from spatbin_jax.errors import InputError
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.results.effects import effects_summary
+from spatbin_jax.results.times import times_record
 
 _FORMULA = 'Such as "present ~ log(distance) + soil".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)
@@ -23,7 +24,9 @@ def _record(result: Fit) -> dict[str, Any]:
     summary = result.summary()
     tables = {name.lower(): table.to_dict("index") for name, table in summary.tables.items()}
     names = "method", "converged", "nobs", "loglik", "criterion", "std_errors", "details"
-    head = {"model": result.model.name, "formula": result.design.formula}
+    head: dict[str, Any] = {"model": result.model.name, "formula": result.design.formula}
+    if result.design.structure.timed:
+        head["times"] = times_record(result)
     tail = {"checks": result.check().table.to_dict("index"), "notes": summary.notes}
     return head | tables | {name: getattr(result, name) for name in names} | tail
 

@@ -8,7 +8,9 @@ from scipy import special
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
+from spatbin_jax.plots.groups import groups_figure
 from spatbin_jax.plots.maps import draw_responses, draw_values
+from spatbin_jax.plots.smooths import smooths_figure
 from spatbin_jax.plots.style import BLUE, panels
 from spatbin_jax.results.dependence import fitted_dependence
 from spatbin_jax.results.record import FitRecord
@@ -39,9 +41,10 @@ def _residuals(fit: FitRecord) -> Any:
 
 
 def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
-    check_choice("The kind of plot", kind, ("overview", "data", "dependence", "residuals"))
-    if kind == "residuals":
-        return _residuals(fit)
+    whole_figures = {"residuals": _residuals, "smooths": smooths_figure, "groups": groups_figure}
+    check_choice("The kind of plot", kind, ("overview", "data", "dependence", *whole_figures))
+    if kind in whole_figures:
+        return whole_figures[kind](fit)
     dependence = None if kind == "data" else fitted_dependence(fit)
     figure, axes = panels(2 if kind == "overview" else 1)
     if kind != "dependence":

@@ -1,42 +1,99 @@
-"""Maps of a prediction and of its uncertainty."""
+"""Maps of a prediction or of a varying coefficient, and of their uncertainty."""
 
 import textwrap
 from typing import Any
 
 import numpy as np
 
-from spatbin_jax.geometry.distances import locations
+from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.geometry.surfaces import positions
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.plots.maps import draw_values
 from spatbin_jax.plots.style import literal, panels
 from spatbin_jax.results.prediction import Surface
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.times import time_label
+from spatbin_jax.results.varying import CoefficientSurface
 
-_MOST_MARKED = 1500
+_MOST_MARKED, _MOST_TIMES = 1500, 12
+
+
+class _Sheet:
+    """Where new sites and the data fall on a map."""
+
+    def __init__(self, fit: FitRecord, coords: np.ndarray) -> None:
+        self.fit, sites, new = fit, fit.arrangement.sites, positions(coords, fit.design.lonlat)
+        first, self.which = locations(sites.coords)
+        # New and known sites are converted together, so that both fall on the same side of the date line.
+        both = sites.geometry.map_coordinates(np.vstack([new, sites.coords[first]]))
+        self.new, self.known = np.split(both, [len(new)])
+        self.wide, self.tall = np.ptp(self.new, axis=0)
+        self.height = float(np.clip(1.3 + 3.8 * self.tall / max(self.wide, 1e-9), 2.8, 6))
+
+    def draw(self, axes: Any, values: Any, title: str, rows: Any = slice(None), **colours: Any) -> Any:
+        drawn = draw_values(axes, self.fit.design, self.new[rows], np.asarray(values)[rows], **colours)
+        # The frame hugs the map, unless that would leave only a strip.
+        axes.set_adjustable("box" if self.wide / 4 < self.tall < 4 * self.wide else "datalim")
+        axes.set_title(literal(title), loc="left")
+        return drawn
+
+    def draw_width(self, axes: Any, table: Any, level: float) -> list[str]:
+        """The width of the intervals, under the data's sites if they are few. Returns what the caption should add."""
+        title = f"Width of its {100 * level:g}% interval"
+        drawn = self.draw(axes, table.upper - table.lower, title, cmap="YlOrBr", vmin=0)
+        axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+        known, middle = self.known, (self.new.min(axis=0) + self.new.max(axis=0)) / 2
+        if len(known) > _MOST_MARKED or self.fit.model.on_lattice:
+            return []
+        shown = np.all(np.abs(known - middle) <= 0.6 * max(self.wide, self.tall), axis=1)
+        faces = np.where(np.bincount(self.which, self.fit.arrangement.sites.y) > 0, "white", "black")[shown]
+        axes.scatter(*known[shown].T, s=np.clip(3000 / len(known), 3, 12), c=faces, edgecolors="grey", linewidths=0.4)
+        return ["Dots are the data: white with a yes, black with none."] if shown.any() else []
+
+
+def _caption(figure: Any, sentences: list[str]) -> None:
+    if sentences:
+        text = textwrap.fill(literal(" ".join(sentences)), int(13 * figure.get_figwidth()))
+        figure.supxlabel(text, fontsize="small", x=0.01, ha="left")
 
 
 def map_figure(surface: Surface) -> Any:
     fit, table = surface.fit, surface.table[surface.rows.kept]
-    sites, new = fit.arrangement.sites, positions(surface.rows.coords, fit.design.lonlat)
-    first, which = locations(sites.coords)
-    # New and known sites are converted together, so that both fall on the same side of the date line.
-    new, known = np.split(sites.geometry.map_coordinates(np.vstack([new, sites.coords[first]])), [len(new)])
-    wide, tall = np.ptp(new, axis=0)
-    figure, (left, right) = panels(2, height=float(np.clip(1.3 + 3.8 * tall / max(wide, 1e-9), 2.8, 6)))
-    for axes, values, colours, title in (
-        (left, table.probability, "viridis", literal(f"Probability of {fit.design.response}")),
-        (right, table.upper - table.lower, "YlOrBr", f"Width of its {100 * surface.level:g}% interval"),
-    ):
-        drawn = draw_values(axes, fit.design, new, values.to_numpy(), cmap=colours, vmin=0)
-        figure.colorbar(drawn, ax=axes, shrink=0.8)
-        # The frame hugs the map, unless that would leave only a strip.
-        axes.set_adjustable("box" if wide / 4 < tall < 4 * wide else "datalim")
-        axes.set_title(title, loc="left")
-    caption = [f"At {surface.held}."] if surface.held else []
-    if len(known) <= _MOST_MARKED and not fit.model.on_lattice:
-        shown = np.all(np.abs(known - (new.min(axis=0) + new.max(axis=0)) / 2) <= 0.6 * max(wide, tall), axis=1)
-        faces = np.where(np.bincount(which, sites.y) > 0, "white", "black")[shown]
-        right.scatter(*known[shown].T, s=np.clip(3000 / len(known), 3, 12), c=faces, edgecolors="grey", linewidths=0.4)
-        caption += ["Dots are the data: white with a yes, black with none."] if shown.any() else []
-    if caption:
-        figure.supxlabel(textwrap.fill(literal(" ".join(caption)), 140), fontsize="small", x=0.01, ha="left")
+    sheet, caption = _Sheet(fit, surface.rows.coords), [f"At {surface.held}."] if surface.held else []
+    if fit.design.time is not None and np.ptp(surface.rows.inputs[TIME]) > 0:
+        return _by_time(surface, sheet, caption)
+    figure, (left, right) = panels(2, height=sheet.height)
+    drawn = sheet.draw(left, table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
+    figure.colorbar(drawn, ax=left, shrink=0.8)
+    _caption(figure, caption + sheet.draw_width(right, table, surface.level))
+    return figure
+
+
+def _by_time(surface: Surface, sheet: _Sheet, caption: list[str]) -> Any:
+    """A map for each time, on one scale: on a single map each time would hide the one before."""
+    design, rows = surface.fit.design, surface.rows
+    probability, (times, first) = surface.table.probability[rows.kept], np.unique(rows.inputs[TIME], return_index=True)
+    shown = evenly(len(times), _MOST_TIMES)
+    figure, all_axes = panels(len(shown), 3.6, 0.75 * sheet.height, across=2 if len(shown) == 4 else 3)
+    for axes, one in zip(all_axes, shown, strict=True):
+        title = f"{design.time} = {time_label(rows.covariates[str(design.time)][first[one]])}"
+        here = rows.inputs[TIME] == times[one]
+        drawn = sheet.draw(axes, probability, title, here, cmap="viridis", vmin=0, vmax=probability.max())
+    figure.colorbar(drawn, ax=all_axes, shrink=0.8, label=literal(f"probability of {design.response}"))
+    _caption(figure, caption + [f"These are {len(shown)} of the {len(times):,} times."] * (len(shown) < len(times)))
+    return figure
+
+
+def coefficient_figure(surface: CoefficientSurface) -> Any:
+    sheet, table = _Sheet(surface.fit, surface.coords), surface.table
+    figure, (left, right) = panels(2, height=sheet.height)
+    # Zero is the middle of the scale, so that the colour tells the effect's sign.
+    most, title = table.estimate.abs().max(), f"Coefficient of {surface.covariate}"
+    drawn = sheet.draw(left, table.estimate, title, cmap="coolwarm", vmin=-most, vmax=most)
+    figure.colorbar(drawn, ax=left, shrink=0.8)
+    caption = [
+        f"On the {surface.fit.model.name} scale. The interval is above zero at {np.mean(table.lower > 0):.0%} of "
+        f"these sites, and below it at {np.mean(table.upper < 0):.0%}."
+    ]
+    _caption(figure, caption + sheet.draw_width(right, table, surface.level))
     return figure

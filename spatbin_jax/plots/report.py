@@ -7,19 +7,24 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from spatbin_jax.errors import InputError, Message, warn
+from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.plots.fit import fit_figure
-from spatbin_jax.plots.prediction import map_figure
+from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.results.checks import Checks
+from spatbin_jax.results.display import printable
 from spatbin_jax.results.effects import effects_summary
 from spatbin_jax.results.grid import grid
 from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.summary import summarise
+from spatbin_jax.results.times import at_times
+from spatbin_jax.results.varying import coefficient_surface, covariate_of
 from spatbin_jax.runtime.files import check_writable, replacing
 
 _STYLE = """
@@ -38,9 +43,37 @@ img { max-width: 100% }
 footer { margin-top: 2rem; font-size: 0.85rem }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_MOST_TIMES, _CELLS_BY_TIME = 6, 60
 
 # By heading: a sentence on how to read the section, and a function that makes its table or figure.
 Sections = Mapping[str, tuple[str, Callable[[], Any]]]
+
+
+def _coefficient_map(fit: FitRecord, term: str) -> Any:
+    return coefficient_figure(coefficient_surface(fit, term, grid(fit), 0.95))
+
+
+def _maps_by_time(fit: FitRecord) -> Any:
+    times = [fit.design.times[one] for one in evenly(len(fit.design.times), _MOST_TIMES)]
+    return map_figure(predicted(fit, at_times(fit, grid(fit, _CELLS_BY_TIME), times), 0.95, marginal=False))
+
+
+def _term_sections(fit: FitRecord) -> Sections:
+    structure, sections = fit.design.structure, dict[str, tuple[str, Callable[[], Any]]]()
+    if structure.smooths:
+        guide = "Each curve averages zero over the data. One effective degree of freedom (edf) is a straight line."
+        sections["Smooths"] = guide, partial(fit_figure, fit, "smooths")
+    if structure.groupings:
+        guide = "How far each level lies from the average. Levels with few data are drawn towards zero."
+        sections["Groups"] = guide, partial(fit_figure, fit, "groups")
+    for one in structure.varying:
+        guide = "Where the map is red the covariate raises the probability, and where it is blue it lowers it."
+        sections[f"Coefficient of {covariate_of(one)} over space"] = guide, partial(_coefficient_map, fit, one.name)
+    if structure.timed:
+        count = len(fit.design.times)
+        which = "each time" if count <= _MOST_TIMES else f"{_MOST_TIMES} of the {count:,} times"
+        sections["Probability by time"] = f"At {which}, on one scale.", partial(_maps_by_time, fit)
+    return sections
 
 
 def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
@@ -55,6 +88,7 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
             "Given the observed responses, with every covariate held still: the spatial pattern that they leave.",
             lambda: map_figure(predicted(fit, grid(fit), 0.95, marginal=False)),
         ),
+        **_term_sections(fit),
         "Data and dependence": ("If the model suits, most of the points lie within the band.", lambda: fit_figure(fit)),
         "Residuals": (
             "If the model suits, they follow the line, and their map has no patches.",
@@ -72,17 +106,17 @@ def _image(figure: Any, heading: str) -> str:
 
 def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
     """Whoever reads the page does not see the terminal, so warnings and errors are written on the page too."""
-    body = ""
+    body, title = "", html.escape(printable(heading))
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             made = make()
-            body = _image(made, heading) if hasattr(made, "savefig") else made._repr_html_()
+            body = _image(made, title) if hasattr(made, "savefig") else made._repr_html_()
         except InputError as error:
             warn(Message("The report has no section {!r}. {}", heading, error), UserWarning)
     for text, category in {Message("{}", one.message): one.category for one in caught}.items():
         warn(text, category)
         body += f'<p class="warning">{html.escape(text)}</p>'
-    return f"<section><h2>{heading}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"
+    return f"<section><h2>{title}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"
 
 
 def write_report(

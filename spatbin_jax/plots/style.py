@@ -10,9 +10,11 @@ BLUE, RED, GREY = "#0072B2", "#D55E00", "#B4B4B4"
 PALETTE = (BLUE, RED, "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 
 
-def panels(count: int, width: float = 5.4, height: float = 4.4) -> tuple[Any, list[Any]]:
-    """Panels side by side. The figure joins pyplot, for `plt.show()`, only if that is loaded."""
-    options: dict[str, Any] = {"figsize": (width * count, height), "layout": "constrained"}
+def panels(count: int, width: float = 5.4, height: float = 4.4, across: int | None = None) -> tuple[Any, list[Any]]:
+    """Panels side by side, or in rows of `across`. The figure joins pyplot, for `plt.show()`, only if it is loaded."""
+    columns = min(count, across or count)
+    rows = -(-count // columns)
+    options: dict[str, Any] = {"figsize": (width * columns, height * rows), "layout": "constrained"}
     if "matplotlib.pyplot" in sys.modules or "ipykernel" in sys.modules:
         from matplotlib import pyplot
 
@@ -21,7 +23,8 @@ def panels(count: int, width: float = 5.4, height: float = 4.4) -> tuple[Any, li
         from matplotlib.figure import Figure
 
         figure = Figure(**options)
-    axes = list(figure.subplots(1, count, squeeze=False)[0])
+    cells = figure.add_gridspec(rows, columns)
+    axes = [figure.add_subplot(cells[place]) for place in range(count)]
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
     return figure, axes

@@ -19,10 +19,12 @@ from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.display import number, wrapped
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import Replicas, replicas
+from spatbin_jax.results.term_faults import Fault, term_faults
 from spatbin_jax.runtime.devices import computing
 
 _EVENTS_PER_PARAMETER, _SIMULATIONS, _SIGNIFICANCE = 10, 199, 0.01
 _STATES = {True: "ok", False: "FAILED", None: "skipped"}
+_EXCEPT = ", apart from what the check of terms reports"
 
 
 class Check(NamedTuple):
@@ -85,14 +87,18 @@ class Checks:
 
 def run_checks(fit: FitRecord) -> Checks:
     estimate, sites = fit.estimate, fit.arrangement.sites
+    faults = term_faults(fit)
+    explained = {name for fault in faults for name in fault.explains}
+    search = _convergence(estimate), _curvature(estimate, explained), _bounds(estimate, explained)
+    terms = [_terms(faults)] if fit.design.structure else []
     with computing():
-        quick = _convergence(estimate), _curvature(estimate), _bounds(estimate), _range(estimate, sites), _events(sites)
-        return Checks((*quick, _dependence(fit.model, estimate, sites)))
+        return Checks((*search, _range(estimate, sites), _events(fit), *terms, _dependence(fit.model, estimate, sites)))
 
 
 def _spatial_names(estimate: Estimate, chosen: np.ndarray) -> list[str]:
-    space = estimate.space
-    return [one.name for one, wanted in zip(space.spatial, chosen[space.coefficients :], strict=True) if wanted]
+    """A smooth's hidden variance is left out: on its limit, or flat, it only says that the curve is straight."""
+    pairs = zip(estimate.space.spatial, chosen[estimate.space.coefficients :], strict=True)
+    return [one.name for one, wanted in pairs if wanted and not one.hidden]
 
 
 def _convergence(estimate: Estimate) -> Check:
@@ -102,29 +108,31 @@ def _convergence(estimate: Estimate) -> Check:
     return Check("convergence", True, "The chains have mixed." if sampled else "The optimiser converged.")
 
 
-def _curvature(estimate: Estimate) -> Check:
+def _curvature(estimate: Estimate, explained: set[str]) -> Check:
     uncertainty, terms = estimate.uncertainty, estimate.space.coefficients
     if uncertainty.draws is not None:
         return Check("curvature", None, "Posterior intervals do not rest on it.")
     if uncertainty.undetermined[:terms].any() or not np.all(np.isfinite(uncertainty.covariance)):
         finding = "The objective has no clear peak in the coefficients, so they have no standard errors."
         return Check("curvature", False, finding, "Remove terms, or hold the spatial parameters with `fixed`.")
-    if flat := _spatial_names(estimate, uncertainty.undetermined):
+    undetermined = _spatial_names(estimate, uncertainty.undetermined)
+    if flat := [name for name in undetermined if name not in explained]:
         finding = f"The data do not determine {' or '.join(flat)}: the interval is all that was searched."
         return Check("curvature", False, finding, "Do not interpret it; hold it with `fixed`, or simplify the model.")
-    return Check("curvature", True, "The objective falls away in every direction.")
+    return Check("curvature", True, f"The objective falls away in every direction{_EXCEPT * bool(undetermined)}.")
 
 
-def _bounds(estimate: Estimate) -> Check:
+def _bounds(estimate: Estimate, explained: set[str]) -> Check:
     if estimate.uncertainty.draws is not None:
         return Check("bounds", None, "Posterior intervals keep to the priors' limits.")
     touching = Box(*estimate.space.bounds).touching(estimate.optimum.theta) & ~estimate.uncertainty.undetermined
-    if names := _spatial_names(estimate, touching):
+    on_limits = _spatial_names(estimate, touching)
+    if names := [name for name in on_limits if name not in explained]:
         finding = f"The estimate of {' and '.join(names)} is at a limit of the search, so its interval is rough."
         return Check(
             "bounds", False, finding, "Hold it at other values with `fixed`, and see if your conclusions last."
         )
-    return Check("bounds", True, "No estimate is on a limit of the search.")
+    return Check("bounds", True, f"No estimate is on a limit of the search{_EXCEPT * bool(on_limits)}.")
 
 
 def _range(estimate: Estimate, sites: Sites) -> Check:
@@ -145,13 +153,23 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
     )
 
 
-def _events(sites: Sites) -> Check:
+def _events(fit: FitRecord) -> Check:
+    sites, structure = fit.arrangement.sites, fit.design.structure
+    bends = sum(fit.estimate.details["edf"][one.name] for one in structure.smooths)
+    coefficients = sites.X.shape[1] - structure.penalised_columns + bends
     yes, no = int(sites.y.sum()), int(np.sum(sites.trials - sites.y))
-    finding, needed = f"There are {yes:,} yeses and {no:,} noes", _EVENTS_PER_PARAMETER * (sites.X.shape[1] + 1)
+    finding, needed = f"There are {yes:,} yeses and {no:,} noes", round(_EVENTS_PER_PARAMETER * (coefficients + 1))
     if min(yes, no) >= needed:
         return Check("events", True, f"{finding}.")
-    finding += f"; {_EVENTS_PER_PARAMETER} for each coefficient and for the dependence would be {needed:,} of both."
+    each = "each coefficient" + ", for each of the smooths' effective degrees of freedom" * bool(structure.smooths)
+    finding += f"; {_EVENTS_PER_PARAMETER} for {each} and for the dependence would be {needed:,} of both."
     return Check("events", False, finding, "Remove terms or add data, and take the intervals as rough.")
+
+
+def _terms(faults: list[Fault]) -> Check:
+    if not faults:
+        return Check("terms", True, "No term has lost its variance, outgrown its basis or duplicated the field.")
+    return Check("terms", False, " ".join(one.finding for one in faults), " ".join(one.remedy for one in faults))
 
 
 def _excess_correlation(found: Replicas) -> tuple[float, float]:

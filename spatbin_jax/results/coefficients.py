@@ -1,6 +1,7 @@
 """The regression coefficients and their uncertainty, by the formula's terms.
 
 Models are fitted to an orthonormalised design. `Arrangement.basis` turns their coefficients into the user's.
+The penalised coefficients of smooths mean nothing one by one, so they are left out.
 """
 
 from typing import Any
@@ -15,12 +16,12 @@ from spatbin_jax.results.record import FitRecord
 
 
 def estimates(fit: FitRecord) -> pd.Series:
-    return _by_term(fit, fit.arrangement.basis @ fit.estimate.optimum.theta[: len(fit.design.terms)], "estimate")
+    return _by_term(fit, _basis(fit) @ fit.estimate.optimum.theta[: len(fit.design.terms)], "estimate")
 
 
 def covariance(fit: FitRecord) -> pd.DataFrame:
-    basis, terms = fit.arrangement.basis, list(fit.design.terms)
-    working = fit.estimate.uncertainty.covariance[: len(terms), : len(terms)]
+    basis, terms = _basis(fit), _terms(fit)
+    working = fit.estimate.uncertainty.covariance[: basis.shape[1], : basis.shape[1]]
     if not np.all(np.isfinite(working)):
         return pd.DataFrame(np.diag(np.full(len(terms), np.inf)), index=terms, columns=terms)
     return pd.DataFrame(basis @ working @ basis.T, index=terms, columns=terms)
@@ -46,7 +47,7 @@ def intervals(fit: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
     LEVEL.check("alpha", alpha)
     if (draws := _coefficient_draws(fit)) is not None:
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
-        return pd.DataFrame(ends.T, index=list(fit.design.terms), columns=["lower", "upper"])
+        return pd.DataFrame(ends.T, index=_terms(fit), columns=["lower", "upper"])
     scale, df = _t_scale_and_df(fit)
     centre, margin = estimates(fit), critical_value(1 - alpha, df) * scale
     return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
@@ -58,13 +59,13 @@ def posterior_draws(fit: FitRecord) -> dict[str, np.ndarray] | None:
     if draws is None or coefficients is None:
         return None
     spatial = {one.name: one.natural(draws[..., space.index(one.name)]) for one in space.spatial if not one.fixed}
-    terms = [f"{term} (coefficient)" if term in spatial else term for term in fit.design.terms]
+    terms = [f"{term} (coefficient)" if term in spatial else term for term in _terms(fit)]
     return dict(zip(terms, np.moveaxis(coefficients, 2, 0), strict=True)) | spatial
 
 
 def _coefficient_draws(fit: FitRecord) -> np.ndarray | None:
     draws = fit.estimate.uncertainty.draws
-    return None if draws is None else draws[..., : len(fit.design.terms)] @ fit.arrangement.basis.T
+    return None if draws is None else draws[..., : len(fit.design.terms)] @ _basis(fit).T
 
 
 def _t_scale_and_df(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
@@ -72,8 +73,17 @@ def _t_scale_and_df(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
     errors = standard_errors(fit).to_numpy()
     if not np.all(np.isfinite(errors)):
         return errors, np.full(len(errors), np.inf)
-    return fit.estimate.uncertainty.errors_of(fit.arrangement.basis)
+    return fit.estimate.uncertainty.errors_of(_basis(fit))
+
+
+def _terms(fit: FitRecord) -> list[str]:
+    return list(fit.design.terms[: len(fit.design.terms) - fit.design.structure.penalised_columns])
+
+
+def _basis(fit: FitRecord) -> np.ndarray:
+    """(shown terms, all of the model's coefficients)."""
+    return fit.arrangement.basis[: len(_terms(fit))]
 
 
 def _by_term(fit: FitRecord, values: Any, name: str) -> pd.Series:
-    return pd.Series(np.asarray(values), index=list(fit.design.terms), name=name)
+    return pd.Series(np.asarray(values), index=_terms(fit), name=name)

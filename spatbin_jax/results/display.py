@@ -21,7 +21,7 @@ _HEADINGS = {
     "calibration_intercept": "cal. shift",
     "calibration_slope": "cal. slope",
 }
-_FORMATS = {"r_hat": ".3f", "ess": ",.0f", "trials": ",.0f", "events": ",.0f"}
+_FORMATS = {"r_hat": ".3f", "edf": ".2f"} | dict.fromkeys(("ess", "trials", "events", "levels", "max_edf"), ",.0f")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 

@@ -8,7 +8,10 @@ from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.results.checks import Checks
 from spatbin_jax.results.coefficients import estimates, intervals, p_values, standard_errors
 from spatbin_jax.results.display import Summary
+from spatbin_jax.results.groups import groups_table
 from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.smooths import smooths_table
+from spatbin_jax.results.times import times_in_words
 
 
 def summarise(fit: FitRecord, checks: Checks) -> Summary:
@@ -25,6 +28,8 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     rows = f"{fit.nobs:,}" + (f" ({fit.dropped:,} more dropped for missing values)" if fit.dropped else "")
     facts = {"Formula": fit.design.formula, "Rows": rows}
+    if fit.design.structure.timed:
+        facts["Times"] = times_in_words(fit)
     if fit.design.lonlat:
         facts["Distances"] = "km"
     facts |= {
@@ -44,6 +49,14 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         spatial = spatial.assign(**{name: one[terms:] for name, one in mixing.items()})
     tables = {"Coefficients": coefficients, "Spatial": spatial}
     notes = [f"Failed check, {one.name}: {one.finding} {one.remedy}" for one in checks.failures]
+    if fit.design.structure.groupings:
+        tables["Groups"] = groups_table(fit)
+    if fit.design.structure.smooths:
+        tables["Smooths"] = smooths_table(fit)
+        notes.append(
+            "edf is a smooth's effective degrees of freedom, and max edf the most that its k allows. A smooth's row "
+            "among the coefficients is only its straight-line part, so judge it by its curve."
+        )
     if np.any(uncertainty.centre != optimum.theta):
         notes.append("Intervals for the spatial parameters are shifted to correct for the estimates' bias.")
     return Summary(fit.model.title, facts, tables, (*notes, *estimate.notes))
@@ -53,6 +66,8 @@ def spatial_table(estimate: Estimate) -> pd.DataFrame:
     space, uncertainty = estimate.space, estimate.uncertainty
     critical, values, rows = critical_value(0.95, uncertainty.df), estimate.params, {}
     for index, one in enumerate(space.spatial, space.coefficients):
+        if one.hidden:
+            continue
         value, error = values[one.name], np.sqrt(uncertainty.covariance[index, index])
         ends = uncertainty.centre[index] + critical * error * np.array([-1, 1])
         ends = one.natural(np.clip(ends, one.working(one.lower), one.working(one.upper)))

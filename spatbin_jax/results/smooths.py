@@ -1,0 +1,42 @@
+"""The curves of smooths, and how much freedom each has used."""
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.inference.regression import linear_margin
+from spatbin_jax.inference.structure import Smooth
+from spatbin_jax.results.record import FitRecord
+
+
+def smooth_curves(fit: FitRecord) -> dict[str, pd.DataFrame]:
+    """By smooth, its centred curve on the link's scale with a pointwise 95% band, indexed by the covariate."""
+    return {one.name: _curve(fit, one) for one in fit.design.structure.smooths}
+
+
+def _curve(fit: FitRecord, smooth: Smooth) -> pd.DataFrame:
+    covariate, values, X = fit.design.smooth_curve(smooth.name)
+    contrasts, terms = X @ fit.arrangement.basis, X.shape[1]
+    mean = contrasts @ fit.estimate.optimum.theta[:terms]
+    covariance = fit.estimate.uncertainty.covariance[:terms, :terms]
+    error = margin = np.full(len(mean), np.inf)
+    if np.all(np.isfinite(covariance)):
+        error = np.sqrt(np.einsum("ij,ij->i", contrasts @ covariance, contrasts))
+        margin = linear_margin(fit.estimate, contrasts, 0.95)
+    columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
+    return pd.DataFrame(columns, pd.Index(values, name=covariate))
+
+
+def smooths_table(fit: FitRecord) -> pd.DataFrame:
+    """Each smooth's effective degrees of freedom, and the most that its basis allows. A straight line has one."""
+    rows = {}
+    for one in fit.design.structure.smooths:
+        columns = len(fit.design.smooth_columns(one.name))
+        rows[one.name] = columns - (one.stop - one.start) + float(fit.estimate.details["edf"][one.name]), columns
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "max_edf"])
+
+
+def smoothed_values(fit: FitRecord, smooth: Smooth) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that a smooth applies to, among those that were fitted, and its covariate in them."""
+    applies = fit.arrangement.in_row_order(fit.arrangement.sites.X[:, smooth.start : smooth.stop].any(axis=1))
+    covariate = fit.design.smooth_curve(smooth.name, 2)[0]
+    return np.flatnonzero(applies), fit.source.covariates[covariate].to_numpy(float)[applies]
