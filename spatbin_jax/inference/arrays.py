@@ -1,5 +1,6 @@
 """Checks on the arrays from which research code builds a likelihood's `data`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import TIME, Grouping, Structure, Varying
 
 
 def regression_arrays(y: Any, X: Any, offset: Any, trials: Any = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -61,3 +63,31 @@ def checked_sites(y: Any, X: Any, coords: Any, trials: Any, offset: Any) -> Site
     y, X, offset = regression_arrays(y, X, offset, trials)
     coords = check_coords(coords, len(y))
     return Sites(y, trials, X, offset, coords, Geometry.of_bare(coords))
+
+
+def checked_structure(
+    rows: int, groups: Mapping[str, Any], slopes: Mapping[str, Mapping[str, Any]], time: Any, varying: Mapping[str, Any]
+) -> tuple[Structure, dict[str, np.ndarray]]:
+    """The structure that arrays by name describe, and its inputs."""
+
+    def numbers(name: str, values: Any) -> np.ndarray:
+        found = np.asarray(values)
+        if found.shape != (rows,) or found.dtype.kind not in "biuf" or not np.all(np.isfinite(found)):
+            raise InputError(f"{name!r} must hold one finite number for each response.")
+        return found.astype(float)
+
+    if unknown := slopes.keys() - groups.keys():
+        raise InputError(f"There are slopes for {', '.join(sorted(unknown))}, but no such groups.")
+    inputs, groupings = {} if time is None else {TIME: numbers("time", time)}, []
+    for name, labels in groups.items():
+        if np.shape(labels) != (rows,):
+            raise InputError(f"The group {name!r} must hold one label for each response.")
+        levels, codes = np.unique(np.asarray(labels), return_inverse=True)
+        grouping = Grouping(name, len(levels), ("Intercept", *slopes.get(name, {})))
+        groupings.append(grouping)
+        inputs[grouping.codes] = codes
+        if grouping.values:
+            inputs[grouping.values] = np.column_stack([np.ones(rows), *(numbers(*one) for one in slopes[name].items())])
+    fields = {Varying(f"field({name})"): numbers(name, values) for name, values in varying.items()}
+    inputs |= {one.values: values for one, values in fields.items()}
+    return Structure(tuple(groupings), (), tuple(fields), time is not None), inputs

@@ -22,6 +22,7 @@ class Parameter:
     lower: float = -np.inf
     upper: float = np.inf
     log: bool = False
+    hidden: bool = False  # from the user's table of parameters
 
     @property
     def fixed(self) -> bool:

@@ -52,24 +52,28 @@ def _cross_products(X: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return total
 
 
-def independence_fit(sites: Sites, link: str = "logit") -> Independence:
-    """The ordinary logit or probit regression, by Newton's method with step halving."""
+def independence_fit(sites: Sites, link: str = "logit", penalised: int = 0) -> Independence:
+    """The ordinary logit or probit regression, by Newton's method with step halving.
+
+    The last `penalised` coefficients get standard normal priors.
+    """
+    ridge = 1.0 * (np.arange(sites.X.shape[1]) >= sites.X.shape[1] - penalised)
     terms = {"logit": _logit_terms, "probit": _probit_terms}[link]
     row, sign, times, constant = outcomes(sites.y, sites.trials)
     X, offset = (
         (sites.X, sites.offset) if np.array_equal(row, np.arange(len(sites))) else (sites.X[row], sites.offset[row])
     )
     # Starting where the coefficients cancel the offset keeps a large one from saturating every probability.
-    beta = -np.linalg.solve(X.T @ X, X.T @ offset) if offset.any() else np.zeros(X.shape[1])
+    beta = -np.linalg.solve(X.T @ X + np.diag(ridge), X.T @ offset) if offset.any() else np.zeros(X.shape[1])
     logs, slopes, curvatures = terms(sign * (X @ beta + offset))
     for _ in range(30):
-        score, current = X.T @ (sign * times * slopes), times @ logs
-        step = np.linalg.solve(_cross_products(X, times * np.maximum(curvatures, 1e-10)), score)
+        score, current = X.T @ (sign * times * slopes) - ridge * beta, times @ logs - ridge @ beta**2 / 2
+        step = np.linalg.solve(_cross_products(X, times * np.maximum(curvatures, 1e-10)) + np.diag(ridge), score)
         if score @ step < 1e-6:
             break
         for _ in range(60):
             logs, slopes, curvatures = terms(sign * (X @ (beta + step) + offset))
-            if times @ logs >= current:
+            if times @ logs - ridge @ (beta + step) ** 2 / 2 >= current:
                 break
             step /= 2
         beta = beta + step

@@ -8,16 +8,16 @@ import numpy as np
 from spatbin_jax.inference.block_sums import Dealer, block_devices
 from spatbin_jax.latent import kernels
 from spatbin_jax.latent.blocks import Blocks, Conditional
-from spatbin_jax.latent.data import Responses
+from spatbin_jax.latent.data import PaddedRows, Responses
 from spatbin_jax.latent.units import Params, spatial_part
-from spatbin_jax.runtime.devices import column_bucket, in_dtype
+from spatbin_jax.runtime.devices import in_dtype
 
 # The first blocks are given far neighbours, and hold most of what is known of the broadest variation. So every
 # sample has them all.
 _ALWAYS_SAMPLED = 32
 
-# Batches are sent this many ahead of their results, which keeps the devices busy and the memory small.
-_IN_FLIGHT = 16
+# About this many values of the design are sent ahead of their results: enough to keep the devices busy.
+_IN_FLIGHT = 4_000_000
 
 
 class Sample(NamedTuple):
@@ -69,7 +69,7 @@ class Batches:
         stacked = jax.tree.map(lambda one: np.zeros((self.dealer.width, *one.shape), one.dtype), term.cold(first))
         return [self.dealer.place(stacked)] * len(self.rows)
 
-    def _gathered(self, values: np.ndarray, batch: int) -> Any:
+    def _gathered(self, values: np.ndarray | PaddedRows, batch: int) -> Any:
         width = self.dealer.width
         return self.dealer.send(values.take(self.entries[batch * width : (batch + 1) * width], axis=0))
 
@@ -98,11 +98,11 @@ class Batches:
         return found[:, :-1]
 
     def curvature(
-        self, term: Conditional, params: Params, X: np.ndarray, predictor: np.ndarray, warm: list[Any], sample: Sample
+        self, term: Conditional, params: Params, X: Any, predictor: np.ndarray, warm: list[Any], sample: Sample
     ) -> Curvature:
         terms, predictor = X.shape[1], predictor.astype(self.dtype)
-        padded = np.zeros((len(X), column_bucket(terms + 1)), self.dtype)
-        padded[:, :terms], padded[:, -1] = X, 1
+        padded = PaddedRows(X, np.ones(X.shape[0]), self.dtype)
+        ahead = max(2, _IN_FLIGHT // (self.dealer.width * self.entries.shape[1] * padded.width))
         weights, shared = sample.weights.astype(self.dtype).reshape(sample.batches, -1), spatial_part(params)
 
         def start(batch: int) -> Any:
@@ -111,8 +111,8 @@ class Batches:
             return kernels.block_curvatures(*arguments)
 
         information, broad = np.zeros((2, terms, terms))
-        for first in range(0, sample.batches, _IN_FLIGHT):
-            sums, last = self.dealer.collect(list(map(start, range(first, min(first + _IN_FLIGHT, sample.batches)))))
+        for first in range(0, sample.batches, ahead):
+            sums, last = self.dealer.collect(list(map(start, range(first, min(first + ahead, sample.batches)))))
             information += sums.sum(axis=0, dtype=float)[:terms, :terms]
             levels = last[:, :terms] / np.sqrt(np.maximum(last[:, -1:], 1e-30))
             broad += levels.T @ levels

@@ -11,6 +11,7 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.blocks import conditional_blocks
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.latent.data import Responses, entries_of
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.units import Params
@@ -29,8 +30,10 @@ def check_block_options(size: int | None, neighbours: int | None) -> None:
             integer_from(1).check(name, value)
 
 
-def default_neighbours(method: str, locations: int) -> int:
-    return _MORE_NEIGHBOURS if method == "ep" and locations <= _MORE_UP_TO else _NEIGHBOURS
+def default_neighbours(method: str, data: Responses, plain: bool) -> int:
+    """With times, a location is several units, and few of a unit's neighbours are of its own time."""
+    more = TIME in data.inputs or (data.units <= _MORE_UP_TO and (method == "ep" or not plain))
+    return _MORE_NEIGHBOURS if more else _NEIGHBOURS
 
 
 class Near(NamedTuple):

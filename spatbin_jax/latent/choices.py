@@ -31,6 +31,14 @@ class RowFactors(NamedTuple):
         return RowFactors(self.precision[rows], self.shift[rows], None if self.cells is None else self.cells[rows])
 
 
+class WideEffects(NamedTuple):
+    """The effects of the wide groups' levels: normal, with a mean that moves with the coefficients."""
+
+    mean: np.ndarray
+    slope: np.ndarray  # (effects, coefficients)
+    covariance: np.ndarray  # if the coefficients were known
+
+
 @dataclass(frozen=True)
 class LatentChoices:
     """Predictions, folds and profiles keep to these."""
@@ -41,3 +49,5 @@ class LatentChoices:
     knots: np.ndarray | None = None  # at which MCMC sampled the field, in local axes
     neighbours: int = 32  # that a block is given, unless the user says
     factors: RowFactors | None = None  # at the estimate
+    wide: tuple[int, ...] = ()  # the places, among the model's terms, of groups that are penalised coefficients
+    wide_effects: WideEffects | None = None

@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from spatbin_jax.geometry.patches import Patches, Shares
 from spatbin_jax.inference.block_sums import Dealer
-from spatbin_jax.latent.data import Observed, Responses
+from spatbin_jax.inference.structure import TIME
+from spatbin_jax.latent.data import Observed, PaddedRows, Responses
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.terms import Term
 from spatbin_jax.latent.units import Inputs, Params, count_of, lengthened, spatial_part, take
@@ -18,7 +19,7 @@ from spatbin_jax.numerics.lapack import solve_lower
 from spatbin_jax.numerics.posterior import factorise
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
-from spatbin_jax.runtime.devices import column_bucket, dense_bucket, map_over, over_blocks, own_devices
+from spatbin_jax.runtime.devices import dense_bucket, map_over, over_blocks, own_devices
 
 # The units in a patch's core. Data of a few patches are taken as one.
 _CORE, _ONE_PATCH_UP_TO = 48, 512
@@ -26,8 +27,8 @@ _CORE, _ONE_PATCH_UP_TO = 48, 512
 # Where the field all but decides the responses, only sites near an edge between yes and no say much, and they are few.
 NEARLY_DECIDED = 0.05
 
-# The units in a whole patch: usually, and where the responses are nearly decided. Refining a factor needs only a rough
-# idea of its neighbours.
+# The units in a whole patch: usually; and where the responses are nearly decided, or a location has many times.
+# Refining a factor needs only a rough idea of its neighbours.
 FOR_PREDICTING, FOR_REFINING = (192, 768), (128, 256)
 
 # A patch is factorised for this many new sites at a time: the first where it has few, the second where it has many.
@@ -46,19 +47,23 @@ class Effect(NamedTuple):
 
 
 @partial(quick_jit, static_argnums=(0, 1))
-def patch_effects(covariance: Term, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
-    """(patches, sites, 2 + columns): the variance, its hidden part, and the kriged value of each column of sums."""
+def patch_effects(terms: tuple[Term, Term], mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, 2 + columns): the variance, its hidden part, and the kriged value of each column of sums.
+
+    `terms` are the whole covariance, and the part of it that is wanted.
+    """
+    covariance, wanted = terms
 
     def one(params: Params, inputs: Any) -> Array:
         (at, precision, sums, used), new = inputs
 
         def work() -> Array:
             root, lower = factorise(covariance.matrix(params, at, at), precision)
-            towards = covariance.matrix(params, new, at) * root
+            towards = wanted.matrix(params, new, at) * root
             solved = solve_lower(lower, jnp.concatenate([towards, sums.T / root]).T).T
             whitened, values = solved[: len(towards)], solved[len(towards) :]
-            whole = covariance.diagonal(params, new) + jnp.zeros(len(towards))
-            hidden = covariance.hidden(params, new) + jnp.zeros(len(towards))
+            whole = wanted.diagonal(params, new) + jnp.zeros(len(towards))
+            hidden = wanted.hidden(params, new) + jnp.zeros(len(towards))
             return jnp.column_stack([whole - jnp.sum(whitened**2, axis=1), hidden, whitened @ values.T])
 
         return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1])))
@@ -87,53 +92,52 @@ class Conditioner:
         """`inputs` are those of the data's units, and `patch` the sizes of a patch, or None for one that holds all."""
         self.engine, self.params, self.inputs, units = engine, spatial_part(params), inputs, count_of(inputs)
         decided = engine.link.undecided(params) < NEARLY_DECIDED
-        size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided]
+        size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided or TIME in inputs]
         self.patches = Patches(inputs["position"], _CORE, size)
         self.members = self.patches.members
         if size >= units:
             self.members = np.pad(self.members, ((0, 0), (0, dense_bucket(units) - units)), constant_values=-1)
 
-    def at(self, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: np.ndarray) -> Effect:
-        """At new sites, from each unit's sums of its factors' precisions, their shifts, and precision times design."""
-        new = {name: new[name] if name in new else np.zeros(count_of(new)) for name in self.inputs}
+    def at(self, term: Term, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: Any) -> Effect:
+        """A term at new sites, from each unit's sums of its factors' precision, shift, and precision times design."""
+        new = {**new, "extent": np.zeros(count_of(new))} if "extent" in self.inputs else new
         repeats = bool(self.inputs.keys() - {"position", "extent"})
-        return self._effect(new, self.patches.shares(new["position"], repeats), precision, shift, design)
+        return self._effect(term, new, self.patches.shares(new["position"], repeats), precision, shift, design)
 
     def _effect(
-        self, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: np.ndarray
+        self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
     ) -> Effect:
-        columns, size = 1 + design.shape[1], self.members.shape[1]
-        sums = np.zeros((len(shift) + 1, column_bucket(columns)))
-        sums[:-1, 0], sums[:-1, 1:columns], precision = shift, design, np.append(precision, 0)
+        terms, size = design.shape[1], self.members.shape[1]
+        sums, precision = PaddedRows(design, shift, float), np.append(precision, 0)
         few = len(self.members) > 1 and len(shares.site) <= 3 * _SITES_AT_ONCE[0] * len(self.members)
         patch, table = _jobs(shares, _SITES_AT_ONCE[0 if few else 1])
         dealer = Dealer.of(own_devices(len(self.members) // 2), len(self.members), size)
-        dealer = replace(dealer, each=max(1, dealer.each // 4))
-        found, batches = np.empty((len(shares.site) + 1, 2 + columns)), dealer.batches(np.arange(len(patch)))
+        dealer, wanted = replace(dealer, each=max(1, dealer.each // 4)), np.r_[: 2 + terms, -1]
+        found, batches = np.empty((len(shares.site) + 1, len(wanted))), dealer.batches(np.arange(len(patch)))
 
         def start(jobs: np.ndarray) -> Any:
-            members = self.members[patch[jobs]]
-            known = take(self.inputs, members), precision[members], sums.take(members, axis=0), jobs >= 0
-            return patch_effects(
-                self.engine.covariance, dealer.mesh, self.params, known, take(new, shares.site[table[jobs]])
-            )
+            members, sites = self.members[patch[jobs]], take(new, shares.site[table[jobs]])
+            known = take(self.inputs, members), precision[members], sums.take(members), jobs >= 0
+            return patch_effects((self.engine.covariance, term), dealer.mesh, self.params, known, sites)
 
         with blas_threads_for(size):
             for first in range(0, len(batches), _IN_FLIGHT):
                 progress.report(f"Predicting: {first / len(batches):.0%}")
                 jobs = batches[first : first + _IN_FLIGHT]
                 results, jobs = dealer.collect(list(map(start, jobs))), jobs.ravel()
-                found[table[jobs[jobs >= 0]]] = results[jobs >= 0, :, : 2 + columns]
+                found[table[jobs[jobs >= 0]]] = results[jobs >= 0][:, :, wanted]
         # The shares come in the order of their sites.
         firsts = np.flatnonzero(np.diff(shares.site, prepend=-1))
         blended = np.add.reduceat(found[:-1] * shares.weight[:, None], firsts)
-        return Effect(blended[:, 2], np.maximum(blended[:, 0], 0), blended[:, 1], blended[:, 3:])
+        return Effect(blended[:, -1], np.maximum(blended[:, 0], 0), blended[:, 1], blended[:, 2:-1])
 
     def refined(self, data: Responses, predictor: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """A factor from a block has seen only the neighbours that came before. Match it again given those all round."""
         for _ in range(_MOST_SWEEPS):
             precision, shift = (np.bincount(data.which, data.times * one) for one in factors)
-            effect = self._effect(self.inputs, self.patches.at_home(), precision, shift, np.zeros((len(shift), 0)))
+            effect = self._effect(
+                self.engine.covariance, self.inputs, self.patches.at_home(), precision, shift, np.zeros((len(shift), 0))
+            )
             mean, variance, hidden = (
                 one[data.which] for one in (effect.mean, effect.variance - effect.hidden, effect.hidden)
             )

@@ -13,7 +13,7 @@ from scipy import sparse
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.units import Params, count_of, distinct, inputs_of, lengthened, take
-from spatbin_jax.runtime.devices import dense_bucket, in_dtype
+from spatbin_jax.runtime.devices import column_bucket, dense_bucket, in_dtype
 
 _BY_ENTRY = ("which", "sign", "times", "X", "offset")
 
@@ -81,8 +81,8 @@ class Responses:
         return self.padded(dense_bucket(self.units), dense_bucket(len(self.which)))
 
 
-def sums_by_unit(which: np.ndarray, weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(units, columns): the weighted sum of each unit's rows."""
+def sums_by_unit(which: np.ndarray, weights: np.ndarray, columns: Any) -> Any:
+    """(units, columns): the weighted sum of each unit's rows. It is sparse if they are."""
     shape = which.max() + 1, len(which)
     return sparse.csc_array((weights, which, np.arange(len(which) + 1)), shape=shape) @ columns
 
@@ -122,3 +122,26 @@ def entries_of(data: Responses, chosen: np.ndarray) -> tuple[np.ndarray, np.ndar
     entries[row, column] = order[starts[chosen[row, place]] + column - (np.cumsum(each, axis=1) - each)[row, place]]
     places[row, column] = place
     return entries, places
+
+
+class PaddedRows:
+    """Rows of a design, dense or sparse, with zeros added up to a width at which compiled code is shared.
+
+    One `extra` column comes last, and row -1 is zeros.
+    """
+
+    def __init__(self, design: Any, extra: np.ndarray, dtype: Any) -> None:
+        count, terms = design.shape
+        self.width = column_bucket(terms + 1)
+        if sparse.issparse(design):
+            gap = sparse.csr_array((count, self.width - terms - 1))
+            self._table = sparse.hstack([design, gap, extra[:, None]], format="csr", dtype=dtype)
+            self._table.resize((count + 1, self.width))
+        else:
+            self._table = np.zeros((count + 1, self.width), dtype)
+            self._table[:-1, :terms], self._table[:-1, -1] = design, extra
+
+    def take(self, rows: np.ndarray, axis: int = 0) -> np.ndarray:
+        if sparse.issparse(self._table):
+            return self._table[rows.ravel()].toarray().reshape(*rows.shape, self.width)
+        return self._table.take(rows, axis=axis)

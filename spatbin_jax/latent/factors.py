@@ -49,8 +49,12 @@ def _solved(engine: Engine, params: Params, data: Responses, cold: Array) -> Any
     return engine.conditioned(params, data, cold)[1:]
 
 
-def solved_factors(engine: Engine, estimate: Estimate, sites: Sites) -> RowFactors:
-    """For a fit that has none: one by pairs or MCMC, or one that an earlier release saved."""
+def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.ndarray) -> RowFactors:
+    """For a fit that has none: one by pairs or MCMC, or one that an earlier release saved.
+
+    `added` is the part of each row's predictor that is not from the design.
+    """
+    sites = replace(sites, offset=sites.offset + added)
     data, params = by_unit(sites, engine.covariance.inputs), estimate.params
     if data.units > DENSE_UP_TO:
         with blas_threads_for(2 * _NEIGHBOURS):

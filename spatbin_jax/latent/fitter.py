@@ -15,12 +15,15 @@ from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.latent.batches import Batches
 from spatbin_jax.latent.blocks import default_neighbours
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
+from spatbin_jax.latent.expansion import expanded
 from spatbin_jax.latent.factors import kept_factors
 from spatbin_jax.latent.layouts import Layouts
 from spatbin_jax.latent.mcmc import sample_latent
 from spatbin_jax.latent.merging import ERROR, merging_error
 from spatbin_jax.latent.methods import METHODS, Size, automatic
-from spatbin_jax.latent.notes import describe_blocks, describe_field
+from spatbin_jax.latent.notes import describe_blocks, describe_field, describe_terms
+from spatbin_jax.latent.penalised import PenalisedObjective
+from spatbin_jax.latent.placement import refuse_too_many, wide_groups
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.searches import Found, Task
 from spatbin_jax.latent.starts import starting_point
@@ -41,24 +44,49 @@ def check_options(options: LatentOptions, method: str) -> None:
         raise InputError(Message("block_size and block_neighbors are for method='blocks', not {!r}.", method))
 
 
+def check_terms(model: LatentRegression, method: str) -> None:
+    if not (model.is_plain or method in ("auto", "blocks") or (method in METHODS and METHODS[method].takes_terms)):
+        message = "Method {!r} takes one spatial field, and no groups, smooths, times or varying coefficients."
+        raise InputError(Message(message + " Use method='ep' or method='blocks'.", method))
+
+
 class Fitter:
     def __init__(self, model: LatentRegression, options: LatentOptions, sites: Sites, settings: Settings) -> None:
         check_options(options, settings.method)
+        check_terms(model, settings.method)
         self.model, self.options, self.sites, self.settings = model, options, sites, settings
-        self.plain = independence_fit(sites, model.link.name)
-        self.layouts = Layouts(model, options, sites, self.plain, settings.precision)
+        self.plain = independence_fit(sites, model.link.name, model.penalised_columns)
+        kept = settings.kept_choices
+        self._place(kept.wide if kept else ())
+        if not kept and model.terms and self._choices(self._first_method).in_blocks:
+            self._place(wide_groups(model, sites))
+
+    def _place(self, wide: tuple[int, ...]) -> None:
+        """Lay the data out, with these groups as penalised coefficients."""
+        model, sites, self.wide = self.model.with_wide(wide), self.sites, wide
+        refuse_too_many(model)
+        self.layouts = Layouts(model, self.options, sites, self.plain, self.settings.precision)
         trials, typical = int(sites.trials.sum()), float(np.median(self.layouts.trials))
-        self.size = Size(model.link.name, self.layouts.data.units, trials, typical, sites.y.sum() / trials)
+        self.size = Size(
+            model.link.name, len(self.layouts.trials), trials, typical, sites.y.sum() / trials, model.is_plain
+        )
+
+    @property
+    def _named(self) -> str | None:
+        return self.options.block_method or (self.settings.method if self.settings.method in METHODS else None)
+
+    @property
+    def _first_method(self) -> str:
+        return self._named or automatic(self.size, self._blocks_asked)
 
     def estimate(self) -> Estimate:
         settings = self.settings
         if settings.method == "mcmc":
             return self._sample()
-        named = self.options.block_method or (settings.method if settings.method in METHODS else None)
-        choices = settings.kept_choices or self._choices(named or automatic(self.size, self._blocks_asked))
+        choices = settings.kept_choices or self._choices(self._first_method)
         settings.require_hessian("blocks" if choices.in_blocks else choices.method)
         # A profile must keep to one objective.
-        return self._fit(choices)[0] if named or settings.near is not None else self._fit_or_fall_back(choices)
+        return self._fit(choices)[0] if self._named or settings.near is not None else self._fit_or_fall_back(choices)
 
     @property
     def _blocks_asked(self) -> bool:
@@ -66,15 +94,14 @@ class Fitter:
 
     def _choices(self, method: str) -> LatentChoices:
         if kept := self.settings.kept_choices:
-            return LatentChoices(method, kept.in_blocks, neighbours=kept.neighbours)
+            return LatentChoices(method, kept.in_blocks, neighbours=kept.neighbours, wide=self.wide)
         too_many = self.settings.method == "auto" and self.size.units > (METHODS[method].dense_up_to or np.inf)
-        return LatentChoices(
-            method, self._blocks_asked or too_many, neighbours=default_neighbours(method, self.size.units)
-        )
+        neighbours = default_neighbours(method, self.layouts.data, self.model.is_plain)
+        return LatentChoices(method, self._blocks_asked or too_many, neighbours=neighbours, wide=self.wide)
 
     def _fit_or_fall_back(self, choices: LatentChoices) -> Estimate:
         (found, broke_down), fallback = self._fit(choices), METHODS[choices.method].fallback
-        if not broke_down or fallback is None:
+        if not broke_down or fallback is None or not (self.model.is_plain or METHODS[fallback.method].takes_terms):
             return found
         other = self._fit_or_fall_back(self._choices(fallback.method))
         if other.optimum.failure and fallback.only_if_converged:
@@ -98,14 +125,18 @@ class Fitter:
 
     def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
         reach, beta, layouts = None, self.plain.beta, self.layouts
-        if layouts.is_large(choices):
+        # The pilot knows of one field alone, and would take a group or a time for a very short range.
+        if layouts.is_large(choices) and not layouts.model.terms:
             guess = layouts.pilot[0]
             # A range among the initial values would pass for the user's, and end the search over separate scales.
             others = {name: value for name, value in guess.items() if name != "range"}
             reach, settings = self.model.field.reach(guess), replace(settings, initial={**others, **settings.initial})
         space = self.model.space(self.sites, settings, reach)
         objective = layouts.objective(choices, batches, space)
-        space, start = starting_point(objective, space, settings.start(space.start(beta)) if start is None else start)
+        if start is None:
+            # An estimate holds the smooths' coefficients, which the optimiser does not see.
+            start = np.delete(settings.start(space.start(beta)), slice(space.coefficients, len(beta)))
+        space, start = starting_point(objective, space, start)
         # Heights along a profile are comparable only at one number of points. A fold chooses its own.
         settings = replace(settings, points=choices.points) if settings.near is not None else settings
         ep_option = "block_method='ep'" if choices.in_blocks else "method='ep'"
@@ -151,7 +182,7 @@ class Fitter:
             from_curvature(optimum, space) if settings.refit else latent_uncertainty(objective, optimum, space)
         )
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
-        gain = None if held else optimum.value - self.plain.loglik
+        gain = None if held or not self.model.is_plain else optimum.value - self.plain.loglik
         notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain)
         if choices.in_blocks:
             said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)
@@ -161,7 +192,8 @@ class Fitter:
             kept_factors(objective, optimum.theta, self.sites, cells) if settings.near is None else choices.factors
         )
         words = METHODS[choices.method].words + " in conditional blocks" * choices.in_blocks + found.qualifier
-        return Estimate(
+        notes += describe_terms(self.layouts.model)
+        estimate = Estimate(
             "blocks" if choices.in_blocks else choices.method,
             f"log-likelihood{words}",
             False,
@@ -171,6 +203,9 @@ class Fitter:
             (*notes, *found.notes),
             {**details, **found.details, "approximation": choices.method},
             replace(choices, points=found.points, factors=factors),
+        )
+        return (
+            expanded(estimate, objective, self.layouts.model) if isinstance(objective, PenalisedObjective) else estimate
         )
 
     def _sample(self) -> Estimate:

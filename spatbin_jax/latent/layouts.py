@@ -1,5 +1,6 @@
 """Laying the data out for a likelihood: dense, in blocks, or merged into cells and then in blocks."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +15,12 @@ from spatbin_jax.latent.blocks import in_blocks, one_block
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.data import by_unit
 from spatbin_jax.latent.field import practical_range
-from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.links import Probit
 from spatbin_jax.latent.merging import Tree
 from spatbin_jax.latent.objectives import LatentObjective, LeanObjective
+from spatbin_jax.latent.penalised import PenalisedObjective
+from spatbin_jax.latent.penalty import Prior
+from spatbin_jax.latent.posterior import with_wide_design
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.units import Params
 from spatbin_jax.runtime import progress
@@ -63,7 +67,7 @@ class Layouts:
     def _ordinary(self) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's score in ordinary regression, and the variance of that score."""
         sign, predictor = self.data.sign, self.data.observed({"beta": self.plain.beta}).predictor
-        if self.model.link != PROBIT:
+        if not isinstance(self.model.link, Probit):
             miss = special.expit(-sign * predictor)
             return sign * miss, miss * (1 - miss)
         hit, miss = (np.sqrt(2 / np.pi) / special.erfcx(side * predictor / np.sqrt(2)) for side in (-sign, sign))
@@ -80,7 +84,7 @@ class Layouts:
         variance, length = self._tree.pilot(*self._ordinary)
         found = {"range": length * practical_range(0.5) / practical_range(self.model.field.stated or 1.0)}
         found |= {"smoothness": 1.0} if self.model.field.stated is None else {}
-        if self.model.link == PROBIT:
+        if isinstance(self.model.link, Probit):
             nugget = float(np.clip(1 - variance, 0.03, 0.95)) if self.model.field.size == "nugget" else 0.03
             return found | {"nugget": nugget}, 1 / nugget
         # The field flattens the marginal logits, which hides some of its variance. At even odds the first form holds.
@@ -113,9 +117,17 @@ class Layouts:
         return Batches(in_blocks(data, self.options.block_size, neighbours), self.precision)
 
     def objective(self, choices: LatentChoices, batches: Batches, space: Space) -> LatentObjective:
-        engine, large = self.model.engine(choices.method), self.is_large(choices)
-        wide = choices.method == "ep" and space.coefficients > _LEAN_TERMS
-        if not (large or wide) or self.trials.max() > _MOST_ROUGH_TRIALS:
-            return LatentObjective(engine, batches, space)
+        model, trials, engine = self.model, self.trials, self.model.engine(choices.method)
         weight = float(np.average(self._ordinary[1], weights=self.data.times))
-        return LeanObjective(engine, batches, space, weight)
+        if model.smooths or model.wide:
+            prior, terms = Prior(model, space), space.coefficients
+            inner = LeanObjective(engine, batches, replace(space, coefficients=terms + prior.size), weight)
+            rows = outcomes(self.sites.y, self.sites.trials).row
+            inner.data = replace(inner.data, X=with_wide_design(model, self.sites.X, self.sites.inputs)[rows])
+            in_data = np.isin([one.name for one in space.spatial], [*model.covariance.domains, *model.link.averaged])
+            u = np.pad(self.plain.beta[terms:], (0, prior.size - model.penalised_columns))
+            return PenalisedObjective(inner, prior, space, in_data, u)
+        lean = self.is_large(choices) or (choices.method == "ep" and space.coefficients > _LEAN_TERMS)
+        if lean and trials.max() <= _MOST_ROUGH_TRIALS:
+            return LeanObjective(engine, batches, space, weight)
+        return LatentObjective(engine, batches, space)

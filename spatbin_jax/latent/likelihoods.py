@@ -1,7 +1,8 @@
 """The latent likelihoods as pure functions for users' own JAX code, and the helpers that build their data."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,40 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.arrays import checked_sites
+from spatbin_jax.inference.arrays import checked_sites, checked_structure
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import Structure
 from spatbin_jax.latent.blocks import Conditional, Near, check_block_options, default_neighbours, in_blocks
 from spatbin_jax.latent.data import Responses, by_unit
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.field import SMOOTHNESS, Field
 from spatbin_jax.latent.genz import GenzData, genz_data
 from spatbin_jax.latent.links import LOGIT, PROBIT, Link
-from spatbin_jax.latent.methods import METHODS
+from spatbin_jax.latent.placement import lies_together
+from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.runtime.devices import over_blocks
 
 
+class _Covariance(NamedTuple):
+    """What the data say of the covariance. The rest comes with `params`."""
+
+    smoothness: float
+    structure: Structure
+    temporal: str
+
+    def engine(self, link: Link, method: str) -> Engine:
+        field = Field(self.smoothness, size="variance" if link == LOGIT else "nugget")
+        return LatentRegression.of(link, field, self.structure, self.temporal).engine(method)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LatentData:
     responses: Responses
-    smoothness: float = field(metadata={"static": True})
+    covariance: _Covariance = field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -35,16 +51,40 @@ class LatentData:
 class BlocksData:
     blocks: Responses
     near: Near = field(metadata={"static": True})
-    smoothness: float = field(metadata={"static": True})
+    covariance: _Covariance = field(metadata={"static": True})
     block_method: str = field(metadata={"static": True})
 
 
-def latent_data(
-    y: Any, X: Any, coords: Any, *, trials: Any = None, offset: Any = None, smoothness: float = 0.5
-) -> LatentData:
-    """The `data` of `probit_ep`, `logit_ep` and `logit_laplace`, from responses, a design and `positions`."""
+def _by_unit(
+    sites: Sites, smoothness: float, groups: Any, slopes: Any, time: Any, temporal: str, varying: Any
+) -> tuple[Responses, _Covariance]:
     SMOOTHNESS.check("smoothness", smoothness)
-    return jax.device_put(LatentData(by_unit(checked_sites(y, X, coords, trials, offset), ()), float(smoothness)))
+    check_choice("temporal", temporal, ("iid", "ar1"))
+    structure, inputs = checked_structure(len(sites), groups or {}, slopes or {}, time, varying or {})
+    return by_unit(replace(sites, inputs=inputs), inputs), _Covariance(float(smoothness), structure, temporal)
+
+
+def latent_data(
+    y: Any,
+    X: Any,
+    coords: Any,
+    *,
+    trials: Any = None,
+    offset: Any = None,
+    smoothness: float = 0.5,
+    groups: Mapping[str, Any] | None = None,
+    slopes: Mapping[str, Mapping[str, Any]] | None = None,
+    time: Any = None,
+    temporal: str = "iid",
+    varying: Mapping[str, Any] | None = None,
+) -> LatentData:
+    """The `data` of `probit_ep`, `logit_ep` and `logit_laplace`, from responses, a design and `positions`.
+
+    `groups={"g": labels}` adds (1 | g), and with `slopes={"g": {"x": values}}` it is (x | g). `time` adds a field for
+    each time, and `varying={"x": values}` adds field(x). `params` then needs their parameters, named as in a fit.
+    """
+    sites = checked_sites(y, X, coords, trials, offset)
+    return jax.device_put(LatentData(*_by_unit(sites, smoothness, groups, slopes, time, temporal, varying)))
 
 
 def blocks_data(
@@ -58,18 +98,31 @@ def blocks_data(
     block_size: int | None = None,
     block_neighbors: int | None = None,
     block_method: str = "ep",
+    groups: Mapping[str, Any] | None = None,
+    slopes: Mapping[str, Mapping[str, Any]] | None = None,
+    time: Any = None,
+    temporal: str = "iid",
+    varying: Mapping[str, Any] | None = None,
 ) -> BlocksData:
-    """The `data` of `probit_blocks` and `logit_blocks`. The block options are those of `SpatialLogit`.
+    """The `data` of `probit_blocks` and `logit_blocks`, with the options of `latent_data` and of `SpatialLogit`.
 
-    `block_method` is for `logit_blocks` alone. Sites are never merged, as with `merge=False`.
+    `block_method` is for `logit_blocks` alone. Sites are never merged, as with `merge=False`. A group's levels must
+    each lie together: give a scattered group columns in X, and a prior of your own.
     """
-    SMOOTHNESS.check("smoothness", smoothness)
     check_block_options(block_size, block_neighbors)
     check_choice("block_method", block_method, ("laplace", "ep"))
-    data = by_unit(checked_sites(y, X, coords, trials, offset), ())
-    blocks = in_blocks(data, block_size, block_neighbors or default_neighbours(block_method, data.units))
+    sites = checked_sites(y, X, coords, trials, offset)
+    data, covariance = _by_unit(sites, smoothness, groups, slopes, time, temporal, varying)
+    for grouping in covariance.structure.groupings:
+        if not lies_together(data.inputs["position"], data.inputs[grouping.codes])[0]:
+            raise InputError(
+                f"The levels of {grouping.name!r} are scattered, so blocks cannot see that they share an effect. "
+                "Give them columns in X, and a prior of your own."
+            )
+    neighbours = block_neighbors or default_neighbours(block_method, data, not covariance.structure)
+    blocks = in_blocks(data, block_size, neighbours)
     stacked = blocks.stacked(np.arange(len(blocks)), design=True)
-    return jax.device_put(BlocksData(stacked, blocks.near, float(smoothness), block_method))
+    return jax.device_put(BlocksData(stacked, blocks.near, covariance, block_method))
 
 
 def probit_genz_data(
@@ -88,19 +141,13 @@ def probit_genz_data(
     return genz_data(checked_sites(y, X, coords, trials, offset), Field(smoothness, size="nugget"), key, points)
 
 
-def _engine(link: Link, method: str, smoothness: float) -> Engine:
-    return Engine(
-        link, Field(smoothness, size="variance" if link == LOGIT else "nugget"), METHODS[method].approximation
-    )
-
-
 def _dense(link: Link, method: str, params: Params, data: LatentData) -> Array:
-    engine = _engine(link, method, data.smoothness)
+    engine = data.covariance.engine(link, method)
     return engine(params, data.responses, jnp.asarray(engine.approximation.cold(data.responses)))[0]
 
 
 def _in_blocks(link: Link, method: str, params: Params, data: BlocksData) -> Array:
-    conditional = Conditional(_engine(link, method, data.smoothness), data.near)
+    conditional = Conditional(data.covariance.engine(link, method), data.near)
 
     def term(params: Params, block: Responses) -> Array:
         return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]

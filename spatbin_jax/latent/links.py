@@ -10,6 +10,7 @@ from jax import Array, lax
 from scipy import special
 
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.latent.terms import share_of_total
 from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.elementary import added
 from spatbin_jax.numerics.logistic import log_logistic_normal, log_sigmoid
@@ -18,6 +19,9 @@ from spatbin_jax.numerics.normal import hazard, log_cdf
 
 class Link(ABC):
     name: ClassVar[str]
+
+    # The variances of the other terms that the coefficients are averaged over, which share the latent total of one.
+    averaged: tuple[str, ...] = ()
 
     def noise(self, params: Params) -> Any:
         """The variance of the normal noise that each trial adds to the latent predictor."""
@@ -53,10 +57,12 @@ class Link(ABC):
 class Probit(Link):
     """A trial is yes where the latent predictor and noise of variance `nugget` sum to more than zero."""
 
+    averaged: tuple[str, ...] = ()
+
     name: ClassVar[str] = "probit"
 
     def noise(self, params: Params) -> Any:
-        return params.get("nugget", 0.0)
+        return params.get("nugget", 0.0) * share_of_total(params, self.averaged)
 
     def undecided(self, params: Params) -> float:
         return float(self.noise(params))

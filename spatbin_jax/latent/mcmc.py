@@ -46,10 +46,6 @@ def sample_latent(
     settings: Settings,
 ) -> Estimate:
     field, position = model.field, data.inputs["position"]
-    if model.terms:
-        raise InputError(
-            Message("MCMC takes one spatial field and no other latent term. Use method='ep' or method='blocks'.")
-        )
     if field.smoothness == "profile":
         raise InputError(Message("MCMC has no profile. Use smoothness='estimate', or a number."))
     exact = knot_option is None and len(position) <= _EXACT_UP_TO

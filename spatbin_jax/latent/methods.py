@@ -27,6 +27,7 @@ class Size(NamedTuple):
     trials: int
     typical_trials: float  # at a unit
     prevalence: float
+    plain: bool = True  # with one field and no other term
 
     @property
     def many_trials(self) -> bool:
@@ -49,18 +50,22 @@ class Method:
     suits: Callable[[Size], bool] = lambda size: False  # "auto" takes the first row that suits
     dense_up_to: int | None = None  # past this many units "auto" works in blocks; None if it has no block form
     fallback: Fallback | None = None  # taken if it breaks down, unless the user named it
+    takes_terms: bool = False  # groups, smooths, times and varying coefficients
 
 
 _BY_LAPLACE = ", by Laplace's approximation"
 
 METHODS = {
-    "genz": Method(EP, by_sampling, "", ("points",), lambda size: size.link == "probit" and size.trials <= 500),
+    "genz": Method(
+        EP, by_sampling, "", ("points",), lambda size: size.link == "probit" and size.trials <= 500 and size.plain
+    ),
     "laplace": Method(
         LAPLACE,
         by_laplace,
         _BY_LAPLACE,
         suits=lambda size: size.link == "logit" and size.many_trials,
         dense_up_to=2000,
+        takes_terms=True,
         fallback=Fallback("ep", f"{LAPLACE_BREAKS_DOWN} So the fit is by expectation propagation."),
     ),
     "ep": Method(
@@ -69,6 +74,7 @@ METHODS = {
         ", by expectation propagation",
         suits=lambda size: True,
         dense_up_to=1200,
+        takes_terms=True,
         fallback=Fallback("em", f"{NO_LIMIT} So the fit is by EM, whose variance is too low here.", True),
     ),
     "em": Method(LAPLACE, by_em, _BY_LAPLACE, ("accelerate",), dense_up_to=2000),

@@ -7,6 +7,10 @@ from scipy import special
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.blocks import Blocks
 from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.groups import Group
+from spatbin_jax.latent.links import Probit
+from spatbin_jax.latent.more_fields import VaryingField
+from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.units import Params
 
 
@@ -38,3 +42,24 @@ def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[
         f"{error:.1%} of the variance with which the cell's responses measure it. merge=False keeps them apart."
     )
     return [note, *notes], {"cells": cells, "merging_error": error}
+
+
+def describe_terms(model: LatentRegression) -> list[str]:
+    """What scale the coefficients are on, and how groups were fitted."""
+    if model.is_plain:
+        return []
+    notes = ["The coefficients are logits given the field and the other random terms."]
+    if isinstance(model.link, Probit):
+        terms = [*model.terms, *model.wide]
+        given = [
+            f"the slopes by {one.grouping.name}" for one in terms if isinstance(one, Group) and one.grouping.values
+        ]
+        given += [one.label for one in terms if isinstance(one, VaryingField)]
+        over = "the field, groups' intercepts and times" if model.link.averaged else "the field"
+        notes = [f"The coefficients are marginal probits, averaged over {over}"]
+        notes[0] += f", but given {' and '.join(given)}." if given else "."
+        if terms:
+            notes.append("The other terms' variances are in units of the field's and the nugget's together.")
+    if names := list(dict.fromkeys(one.grouping.name for one in model.wide)):
+        notes.append(f"The levels of {' and '.join(names)} reach beyond a block, so they are penalised coefficients.")
+    return notes

@@ -34,6 +34,8 @@ _ENOUGH_FOR_CURVATURE = 384
 class LatentObjective(DifferencedObjective):
     """Solves each block to full precision, and takes the Hessian from differences in every parameter."""
 
+    has_scores = True
+
     def __init__(self, engine: Engine, batches: Batches, space: Space) -> None:
         self.engine, self.batches, self.space, self.data = engine, batches, space, batches.blocks.data
         self.term, self.sample = Conditional(engine, batches.blocks.near), batches.sample()
@@ -57,7 +59,7 @@ class LatentObjective(DifferencedObjective):
     def _total(self, terms: Terms, sample: Sample) -> tuple[float, np.ndarray]:
         entries, total = self.batches.entries[: len(sample.weights)], sample.weights @ terms.totals
         score = np.bincount(
-            entries.ravel() + 1, (terms.by_entry * sample.weights[:, None]).ravel(), len(self.data.X) + 1
+            entries.ravel() + 1, (terms.by_entry * sample.weights[:, None]).ravel(), len(self.data.sign) + 1
         )
         return float(total[0]), np.r_[score[1:] @ self.data.X, total[1:]]
 
@@ -97,9 +99,9 @@ class LatentObjective(DifferencedObjective):
         """Cheaper estimates of this objective to climb first, the roughest first."""
         return iter(())
 
-    def finished(self, optimum: Optimum) -> Optimum:
-        """The estimate, from where a search with this objective's `tolerance` stopped."""
-        return optimum
+    def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
+        """The estimate, by `run`, which climbs from a start to within this objective's `tolerance`."""
+        return run(start)
 
     def roughest(self) -> "LatentObjective":
         return next(self.samples(), self)
@@ -154,7 +156,8 @@ class LeanObjective(LatentObjective):
         found, self.inner_tolerance = super().__call__(theta), usual
         return found
 
-    def finished(self, optimum: Optimum) -> Optimum:
+    def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
+        optimum = run(start)
         if optimum.failure or not self.settle_at(optimum.theta):
             return optimum
         # So short a step is safe without looking, and the factors and scores from before it still serve.
@@ -187,11 +190,7 @@ class LeanObjective(LatentObjective):
         terms, found = self.space.coefficients, np.zeros((len(theta), len(theta)))
         found[:terms, :terms] = self.curvature(theta).information
         if len(moving := terms + np.flatnonzero(free[terms:])):
-            count = self.sample.batches * self.batches.dealer.width
-            sample = self.batches.sample(
-                count if count <= 3 * _ENOUGH_FOR_CURVATURE else max(_ENOUGH_FOR_CURVATURE, count / 16)
-            )
-            steps, tolerance = self._steps(theta, moving), min(self.inner_tolerance / 10, 1e-4)
+            sample, steps, tolerance = self._for_differences, self._steps(theta, moving), self._finer
             moved = [theta + np.bincount(moving, step, len(theta)) for step in steps]
             here, *there = (self._total(self._terms(one, sample, tolerance), sample)[1] for one in (theta, *moved))
             rows = np.linalg.solve(steps, here - np.array(there))
@@ -199,6 +198,23 @@ class LeanObjective(LatentObjective):
             found[np.ix_(moving, moving)] = (rows[:, moving] + rows[:, moving].T) / 2
         self._guess = found[terms:, terms:]
         return found
+
+    @property
+    def _for_differences(self) -> Sample:
+        count = self.sample.batches * self.batches.dealer.width
+        return self.batches.sample(
+            count if count <= 3 * _ENOUGH_FOR_CURVATURE else max(_ENOUGH_FOR_CURVATURE, count / 16)
+        )
+
+    @property
+    def _finer(self) -> float:
+        return min(self.inner_tolerance / 10, 1e-4)
+
+    def sampled_curvature(self, theta: np.ndarray) -> np.ndarray:
+        """In the coefficients, on a sample of blocks that is the same for every `theta`, so that differences hold."""
+        sample, params = self._for_differences, self.space.values(theta)
+        warm = self._terms(theta, sample, 10 * self._finer).warm
+        return self.batches.curvature(self.term, params, self.data.X, self.predictor(theta), warm, sample).information
 
     def _steps(self, theta: np.ndarray, moving: np.ndarray) -> np.ndarray:
         """Rows that move the spatial parameters. They follow any ridge, or its slight curvature would be lost."""

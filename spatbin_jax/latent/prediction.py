@@ -5,22 +5,10 @@ import numpy as np
 from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.regression import critical_value, linear_margin
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.conditioning import FOR_PREDICTING, Conditioner, Effect
-from spatbin_jax.latent.data import sums_by_unit, units_of
-from spatbin_jax.latent.factors import DENSE_UP_TO, solved_factors
 from spatbin_jax.latent.mcmc import predict_sampled
+from spatbin_jax.latent.posterior import Given
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.latent.units import Inputs, count_of, inputs_of
-
-
-def _effect_at(model: LatentRegression, estimate: Estimate, sites: Sites, new: Inputs) -> Effect:
-    choices = estimate.choices
-    engine = model.engine(choices.method)
-    precision, shift, cells = choices.factors or solved_factors(engine, estimate, sites)
-    inputs, which = units_of(sites, model.covariance.inputs, cells)
-    dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
-    sums = np.bincount(which, precision), np.bincount(which, shift), sums_by_unit(which, precision, sites.X)
-    return Conditioner(engine, estimate.params, inputs, None if dense else FOR_PREDICTING).at(new, *sums)
+from spatbin_jax.latent.units import inputs_of
 
 
 def predict_latent(
@@ -29,11 +17,12 @@ def predict_latent(
     """The probability averages over the latent effect. Unless marginal, the interval is for a site's own one."""
     if estimate.latent_draws is not None:
         return predict_sampled(model, estimate, sites, new, level, marginal)
-    params, link, at = estimate.params, model.link, inputs_of(new, model.covariance.inputs, sites)
-    mean, variance, X = new.predictor(params["beta"]), model.covariance.diagonal(params, at), new.X
-    if not marginal:
-        effect = _effect_at(model, estimate, sites, at)
-        mean, variance, X = mean + effect.mean, effect.variance, X - effect.sensitivity
+    params, link = estimate.params, model.link
+    if marginal:
+        at = inputs_of(new, model.covariance.inputs, sites)
+        mean, variance, X = new.predictor(params["beta"]), model.covariance.diagonal(params, at), new.X
+    else:
+        mean, variance, X = Given(model, estimate, sites).predictor(new)
     probability = link.probability(params, mean, variance)
     if not level:
         return Prediction(probability, probability, probability)

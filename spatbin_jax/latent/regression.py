@@ -1,37 +1,74 @@
-"""What a latent model assumes: a link, a Matérn field, and any other terms of the covariance."""
+"""What a latent model assumes: a link, a Matérn field, any other terms of the covariance, and any smooths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import Smooth, Structure
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.links import Link
+from spatbin_jax.latent.groups import Group
+from spatbin_jax.latent.links import Link, Probit
 from spatbin_jax.latent.methods import METHODS
-from spatbin_jax.latent.terms import Term
+from spatbin_jax.latent.more_fields import TimeField, VaryingField
+from spatbin_jax.latent.terms import Scaled, Term
 from spatbin_jax.latent.units import Params, inputs_of
 
 
 @dataclass(frozen=True)
 class LatentRegression:
+    """`wide` are groups that the fitter has moved out of `terms`, to fit them as penalised coefficients."""
+
     link: Link
     field: Field
     terms: tuple[Term, ...] = ()
+    smooths: tuple[Smooth, ...] = ()
+    wide: tuple[Group, ...] = ()
+
+    @classmethod
+    def of(cls, link: Link, field: Field, structure: Structure, temporal: str) -> "LatentRegression":
+        shape, groups = replace(field, size="variance"), [Group(one) for one in structure.groupings]
+        times = [TimeField(shape, temporal == "ar1")] if structure.timed else []
+        if isinstance(link, Probit):
+            # Only a variance that is the same at every site can be taken into the total.
+            intercepts = [one.variances[0] for one in groups if one.grouping.values is None]
+            link = Probit((*intercepts, *(one.variance for one in times)))
+        varying = [VaryingField(shape, one) for one in structure.varying]
+        return cls(link, field, (*groups, *times, *varying), structure.smooths)
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.terms or self.smooths or self.wide)
+
+    @property
+    def penalised_columns(self) -> int:
+        """Of the design, whose last they are."""
+        return sum(one.stop - one.start for one in self.smooths)
+
+    def scaled(self, term: Term) -> Term:
+        return Scaled(term, self.link.averaged) if self.link.averaged else term
 
     @property
     def covariance(self) -> Term:
-        return sum(self.terms, start=self.field) if self.terms else self.field
+        return self.scaled(sum(self.terms, start=self.field) if self.terms else self.field)
+
+    def with_wide(self, places: tuple[int, ...]) -> "LatentRegression":
+        """With the groups at these places among the terms moved to `wide`."""
+        wide = tuple(term for place, term in enumerate(self.terms) if place in places and isinstance(term, Group))
+        return replace(self, terms=tuple(term for term in self.terms if term not in wide), wide=wide)
 
     def engine(self, method: str) -> Engine:
         return Engine(self.link, self.covariance, METHODS[method].approximation)
 
     def space(self, sites: Sites, settings: Settings, reach: float | None = None) -> Space:
-        """`reach` is a guess at the field's practical range."""
-        others = (one for term in self.terms for one in term.parameters(sites))
-        return settings.space(sites.X.shape[1], (*self.field.parameters(sites, reach), *others))
+        """Of the unpenalised coefficients and all else. `reach` is a guess at the field's practical range."""
+        others = [one for term in self.terms for one in term.parameters(sites)]
+        others += [Parameter(one.parameter, 0.1, 1e-6, 1e3, log=True, hidden=True) for one in self.smooths]
+        spatial = *self.field.parameters(sites, reach), *others
+        return settings.space(sites.X.shape[1] - self.penalised_columns, spatial)
 
     def simulate(self, params: Params, sites: Sites, count: int, rng: np.random.Generator) -> np.ndarray:
         effect = self.covariance.draw(params, inputs_of(sites, self.covariance.inputs), count, rng)

@@ -72,7 +72,7 @@ class Task:
                 start, options["information"] = rough.theta, rough.information
         options = {"tolerance": self.objective.tolerance} | options
         run = partial(self.settings.maximise, self.objective, space, **options)
-        return self.objective.finished(_from_a_finite_start(run, self.objective, space, start))
+        return _from_a_finite_start(partial(self.objective.search, run), self.objective, space, start)
 
     def best_start(self, space: Space) -> np.ndarray:
         return self.settings.best_scale(self.objective, space, self.start, self.sites.separate_scales)

@@ -90,3 +90,42 @@ class Sum(Term):
 
     def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
         return added(term.draw(params, at, count, rng) for term in self.terms)
+
+
+def share_of_total(params: Params, variances: tuple[str, ...]) -> Any:
+    """The factor that brings one, plus these variances, back to one."""
+    return 1 / (1 + sum(params[name] for name in variances))
+
+
+@dataclass(frozen=True)
+class Scaled(Term):
+    """A term times `share_of_total`, which keeps the probit's latent variance at one, and its coefficients marginal."""
+
+    term: Term
+    variances: tuple[str, ...]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.term.inputs
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return self.term.domains
+
+    def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
+        return self.term.parameters(sites)
+
+    def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
+        return self.term.matrix(params, one, other) * share_of_total(params, self.variances)
+
+    def diagonal(self, params: Params, at: Inputs) -> Any:
+        return self.term.diagonal(params, at) * share_of_total(params, self.variances)
+
+    def hidden(self, params: Params, at: Inputs) -> Any:
+        return self.term.hidden(params, at) * share_of_total(params, self.variances)
+
+    def reach(self, params: Params) -> float:
+        return self.term.reach(params)
+
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.term.draw(params, at, count, rng) * np.sqrt(share_of_total(params, self.variances))

@@ -30,9 +30,14 @@ def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Spac
         return found
     progress.report("Standard errors")
     reach = objective.engine.covariance.reach(space.values(optimum.theta))
-    if count < _FEWEST_FOR_HAC or _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"]):
+    if (
+        count < _FEWEST_FOR_HAC
+        or not objective.has_scores
+        or _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"])
+    ):
         found = _adjusted(found, objective, space, optimum)
-    return found if count < _FEWEST_FOR_HAC else _by_sandwich(found, objective, space, optimum.theta, reach)
+    plain = count < _FEWEST_FOR_HAC or not objective.has_scores
+    return found if plain else _by_sandwich(found, objective, space, optimum.theta, reach)
 
 
 def _lost_information(objective: LatentObjective, space: Space, theta: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import Structure
 from spatbin_jax.options import Domain
 
 
@@ -53,6 +55,15 @@ class Model(ABC):
 
     @abstractmethod
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin: ...
+
+    def with_structure(self, structure: Structure) -> "Model":
+        """This model, for a study with these groups, smooths, times and varying coefficients."""
+        if structure:
+            raise InputError(
+                f"{type(self).__name__} takes no groups, smooths, times or varying coefficients. "
+                "SpatialProbit and SpatialLogit do."
+            )
+        return self
 
     def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
         """The estimate as `predict` needs it, when it is to be given only these rows of the fitted sites."""

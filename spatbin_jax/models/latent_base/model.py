@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,13 @@ from spatbin_jax.inference.estimate import Estimate, Prediction
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import Grouping, Structure, Varying
 from spatbin_jax.latent.blocks import check_block_options
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.fitter import Fitter
 from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
+from spatbin_jax.latent.posterior import Given
 from spatbin_jax.latent.prediction import predict_latent
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.protocol import Margin, Model
@@ -68,11 +70,42 @@ class LatentModel(Model):
         factors = None if leaks or choices.factors is None else choices.factors.of_rows(rows)
         return replace(estimate, latent_draws=None, choices=replace(choices, factors=factors))
 
+    def group_effects(self, estimate: Estimate, sites: Sites, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard error of each level's effects, as (levels, columns)."""
+        found = Given(self.regression, estimate, sites).group_effects(grouping)
+        return found.mean.reshape(grouping.levels, -1), found.std_error(estimate).reshape(grouping.levels, -1)
+
+    def varying_coefficient(
+        self, estimate: Estimate, sites: Sites, varying: Varying, new: Sites, contrast: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Its mean and standard error at the new sites. `contrast` picks its fixed part from the coefficients."""
+        found = Given(self.regression, estimate, sites).varying_coefficient(varying, new, contrast)
+        return found.mean, found.std_error(estimate)
+
     def unused_options(self, estimate: Estimate) -> list[str]:
         choices, unset = estimate.choices, LatentOptions()
         taken = METHODS[choices.method].options + BLOCK_OPTIONS * choices.in_blocks
         given = [name for name in ("accelerate", *BLOCK_OPTIONS) if getattr(self.options, name) != getattr(unset, name)]
         unmerged = self.options.merge and not (
-            choices.in_blocks and choices.method == "ep" and not self.regression.terms
+            choices.in_blocks and choices.method == "ep" and not self.regression.with_wide(choices.wide).terms
         )
         return [name for name in given if name not in taken] + ["merge"] * bool(unmerged)
+
+
+@dataclass(frozen=True)
+class StudyModel(LatentModel):
+    """A latent model that takes groups, smooths, times and varying coefficients."""
+
+    temporal: str = field(default="iid", kw_only=True)
+    # This is the formula's, not an option: `fit` fills it in.
+    structure: Structure = field(default=Structure(), kw_only=True, repr=False, compare=False)
+
+    def check(self) -> None:
+        check_choice("temporal", self.temporal, ("iid", "ar1"))
+        super().check()
+
+    def with_structure(self, structure: Structure) -> Model:
+        return replace(self, structure=structure)
+
+    def unused_options(self, estimate: Estimate) -> list[str]:
+        return super().unused_options(estimate) + ["temporal"] * (self.temporal != "iid" and not self.structure.timed)

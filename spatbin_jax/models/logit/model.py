@@ -8,11 +8,11 @@ from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.field import Field
 from spatbin_jax.latent.links import LOGIT
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.models.latent_base.model import LatentModel
+from spatbin_jax.models.latent_base.model import StudyModel
 
 
 @dataclass(frozen=True)
-class SpatialLogit(LatentModel):
+class SpatialLogit(StudyModel):
     """Logistic regression with a Matérn field added to the predictor. The coefficients are conditional on the field.
 
     `smoothness` is a number, "estimate" or "profile". `accelerate=False` makes method "em" the plain iteration.
@@ -20,6 +20,7 @@ class SpatialLogit(LatentModel):
     `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
     `block_method` is "laplace" or "ep"; by default the first where locations have many trials, and else the second.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
+    `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".
     """
 
     smoothness: float | str = 0.5
@@ -42,7 +43,7 @@ class SpatialLogit(LatentModel):
 
     @property
     def regression(self) -> LatentRegression:
-        return LatentRegression(LOGIT, Field(self.smoothness, self.anisotropy))
+        return LatentRegression.of(LOGIT, Field(self.smoothness, self.anisotropy), self.structure, self.temporal)
 
     @property
     def options(self) -> LatentOptions:

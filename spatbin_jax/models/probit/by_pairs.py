@@ -14,6 +14,7 @@ from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentChoices
+from spatbin_jax.latent.fitter import check_terms
 from spatbin_jax.latent.notes import describe_field
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.starts import centre_angle
@@ -25,10 +26,7 @@ def fit_by_pairs(
     model: LatentRegression, sites: Sites, settings: Settings, max_distance: float | None, neighbors: int | None
 ) -> Estimate:
     field = model.field
-    if model.terms:
-        raise InputError(
-            Message("Pairs take one spatial field and no other latent term. Use method='ep' or method='blocks'.")
-        )
+    check_terms(model, "pairwise")
     if field.smoothness == "profile" and "smoothness" not in settings.fixed:
         raise InputError(Message("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'."))
     space, sites = model.space(sites, settings), sites.one_trial_each()

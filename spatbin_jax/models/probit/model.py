@@ -17,7 +17,7 @@ from spatbin_jax.latent.field import Field
 from spatbin_jax.latent.fitter import check_options
 from spatbin_jax.latent.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.models.latent_base.model import LatentModel
+from spatbin_jax.models.latent_base.model import StudyModel
 from spatbin_jax.models.pairs.choosing import check_pair_options
 from spatbin_jax.models.probit.by_pairs import fit_by_pairs
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
@@ -25,7 +25,7 @@ from spatbin_jax.options import check_flag
 
 
 @dataclass(frozen=True)
-class SpatialProbit(LatentModel):
+class SpatialProbit(StudyModel):
     """A response is yes where its linear predictor, a Matérn field and independent noise sum to more than zero.
 
     Field and noise have a variance of one together, of which `nugget` is the noise's share, so the
@@ -34,6 +34,7 @@ class SpatialProbit(LatentModel):
     for "mcmc": a count a side, or an array of coordinates.
     `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
+    `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".
     """
 
     smoothness: float | str = 0.5
@@ -59,7 +60,8 @@ class SpatialProbit(LatentModel):
 
     @property
     def regression(self) -> LatentRegression:
-        return LatentRegression(PROBIT, Field(self.smoothness, self.anisotropy, "nugget" if self.nugget else "one"))
+        field = Field(self.smoothness, self.anisotropy, "nugget" if self.nugget else "one")
+        return LatentRegression.of(PROBIT, field, self.structure, self.temporal)
 
     @property
     def options(self) -> LatentOptions:
@@ -80,12 +82,16 @@ class SpatialProbit(LatentModel):
             found = fit_by_pairs(self.regression, sites, settings, self.max_distance, self.neighbors)
         else:
             found = super().estimate(sites, settings)
-        if settings.refit or settings.method == "mcmc":
+        if settings.refit or settings.method == "mcmc" or self.structure:
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
         return replace(found, notes=(*found.notes, note), details={**found.details, **details})
 
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
+        if self.regression.terms:
+            raise InputError(
+                "Binary correlations are for a probit with one field, and no groups, times or other fields."
+            )
         return implied_correlations(self.regression.field, params, sites)
 
     def _by_pairs(self, method: str) -> bool:

@@ -22,6 +22,8 @@ def _from_version_1(document: Document) -> Document:
         "knots": hidden.get("_knots"),
         "neighbours": 32,
         "factors": None,
+        "wide": (),
+        "wide_effects": None,
     }
     if name == "two-scale":
         grid = {"spacing": details["spacing"], "origin": details["origin"], "outline": hidden["_outline"]}
@@ -34,6 +36,8 @@ def _from_version_1(document: Document) -> Document:
         choices = None
     estimate["latent_draws"] = {"theta": hidden["_theta"], "latent": hidden["_latent"]} if method == "mcmc" else None
     document["sites"]["inputs"] = {}
+    for parameter in document["parameters"]:
+        parameter["hidden"] = False
     return document | {"choices": choices}
 
 

@@ -17,7 +17,7 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.latent.choices import LatentChoices, RowFactors
+from spatbin_jax.latent.choices import LatentChoices, RowFactors, WideEffects
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
@@ -43,7 +43,7 @@ _SETTINGS = Shape(
     precision="precision",
 )
 _SITES = Shape(Sites, y="y", trials="trials", X="X", offset="offset", coords="coords", inputs="inputs")
-_PARAMETER = Shape(Parameter, name="name", start="start", lower="lower", upper="upper", log="log")
+_PARAMETER = Shape(Parameter, name="name", start="start", lower="lower", upper="upper", log="log", hidden="hidden")
 _OPTIMUM = Shape(
     Optimum,
     theta="theta",
@@ -83,6 +83,8 @@ _LATENT = Shape(
     points="points",
     knots="knots",
     neighbours="neighbours",
+    wide="wide",
+    wide_effects=("wide_effects", Shape(WideEffects, mean="mean", slope="slope", covariance="covariance")),
     factors=("factors", Shape(RowFactors, precision="precision", shift="shift", cells="cells")),
 )
 _CHOICES = {

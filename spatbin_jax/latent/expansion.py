@@ -1,0 +1,74 @@
+"""From a fit with its penalised coefficients integrated out, to an estimate that holds them and their uncertainty.
+
+Smooths' coefficients join the ordinary ones, so that predictions and effects treat them alike. Wide groups' effects are
+kept apart, since new levels have none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.latent.choices import WideEffects
+from spatbin_jax.latent.penalised import PenalisedObjective, without
+from spatbin_jax.latent.regression import LatentRegression
+
+
+def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentRegression) -> Estimate:
+    optimum, uncertainty, terms = estimate.optimum, estimate.uncertainty, estimate.space.coefficients
+    joint, penalty, places = (
+        objective.joint_information(optimum.theta),
+        objective.penalty(optimum.theta),
+        objective.places,
+    )
+    columns, u = terms + model.penalised_columns, objective.u
+    groups, shown = slice(columns, places.stop), u[: model.penalised_columns]
+
+    # u is normal about its mode, which moves with the other parameters. So it takes on their uncertainty too.
+    follow = np.insert(np.eye(len(optimum.theta)), terms, without(joint, places)[1], axis=0)
+    with np.errstate(invalid="ignore"):
+        covariance = follow @ uncertainty.covariance @ follow.T
+    covariance[places, places] += penalty.covariance
+    kept = np.delete(np.arange(len(joint)), groups)
+
+    def widened(values: np.ndarray, added: np.ndarray) -> np.ndarray:
+        return np.insert(values, terms, added)
+
+    def carried(matrices: np.ndarray | None) -> np.ndarray | None:
+        return None if matrices is None else follow[:columns, :terms] @ matrices @ follow[:columns, :terms].T
+
+    optimum = replace(
+        optimum,
+        theta=widened(optimum.theta, shown),
+        gradient=widened(optimum.gradient, 0 * shown),
+        information=without(joint, groups)[0],
+    )
+    uncertainty = replace(
+        uncertainty,
+        covariance=covariance[np.ix_(kept, kept)],
+        centre=widened(uncertainty.centre, shown),
+        undetermined=widened(uncertainty.undetermined, np.zeros(len(shown), bool)),
+        sensitivity=carried(uncertainty.sensitivity),
+        recentring=carried(uncertainty.recentring),
+    )
+    effects = _wide_effects(u[len(shown) :], covariance, columns, groups) if model.wide else None
+    informed = 1 - np.einsum("ij,ji->i", penalty.covariance, penalty.precision)
+    edf = {one.name: float(informed[one.start - terms : one.stop - terms].sum()) for one in model.smooths}
+    return replace(
+        estimate,
+        space=replace(estimate.space, coefficients=columns),
+        optimum=optimum,
+        uncertainty=uncertainty,
+        details={**estimate.details, **({"edf": edf} if edf else {})},
+        choices=replace(estimate.choices, wide_effects=effects),
+    )
+
+
+def _wide_effects(mean: np.ndarray, covariance: np.ndarray, columns: int, groups: slice) -> WideEffects:
+    """Their regression on the coefficients, and what is left."""
+    own, cross = covariance[:columns, :columns], covariance[groups, :columns]
+    if not np.all(np.isfinite(covariance)):
+        return WideEffects(mean, np.zeros_like(cross), covariance[groups, groups])
+    scale = np.sqrt(np.diag(own))
+    slope = np.linalg.lstsq(own / np.outer(scale, scale), (cross / scale).T)[0].T / scale
+    return WideEffects(mean, slope, covariance[groups, groups] - slope @ cross.T)

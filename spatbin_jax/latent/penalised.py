@@ -1,0 +1,187 @@
+"""The latent likelihood with penalised coefficients u integrated out, by Laplace's approximation.
+
+The optimiser sees only the other parameters. For each value of those, Newton's method finds u. The data's curvature
+in u takes a pass over the blocks, so it is held fixed during a climb, and renewed between climbs.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatbin_jax.errors import InputError, Message
+from spatbin_jax.inference.optimize import Optimum
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.batches import Curvature
+from spatbin_jax.latent.objectives import LatentObjective, LeanObjective
+from spatbin_jax.latent.penalty import Penalty, Prior
+from spatbin_jax.runtime import progress
+
+_MOST_ROUNDS, _MOST_NEWTON_STEPS = 10, 30
+
+# The curvature need not be renewed once the parameters that it depends on move by less than this.
+_SMALL_MOVE = 0.05
+
+
+class _State(NamedTuple):
+    """The last evaluation."""
+
+    theta: np.ndarray
+    whole: np.ndarray  # with u after the coefficients
+    gradient: np.ndarray  # of the data's part, in `whole`
+
+
+def without(information: np.ndarray, places: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The information in the rest when those at `places` are maximised out; and how those follow the rest."""
+    rest = np.delete(np.arange(len(information)), places)
+    follow = -np.linalg.solve(information[places, places], information[places][:, rest])
+    return information[np.ix_(rest, rest)] + information[rest][:, places] @ follow, follow
+
+
+class PenalisedObjective(LatentObjective):
+    caution, has_scores = 3, False
+
+    def __init__(self, inner: LeanObjective, prior: Prior, space: Space, in_data: np.ndarray, u: np.ndarray) -> None:
+        """`inner` has u among its coefficients. `in_data` marks the spatial parameters that it depends on."""
+        self.inner, self.prior, self.space, self.bounds = inner, prior, space, space.bounds
+        self.engine, self.batches, self.data, self.precision = inner.engine, inner.batches, inner.data, inner.precision
+        self.warm, self.tolerance = None, 1e-2 if len(self.batches.blocks) > 1 else 1e-3
+        self._in_data, self._settled = in_data & space.free[space.coefficients :], self.tolerance
+        self.places = slice(space.coefficients, inner.space.coefficients)
+        self._first_u, self._state = u, _State(*3 * [np.zeros(0)])
+        # The data's information in `whole`, where it was found, and its derivatives in the spatial parameters.
+        self._information, self._anchor = np.zeros((0, 0)), np.zeros(len(in_data))
+        self._changes: dict[int, np.ndarray] = {}
+        self._drift = np.zeros(len(in_data))  # the slope that those give to the log-likelihood
+
+    @property
+    def u(self) -> np.ndarray:
+        return self._state.whole[self.places]
+
+    def _whole(self, theta: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return np.insert(theta, self.space.coefficients, u)
+
+    def penalty(self, theta: np.ndarray) -> Penalty:
+        return self.prior.at(theta[self.space.coefficients :], self._information[self.places, self.places])
+
+    def _begin(self, theta: np.ndarray) -> bool:
+        whole = self._whole(theta, self._first_u)
+        value, gradient = self.inner(whole)
+        if np.isfinite(value):
+            self._state = _State(theta, whole, gradient)
+            self._measure()
+            self.precision = self.precision._replace(rounding=max(self.inner.precision.rounding, 0.02 / abs(value)))
+        return bool(np.isfinite(value))
+
+    def _measure(self) -> None:
+        (lower, upper), endless = self.bounds, np.full(self.prior.size, np.inf)
+        self.inner.bounds = self._whole(lower, -endless), self._whole(upper, endless)
+        free = np.r_[np.ones(self.places.stop, bool), self._in_data]
+        self._information = self.inner.information(self._state.whole, self._state.gradient, free)
+
+    def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        if not (self._information.size or self._begin(theta)) or not np.all(np.isfinite(self._information)):
+            return np.nan, np.full(len(theta), np.nan)
+        penalty, places, last = self.penalty(theta), self.places, self._state
+        expected = last.gradient - self._information @ (self._whole(theta, self.u) - last.whole)
+        u, step = self.u, penalty.covariance @ (expected[places] - penalty.precision @ self.u)
+        best, length = -np.inf, 1.0
+        for _ in range(_MOST_NEWTON_STEPS):
+            whole = self._whole(theta, trial := u + length * step)
+            value, gradient = self.inner(whole)
+            value -= trial @ penalty.precision @ trial / 2
+            if not value > best - 0.1:
+                if not np.isfinite(best) and length < 0.1:
+                    break
+                length /= 4
+                continue
+            residual = gradient[places] - penalty.precision @ trial
+            u, best, step, length = trial, value, penalty.covariance @ residual, 1.0
+            if residual @ step < self._settled:
+                self._state = _State(theta, whole, gradient)
+                return self._at_mode(theta, value + residual @ step / 2, gradient, step, penalty)
+        return np.nan, np.full(len(theta), np.nan)
+
+    def _at_mode(
+        self, theta: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray, penalty: Penalty
+    ) -> tuple[float, np.ndarray]:
+        """The last, short Newton step is allowed for without being taken."""
+        spatial = theta[self.space.coefficients :]
+        gradient = np.delete(gradient - self._information[:, self.places] @ step, self.places)
+        gradient[self.space.coefficients :] += self.prior.gradient(spatial, self.u + step, penalty) + self._drift
+        return value + penalty.log_volume + self._drift @ (spatial - self._anchor), gradient
+
+    def joint_information(self, theta: np.ndarray) -> np.ndarray:
+        """In the coefficients, u and the spatial parameters."""
+        self.settle_at(theta)
+        found, terms = self._information.copy(), self.space.coefficients
+        found[terms:, terms:] += self.prior.information(theta[terms:], self.u, found[self.places, self.places])
+        return found
+
+    def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return without(self.joint_information(theta), self.places)[0]
+
+    def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> None:
+        return None
+
+    def _renew(self, theta: np.ndarray) -> None:
+        """The curvature here, and how it changes with the spatial parameters as the coefficients follow them.
+
+        The field weakens what the data say of u. Without that change its variance would come out too low, as
+        maximum likelihood's does beside restricted likelihood's.
+        """
+        progress.report("Curvature in the penalised coefficients")
+        self.settle_at(theta)
+        self._measure()
+        if not np.all(np.isfinite(self._information)):
+            return
+        count, whole, penalty = self.places.stop, self._state.whole, self.penalty(theta)
+        held = self._information[:count, :count].copy()
+        held[self.places, self.places] += penalty.precision
+        follow = -np.linalg.lstsq(held, self._information[:count, count:])[0] if self._in_data.any() else held
+        self._anchor, self._drift, self._changes = whole[count:], np.zeros(len(self._drift)), {}
+        here = self.inner.sampled_curvature(whole) if self._in_data.any() else held
+        for place in np.flatnonzero(self._in_data):
+            lower, upper = (limit[self.space.coefficients + place] for limit in self.bounds)
+            size = min(0.05, 0.02 * (upper - lower)) * (1 if whole[count + place] < (lower + upper) / 2 else -1)
+            moved = whole + size * np.r_[follow[:, place], np.arange(len(self._drift)) == place]
+            self._changes[place] = change = (self.inner.sampled_curvature(moved) - here) / size
+            self._drift[place] = -np.sum(penalty.covariance * change[self.places, self.places]) / 2
+
+    def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
+        # The first curvature is from far away, so the first climb is rough.
+        self._settled = 1 + self.prior.size / 50
+        found, self._settled = run(start, tolerance=2.0), self.tolerance
+        steps, moving = found.steps, self.space.coefficients + np.flatnonzero(self._in_data)
+        for _ in range(_MOST_ROUNDS):
+            self._renew(before := found.theta)
+            found = run(before)
+            steps, move = steps + found.steps, found.theta - before
+            if np.all(np.abs(move[moving]) < _SMALL_MOVE) or abs(move @ found.information @ move) < 0.02:
+                return replace(found, steps=steps)
+        failure = "The smooths or groups did not settle together with the field. Hold a parameter with `fixed`."
+        return replace(found, steps=steps, failure=found.failure or failure)
+
+    def settle_at(self, theta: np.ndarray) -> bool:
+        if not np.array_equal(self._state.theta, theta) and not np.isfinite(self(theta)[0]):
+            return False
+        return self.inner.settle_at(self._state.whole)
+
+    def predictor(self, theta: np.ndarray) -> np.ndarray:
+        return self.inner.predictor(self._whole(theta, self.u))
+
+    def factors(self, theta: np.ndarray) -> np.ndarray | None:
+        return self.inner.factors(self._state.whole) if self.settle_at(theta) else None
+
+    def curvature(self, theta: np.ndarray, spatial: np.ndarray | None = None) -> Curvature:
+        count, here = self.places.stop, theta[self.space.coefficients :]
+        spatial, found = here if spatial is None else spatial, self._information[:count, :count].copy()
+        for place, change in self._changes.items():
+            found += change * (spatial - here)[place]
+        found[self.places, self.places] += self.prior.at(spatial, found[self.places, self.places]).precision
+        information = without(found, self.places)[0]
+        return Curvature(information, np.zeros_like(information))
+
+    def traceable(self) -> tuple[Callable[..., Any], Any]:
+        raise InputError(Message("Smooths and scattered groups need the default optimiser. Leave out `optimizer`."))

@@ -1,0 +1,101 @@
+"""The normal prior of the penalised coefficients u, and what integrating them out adds to a log-likelihood.
+
+With H the data's curvature in u, and S the prior's precision, that is -uᵀSu/2 + (log|S| - log|H + S|)/2.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.groups import Group
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.terms import share_of_total
+from spatbin_jax.latent.units import Params
+
+_STEP = 1e-5
+
+
+class _Run(NamedTuple):
+    """Coefficients that come in independent sets of one small covariance."""
+
+    places: np.ndarray  # (sets, size)
+    covariance: Callable[[Params], np.ndarray]
+
+
+class Penalty(NamedTuple):
+    """At one value of the spatial parameters."""
+
+    precision: np.ndarray  # S
+    covariance: np.ndarray  # (H + S)⁻¹
+    log_volume: float  # (log|S| - log|H + S|) / 2
+
+
+def _of_smooth(name: str, params: Params) -> np.ndarray:
+    return np.array([[params[name]]])
+
+
+def _of_group(group: Group, averaged: tuple[str, ...], params: Params) -> np.ndarray:
+    return group.level_covariance(params) * share_of_total(params, averaged)
+
+
+class Prior:
+    """The smooths' coefficients come first, and then each wide group's, level by level."""
+
+    def __init__(self, model: LatentRegression, space: Space) -> None:
+        shapes = [(one.stop - one.start, 1) for one in model.smooths]
+        shapes += [(one.grouping.levels, len(one.grouping.columns)) for one in model.wide]
+        covariances: list[Callable[[Params], np.ndarray]] = [
+            partial(_of_smooth, one.parameter) for one in model.smooths
+        ]
+        covariances += [partial(_of_group, one, model.link.averaged) for one in model.wide]
+        self.space, self.size, self.runs = space, 0, []
+        for shape, covariance in zip(shapes, covariances, strict=True):
+            self.runs.append(_Run(self.size + np.arange(shape[0] * shape[1]).reshape(shape), covariance))
+            self.size += shape[0] * shape[1]
+        own = {one.parameter for one in model.smooths}.union(*(one.domains for one in model.wide))
+        own |= set(model.link.averaged) if model.wide else set()
+        self.moving = [place for place, one in enumerate(space.spatial) if one.name in own and not one.fixed]
+
+    def _covariances(self, spatial: np.ndarray) -> list[np.ndarray]:
+        params = {one.name: one.natural(value) for one, value in zip(self.space.spatial, spatial, strict=True)}
+        return [run.covariance(params) for run in self.runs]
+
+    def at(self, spatial: np.ndarray, curvature: np.ndarray) -> Penalty:
+        precision, log_determinant = np.zeros((self.size, self.size)), 0.0
+        for run, covariance in zip(self.runs, self._covariances(spatial), strict=True):
+            precision[run.places[:, :, None], run.places[:, None]] = np.linalg.inv(covariance)
+            log_determinant -= len(run.places) * np.linalg.slogdet(covariance)[1]
+        factor = linalg.cho_factor(curvature + precision, lower=True, check_finite=False)
+        inverse = linalg.cho_solve(factor, np.eye(self.size), check_finite=False)
+        return Penalty(precision, inverse, log_determinant / 2 - np.log(np.diag(factor[0])).sum())
+
+    def gradient(self, spatial: np.ndarray, u: np.ndarray, penalty: Penalty) -> np.ndarray:
+        """Of all that the prior adds, in the spatial parameters. It is zero at Fellner and Schall's fixed point."""
+        slopes = []
+        for run, covariance in zip(self.runs, self._covariances(spatial), strict=True):
+            sets, inverse = u[run.places], np.linalg.inv(covariance)
+            moment = sets.T @ sets + penalty.covariance[run.places[:, :, None], run.places[:, None]].sum(axis=0)
+            slopes.append(inverse @ (moment - len(sets) * covariance) @ inverse / 2)
+        found = np.zeros(len(spatial))
+        for place in self.moving:
+            step = _STEP * (np.arange(len(spatial)) == place)
+            changes = zip(slopes, self._covariances(spatial + step), self._covariances(spatial - step), strict=True)
+            found[place] = sum(np.sum(slope * (above - below)) for slope, above, below in changes) / (2 * _STEP)
+        return found
+
+    def information(self, spatial: np.ndarray, u: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Minus the Hessian of all that the prior adds, in u and then the spatial parameters."""
+        size, here = self.size, self.at(spatial, curvature)
+        found, gradient = np.zeros((size + len(spatial),) * 2), self.gradient(spatial, u, here)
+        found[:size, :size] = here.precision
+        for place in self.moving:
+            moved = spatial + _STEP * (np.arange(len(spatial)) == place)
+            there = self.at(moved, curvature)
+            found[:size, size + place] = found[size + place, :size] = (there.precision - here.precision) @ u / _STEP
+            found[size:, size + place] = (gradient - self.gradient(moved, u, there)) / _STEP
+        found[size:, size:] = (found[size:, size:] + found[size:, size:].T) / 2
+        return found
