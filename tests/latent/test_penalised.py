@@ -1,0 +1,81 @@
+"""Groups as penalised coefficients, against the same groups in the covariance, where nothing is held fixed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import spatbin_jax as sb
+from spatbin_jax.latent import placement
+from tests.support import XY
+
+FORMULA = "k ~ a + (1 | g)"
+
+
+@pytest.fixture(scope="module")
+def table():
+    rng = np.random.default_rng(0)
+    coords, g = rng.uniform(0, 10, (300, 2)), rng.integers(15, size=300)
+    field = np.linalg.cholesky(0.8 * np.exp(-cdist(coords, coords) / 1.5)) @ rng.normal(size=300)
+    table = pd.DataFrame(coords, columns=list(XY)).assign(a=rng.normal(size=300), g=[f"g{one:02}" for one in g], n=4)
+    return table.assign(k=rng.binomial(4, special.expit(0.5 * table.a + field + 0.8 * rng.normal(size=15)[g])))
+
+
+@pytest.fixture(scope="module", params=[sb.SpatialLogit, sb.SpatialProbit])
+def both(request, table):
+    """Dense; and as one block, which makes the scattered group penalised and leaves all else the same."""
+    study = {"coords": XY, "trials": "n"}
+    dense = sb.fit(FORMULA, table, model=request.param(), **study)
+    return dense, sb.fit(FORMULA, table, model=request.param(block_size=300), **study)
+
+
+def test_the_estimates_and_errors_agree(both):
+    dense, penalised = both
+    assert not dense.estimate.choices.wide and penalised.estimate.choices.wide and penalised.converged
+    assert penalised.loglik == pytest.approx(dense.loglik, abs=0.2)
+    assert np.all(np.abs(penalised.params - dense.params) < 0.15 * dense.bse)
+    assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
+    np.testing.assert_allclose(penalised.bse, dense.bse, rtol=0.05)
+    np.testing.assert_allclose(penalised.spatial.std_error, dense.spatial.std_error, rtol=0.1)
+
+
+def test_the_levels_and_predictions_agree_and_a_new_level_is_less_sure(both, table):
+    dense, penalised = both
+    wanted, found = (fit.random_effects["g"] for fit in both)
+    assert np.all(np.abs(found.estimate - wanted.estimate) < 0.15 * wanted.std_error)
+    np.testing.assert_allclose(found.std_error, wanted.std_error, rtol=0.1)
+    new = pd.concat([table[:40], table[:40].assign(g="unseen")], ignore_index=True)
+    np.testing.assert_allclose(penalised.predict(new), dense.predict(new), atol=0.02)
+    ends = special.logit(penalised.predict(new))
+    width = (ends.upper - ends.lower).to_numpy()
+    assert np.median(width[40:] / width[:40]) > 1.1
+
+
+def test_a_penalised_fit_is_saved_checked_and_cross_validated(both, table, tmp_path):
+    both[1].save(tmp_path / "fit")
+    loaded = sb.load(tmp_path / "fit")
+    np.testing.assert_array_equal(loaded.predict(table), both[1].predict(table))
+    assert loaded.check()["dependence"].passed and loaded.residuals().std() == pytest.approx(1, abs=0.15)
+    scores = sb.cross_validate(loaded, folds=(table.g < "g03").to_numpy() + 2 * (table.g > "g11").to_numpy()).scores
+    assert scores.log_loss["spatial"] < scores.log_loss["plain"]
+
+
+def test_too_many_scattered_levels_are_refused_before_any_work(table, monkeypatch):
+    monkeypatch.setattr(placement, "MOST_PENALISED", 10)
+    with pytest.raises(sb.InputError, match=r"15 penalised coefficients \(15 for 'g'\), and the limit is 10"):
+        sb.fit(FORMULA, table, coords=XY, trials="n", method="blocks")
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"method": "genz"}, "Use method='ep' or method='blocks'"),
+        ({"method": "pairwise"}, "Use method='ep' or method='blocks'"),
+        ({"model": sb.SpatialLogit(), "method": "em"}, "Use method='ep' or method='blocks'"),
+        ({"model": sb.CrossRatio()}, "SpatialProbit and SpatialLogit do"),
+    ],
+)
+def test_a_model_or_method_that_cannot_take_a_term_says_which_can(table, options, remedy):
+    with pytest.raises(sb.InputError, match=remedy):
+        sb.fit(FORMULA, table, coords=XY, trials="n", **options)
