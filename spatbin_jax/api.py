@@ -46,6 +46,7 @@ def fit(
     lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
+    time: str | None = None,
     fixed: Mapping[str, float] | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -64,7 +65,8 @@ def fit(
     """Fit a spatial regression to yes/no responses.
 
     Args:
-        formula: such as "present ~ log(distance) + soil".
+        formula: such as "present ~ log(distance) + soil". The probit and the logit also take groups, smooths and
+            varying coefficients: "present ~ s(depth) + field(cover) + (1 | vessel)".
         data: a pandas or polars frame, a dict of arrays, or the path of a file.
         coords: the two coordinate columns. A GeoDataFrame of points needs none.
         model: the assumptions about dependence.
@@ -73,6 +75,7 @@ def fit(
             Left out, they are planar, with a warning if they look like degrees; False silences it.
         trials: the column of trials, if the response counts successes.
         offset: a column that is added to the linear predictor.
+        time: a column of numbers or dates. Each time gets a field of its own, beside the lasting one.
         fixed: spatial parameters to hold at given values.
         seed: for whatever is simulated.
         progress: show progress on standard error; by default, if that is a terminal.
@@ -88,8 +91,6 @@ def fit(
     """
     _check_model(model)
     check_choice(f"For {type(model).__name__}, method", method, ("auto", *model.methods))
-    check_values("fixed", fixed or {}, model.domains)
-    check_values("start", start or {}, model.domains)
     integer_from(0).check("seed", seed)
     integer_from(1).check("max_steps", max_steps)
     if replicates is not None:
@@ -111,7 +112,10 @@ def fit(
     settings = replace(settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, precision=precision)
     with showing(progress), computing():
         report("Reading the data")
-        design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset)
+        design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, time=time)
+        model = model.with_structure(design.structure)
+        check_values("fixed", settings.fixed, model.domains)
+        check_values("start", settings.initial, model.domains)
         if rows.y is None:
             raise InputError(f"The formula needs a response on the left, as in 'present {shortened(formula)}'.")
         arrangement, index, source = arrange(rows, design.lonlat), rows.index[rows.kept], Source.of(rows)
@@ -142,7 +146,7 @@ def cross_validate(
     Args:
         formula: a `Fit`; or a formula, with `data` and any `options` of `fit`.
         folds: how many; or each row's fold, as an array or as the name of a column of `data`.
-        split: "blocks" holds out compact groups of sites, and "random" scattered locations.
+        split: "blocks" holds out compact groups of sites, "random" scattered locations, and "time" whole times.
         blocks: the number of those groups; by default five a fold.
         seed: for dealing them into folds, and with a formula for the fits too.
     """
@@ -167,17 +171,18 @@ def simulate(
     lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
+    time: str | None = None,
     seed: int = 0,
 ) -> np.ndarray:
     """An (n, rows) array of responses, drawn from stated parameters.
 
     `params` holds the coefficients, in the order of the formula's terms or by their names, and `spatial`
     the model's dependence parameters. The formula's left side, if it has one, is ignored.
+
+    The effects of groups and the fields are drawn anew for each data set, with the variances in `spatial`. A smooth
+    is not drawn: `params` gives its coefficients, labelled "s(x)" for its slope and "s(x).1", "s(x).2" and so on.
     """
     _check_model(model)
-    check_values("spatial", spatial, model.domains)
-    if missing := [name for name in model.domains if name not in spatial]:
-        raise InputError(Message("`spatial` needs a value for {}.", ", ".join(missing)))
     integer_from(1).check("n", n)
     integer_from(0).check("seed", seed)
     if trials is None and formula.lstrip().startswith("cbind("):
@@ -186,21 +191,29 @@ def simulate(
             DataWarning,
         )
     terms = "~" + formula.split("~", 1)[-1]
-    design, rows = prepare(terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, check=False)
+    design, rows = prepare(
+        terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, time=time, check=False
+    )
+    model = model.with_structure(design.structure)
+    check_values("spatial", spatial, model.domains)
+    if missing := [name for name in model.domains if name not in spatial]:
+        raise InputError(Message("`spatial` needs a value for {}.", ", ".join(missing)))
     if not rows.kept.all():
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
-    values = as_params(_coefficients(params, design.terms), spatial)
+    values = as_params(_coefficients(params, design.terms, rows.penalised > 0), spatial)
     with computing():
         return model.simulate(values, None, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
 
 
-def _coefficients(params: Any, terms: tuple[str, ...]) -> np.ndarray:
+def _coefficients(params: Any, terms: tuple[str, ...], has_smooths: bool) -> np.ndarray:
     if hasattr(params, "keys"):
         params = [params[term] for term in terms] if set(params.keys()) == set(terms) else np.nan
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):
+        hint = " A smooth is not drawn at random: its numbered coefficients give its bends, and zeros give none."
+        wanted = ", ".join(terms) or "no terms"
         raise InputError(
-            Message("`params` needs one finite coefficient for each of: {}.", ", ".join(terms) or "no terms")
+            Message("`params` needs one finite coefficient for each of: {}.{}", wanted, hint * has_smooths)
         )
     return beta
 

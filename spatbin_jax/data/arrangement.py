@@ -15,7 +15,7 @@ from spatbin_jax.inference.sites import Sites
 def as_sites(rows: Rows, lonlat: bool, basis: np.ndarray | None = None) -> Sites:
     y = np.zeros(len(rows.X)) if rows.y is None else rows.y
     X = rows.X if basis is None else rows.X @ basis
-    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat), Geometry.of(lonlat))
+    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat), Geometry.of(lonlat), rows.inputs)
 
 
 def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
@@ -42,7 +42,10 @@ class Arrangement:
 
 
 def arrange(rows: Rows, lonlat: bool) -> Arrangement:
-    basis = _orthonormal_basis(rows.X, rows.trials)
+    # Penalised columns stay as they are, since their coefficients must remain independent and of one variance.
+    basis, free = np.eye(rows.X.shape[1]), rows.X.shape[1] - rows.penalised
+    basis[:free, :free] = _orthonormal_basis(rows.X[:, :free], rows.trials)
     sites = as_sites(rows, lonlat, basis)
-    order = spatial_order(sites.coords, sites.y, sites.trials, sites.offset, *rows.X.T)
+    inputs = (column for values in rows.inputs.values() for column in np.atleast_2d(values.T))
+    order = spatial_order(sites.coords, sites.y, sites.trials, sites.offset, *rows.X.T, *inputs)
     return Arrangement(sites[order], order, basis)

@@ -93,7 +93,7 @@ class Columns:
         if column.dtype.kind in "biuf":
             values = column.to_numpy(dtype=float, na_value=np.nan)
         else:
-            codes, labels = _distinct(column, name)
+            codes, labels = distinct_labels(column, name)
             words = YES_NO if yes_no else {}
             parsed = [words.get(text.lower(), plain_number(text)) for text in labels]
             bad = np.array([*(number is None for number in parsed), False])[codes]
@@ -188,7 +188,7 @@ class Columns:
         column = self._quietly(name)
         if column.dtype.kind in "biufm":
             return False
-        return any(plain_number(text) is None for text in _distinct(column, name)[1])
+        return any(plain_number(text) is None for text in distinct_labels(column, name)[1])
 
     def labels(self, name: str, keep: Collection[str]) -> pd.Categorical:
         """Levels that are only compared with text. Among counts, a dash is a gap, and must not pass for a presence."""
@@ -205,7 +205,7 @@ class Columns:
         The words in `keep` are levels even if they read as gaps.
         """
         column = self.series(name, "the formula")
-        codes, labels = _distinct(column, name, keep)
+        codes, labels = distinct_labels(column, name, keep)
         values = pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
         if isinstance(column.dtype, pd.CategoricalDtype):
             return values
@@ -226,7 +226,7 @@ class Columns:
             return self.levels(name, keep)
         if pd.api.types.infer_dtype(column) in ("boolean", "empty"):
             return self.numbers(name, "the formula", yes_no=True)
-        codes, labels = _distinct(column, name)
+        codes, labels = distinct_labels(column, name)
         numeric = np.array([looks_numeric(text) for text in labels], dtype=bool)
         # A few values with units, such as "5 cm", may be levels. Scores in one unit are measurements.
         units = Counter(found[1] for text in labels if (found := _WITH_UNIT.fullmatch(text)))
@@ -245,7 +245,7 @@ class Columns:
         return values
 
 
-def _distinct(column: pd.Series, name: str, keep: Collection[str] = ()) -> tuple[np.ndarray, list[str]]:
+def distinct_labels(column: pd.Series, name: str, keep: Collection[str] = ()) -> tuple[np.ndarray, list[str]]:
     try:
         return distinct(column, keep=keep)
     except (TypeError, NotImplementedError):

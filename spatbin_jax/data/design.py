@@ -11,6 +11,7 @@ import pandas as pd
 
 from spatbin_jax.data.cells import label
 from spatbin_jax.data.columns import Column, Columns, warn_of_cases
+from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.design_state import Memory, check_state
 from spatbin_jax.data.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
 from spatbin_jax.data.estimability import check_estimable
@@ -18,11 +19,15 @@ from spatbin_jax.data.formulas.expressions import Interpreter
 from spatbin_jax.data.formulas.matrix import Builder
 from spatbin_jax.data.formulas.syntax import Formula, parse
 from spatbin_jax.data.formulas.usage import Usage, under_steps, usage
+from spatbin_jax.data.groupings import check_groupings, groupings_of, level_codes, level_labels, slope_values
 from spatbin_jax.data.locations import check_degrees, coordinate_names, points, reference_system
 from spatbin_jax.data.messages import plural, shortened, which_rows
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.data.responses import both_counts, successes, whole_trials
+from spatbin_jax.data.smooths import curve_columns, curve_matrix, smooths_of, with_smooths
+from spatbin_jax.data.times import as_column, as_given, in_unit, read_times, unit_of
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.inference.structure import TIME, Structure, Varying
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."
 
@@ -38,7 +43,9 @@ class Rows:
     coords: np.ndarray  # (n, 2)
     kept: np.ndarray  # (rows in the table,) True for those used
     index: pd.Index  # of all the table's rows
-    covariates: Mapping[str, Column]  # the columns behind X and the offset; these may share the table's memory
+    covariates: Mapping[str, Column]  # the columns behind X, the offset and `inputs`; may share the table's memory
+    inputs: Mapping[str, np.ndarray]  # by the keys of the design's `Structure`; levels are int64
+    penalised: int  # how many of X's last columns are the penalised parts of smooths
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,8 @@ class Design:
     offset: str | None
     crs: str | None = field(repr=False)
     memory: Memory = field(repr=False, hash=False)
+    time: str | None = None
+    time_unit: str | None = None  # for dates, "days" or "years"
 
     def rows(self, data: Any, *, response: bool = False, fitted: Source | None = None) -> Rows:
         """New data, with the transforms and levels of the fit. Rows with gaps are left out.
@@ -81,29 +90,75 @@ class Design:
         scratch = replace(self, memory=copy.deepcopy(self.memory))
         mentioned = [*formula.columns, *(self.coords or ())]
         table = Columns(as_frame(data), mentioned, None if fitted is None else fitted.covariates)
-        rows, terms, _ = _build(scratch, formula, table, response, first=False)
-        if terms != self.terms or scratch.memory != self.memory:
+        rows, built, _ = _build(scratch, formula, table, response, first=False)
+        if built.terms != self.terms or scratch.memory != self.memory:
             raise InputError("The saved design does not match its formula. Fit and save it again.")
         return rows
 
     def matrix(self, covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, dict[str, pd.Categorical]]:
         """X, the offset and the factors, from a `Source`'s covariates or a changed copy of them."""
-        formula, memory = parse(self.formula, self.memory["columns"]), copy.deepcopy(self.memory)
-        names = formula.aliases(*formula.factors, *formula.offsets)
+        builder, memory = self._builder(covariates)
+        given = np.zeros(len(covariates)) if self.offset is None else covariates[self.offset].to_numpy()
+        X = with_smooths(*builder.matrix(), builder, memory)[0]
+        return X, sum(map(builder.numbers, builder.formula.offsets), given), builder.groups
+
+    def multipliers(self, covariates: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Those of the rows' inputs that random slopes and varying coefficients multiply, from covariates as above."""
+        if not ("groupings" in self.memory or "varying" in self.memory):
+            return {}
+        return _multipliers(*self._builder(covariates))
+
+    def _builder(self, covariates: pd.DataFrame) -> tuple[Builder, Memory]:
+        # The groups' levels may be very many, and are not needed here.
+        memory = copy.deepcopy(self.memory | {"groups": {}})
+        formula = parse(self.formula, memory["columns"])
+        names = formula.aliases(*formula.covariates, *formula.offsets)
         values: dict[str, Any] = {alias: covariates[name].values for alias, name in names.items()}
         everything = np.ones(len(covariates), bool)
         builder = Builder(
             formula, Interpreter(values, memory["transforms"]), memory["levels"], covariates.index, everything
         )
-        given = np.zeros(len(covariates)) if self.offset is None else covariates[self.offset].to_numpy()
-        return builder.matrix()[0], sum(map(builder.numbers, formula.offsets), given), builder.groups
+        return builder, memory
+
+    @property
+    def structure(self) -> Structure:
+        varying = tuple(map(Varying, self.memory.get("varying", [])))
+        return Structure(groupings_of(self.memory), smooths_of(self.memory, self.terms), varying, self.time is not None)
+
+    @property
+    def times(self) -> list[Any]:
+        """The distinct times of the fit, in order: numbers, or timestamps if they were dates."""
+        return as_given(self.memory.get("times", []), self.time_unit)
+
+    def group_levels(self, name: str) -> list[str]:
+        """The labels of a grouping's levels, by code."""
+        return level_labels(self.memory, name)
+
+    def smooth_columns(self, name: str) -> np.ndarray:
+        """The places in `terms` of a smooth's straight line, if it has one, and of its penalised columns."""
+        return curve_columns(self.memory, self.terms, name)
+
+    def smooth_curve(self, name: str, points: int = 200) -> tuple[str, np.ndarray, np.ndarray]:
+        """A smooth's covariate, values across its range, and an X for which X @ coefficients is the centred curve."""
+        return curve_matrix(self.memory, self.terms, name, points)
+
+    @property
+    def only_groups(self) -> list[str]:
+        """The columns of labels that do nothing but say which group a row is in."""
+        formula = parse(self.formula, self.memory["columns"])
+        others = {*formula.aliases(*formula.covariates, *formula.offsets).values(), self.time, self.offset}
+        keys = formula.aliases(*formula.special.keys).values()
+        return [name for name in keys if name in self.memory["text"] and name not in others]
 
     @property
     def variables(self) -> dict[str, bool]:
-        """The columns that the terms are made from, and for each whether all terms vary continuously with it."""
+        """The columns that the terms are made from, and for each whether all terms vary continuously with it.
+
+        A column that only gives the group or the time is not among them.
+        """
         formula = parse(self.formula, self.memory["columns"])
-        stepped = set().union(*map(under_steps, formula.factors))
-        return {name: alias not in stepped for alias, name in formula.aliases(*formula.factors).items()}
+        stepped = set().union(*map(under_steps, formula.covariates))
+        return {name: alias not in stepped for alias, name in formula.aliases(*formula.covariates).items()}
 
     @property
     def has_trials(self) -> bool:
@@ -114,6 +169,7 @@ class Design:
         """All that `from_state` needs, as values that JSON can hold."""
         state = {"formula": self.formula, "response": self.response, "terms": list(self.terms)}
         roles = {"coords": self.coords and list(self.coords), "lonlat": self.lonlat, "trials": self.trials}
+        roles |= {"time": self.time, "time_unit": self.time_unit}
         return copy.deepcopy({**state, **roles, "offset": self.offset, "crs": self.crs, "memory": self.memory})
 
     @classmethod
@@ -132,6 +188,7 @@ def prepare(
     lonlat: bool | None = None,
     trials: str | None = None,
     offset: str | None = None,
+    time: str | None = None,
     check: bool = True,
 ) -> tuple[Design, Rows]:
     """The design that a formula and a table define, and the table's rows.
@@ -151,12 +208,34 @@ def prepare(
     response = None if parsed.response is None else parsed.readable(parsed.response)
     memory = Memory(columns=list(parsed.columns), text=[], levels={}, transforms={})
     trials, offset = _column_name(trials, "trials"), _column_name(offset, "offset")
-    design = Design(formula, response, (), names, bool(lonlat), trials, offset, crs, memory)
-    rows, terms, groups = _build(design, parsed, table, response is not None, first=True)
+    design = Design(formula, response, (), names, bool(lonlat), trials, offset, crs, memory, _column_name(time, "time"))
+    rows, design, groups = _build(design, parsed, table, response is not None, first=True)
     _warn_of_coordinates(design, table, rows, lonlat)
     if check:
-        check_estimable(rows.X, rows.y, rows.trials, response, terms, groups)
-    return replace(design, terms=terms), rows
+        _check_structure(design, rows)
+        free = len(design.terms) - rows.penalised
+        check_estimable(rows.X[:, :free], rows.y, rows.trials, response, design.terms[:free], groups)
+    return design, rows
+
+
+def _check_structure(design: Design, rows: Rows) -> None:
+    structure = design.structure
+    check_groupings(structure.groupings, rows.inputs, rows.trials)
+    for one in structure.varying:
+        if np.ptp(rows.inputs[one.values]) == 0:
+            raise InputError(
+                f"The covariate of {shortened(one.name)} is constant in the rows used, so the term only repeats the "
+                "model's own field. Remove it."
+            )
+    if structure.timed and len(design.memory["times"]) == 1:
+        raise InputError(
+            Message(
+                "Column {!r} has one time, {}, in the rows used, so a field for each time would only repeat the "
+                "lasting one. Leave out `time`.",
+                design.time,
+                without_midnight(str(design.times[0])),
+            )
+        )
 
 
 def _warn_of_coordinates(design: Design, table: Columns, rows: Rows, lonlat: bool | None) -> None:
@@ -178,8 +257,8 @@ def _column_name(name: Any, option: str) -> str | None:
 
 def _build(
     design: Design, formula: Formula, table: Columns, response: bool, first: bool
-) -> tuple[Rows, tuple[str, ...], dict[str, pd.Categorical]]:
-    """The rows, the terms' labels and the factors. The `first` table fills in the design's memory."""
+) -> tuple[Rows, Design, dict[str, pd.Categorical]]:
+    """The rows, the design with its terms' labels, and the factors. The `first` table fills in the design's memory."""
     index = table.frame.index
     if len(index) == 0:
         raise InputError("The data have no rows. Check the file, and any filter on it.")
@@ -194,6 +273,10 @@ def _build(
         used[design.trials] = trials
     if design.offset is not None:
         offset = used[design.offset] = table.numbers(design.offset, Message("`offset`"))
+    if design.time is not None:
+        times, dated = read_times(table, design.time)
+        # The formula may read the same column as a factor, with other gaps.
+        used[design.time] = np.where(pd.isna(used.get(design.time, times)), np.nan, times)
     kept = _complete_rows(used, index)
 
     values = variables if kept.all() else {alias: column[kept] for alias, column in variables.items()}
@@ -207,17 +290,52 @@ def _build(
         if (empty := trials == 0).any():
             where = which_rows(index, empty, kept)
             raise InputError(f"The trials, {design.trials!r}, are 0 in {where}. Remove those rows.")
-    X, terms = builder.matrix()
-    covariates = {name: values[alias] for alias, name in formula.aliases(*formula.factors, *formula.offsets).items()}
+    inputs = level_codes(builder, design.memory) | _multipliers(builder, design.memory)
+    X, terms, penalised = with_smooths(*builder.matrix(), builder, design.memory)
+    covariates = {name: values[alias] for alias, name in formula.aliases(*formula.right_side).items()}
     covariates |= {} if design.offset is None else {design.offset: offset[kept]}
     offset = sum(map(builder.numbers, formula.offsets), offset[kept])
-    rows = Rows(counts, trials, X, offset, np.column_stack([x[kept], y[kept]]), kept, index, covariates)
-    return rows, terms, builder.groups
+    if design.time is not None:
+        design = _with_times(design, times[kept], dated) if first else _same_kind_of_times(design, dated)
+        inputs[TIME] = in_unit(times[kept], design.time_unit)
+        covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit))
+    coords = np.column_stack([x[kept], y[kept]])
+    rows = Rows(counts, trials, X, offset, coords, kept, index, covariates, inputs, penalised)
+    return rows, replace(design, terms=terms), builder.groups
+
+
+def _multipliers(builder: Builder, memory: Memory) -> dict[str, np.ndarray]:
+    values, remedy = slope_values(builder, memory), "For one level's field, write field(I(soil == 'clay'))."
+    terms = {source: Varying(builder.formula.readable(f"field({source})")) for source in builder.formula.special.fields}
+    if terms:
+        memory["varying"] = [one.name for one in terms.values()]
+    return values | {one.values: builder.covariate(source, one.name, remedy).copy() for source, one in terms.items()}
+
+
+def _with_times(design: Design, times: np.ndarray, dated: bool) -> Design:
+    if any(one.name == "time" for one in groupings_of(design.memory)):
+        raise InputError(
+            Message("The group 'time' and the fields of `time` would both have a variance[time]. Rename the column.")
+        )
+    distinct = np.unique(times)
+    design.memory["times"] = distinct.tolist()
+    return replace(design, time_unit=unit_of(distinct) if dated else None)
+
+
+def _same_kind_of_times(design: Design, dated: bool) -> Design:
+    if dated != (design.time_unit is not None):
+        now, before = ("dates", "numbers") if dated else ("numbers", "dates")
+        example = without_midnight(str(design.times[-1]))
+        raise InputError(
+            f"Column {design.time!r} holds {now}, but the fit's times were {before}. Write them as the fit's were, "
+            f"such as {example}."
+        )
+    return design
 
 
 def _variables(memory: Memory, formula: Formula, table: Columns, response: bool, first: bool) -> dict[str, Column]:
     """The formula's columns by alias. In later tables each must be of the kind that it was in the first."""
-    sources = [*formula.factors, *formula.offsets, *(formula.left_side if response else ())]
+    sources = [*formula.right_side, *(formula.left_side if response else ())]
     variables: dict[str, Column] = {}
     for alias, name in formula.aliases(*sources).items():
         if alias in formula.left_side:

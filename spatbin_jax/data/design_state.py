@@ -5,12 +5,38 @@ from typing import Any, NotRequired, TypedDict
 from spatbin_jax.errors import InputError
 
 
+class Curve(TypedDict):
+    name: str
+    scale: float  # divides the splines, so that their squares add up to one on average over this curve's rows
+    low: float  # the range of the covariate over which it is drawn
+    high: float
+
+
+class SmoothState(TypedDict):
+    covariate: str
+    cyclic: bool
+    centre: float  # the covariate's mean
+    knots: list[float]
+    values: list[list[float]]  # of the penalised splines, at each knot
+    curves: list[Curve]  # one, or one for each level of `by`
+
+
+class GroupingState(TypedDict):
+    name: str
+    columns: list[str]
+
+
 class Memory(TypedDict):
     columns: list[str]  # those in the formula
     text: list[str]  # those among them that hold levels
     levels: dict[str, list[str]]  # by the source of each factor
     transforms: dict[str, dict[str, Any]]  # by the source of each call
     not_gaps: NotRequired[dict[str, list[str]]]  # by column: its levels, such as NA, that would otherwise be gaps
+    groups: NotRequired[dict[str, list[list[str]]]]  # by name, such as a:b: each part's label in every level
+    groupings: NotRequired[list[GroupingState]]
+    smooths: NotRequired[dict[str, SmoothState]]  # by term
+    varying: NotRequired[list[str]]  # the names of the fields that multiply a covariate
+    times: NotRequired[list[float]]  # distinct and sorted; dates in milliseconds since 1970
 
 
 # A list stands for a list of such things, a tuple for a choice, and the key `str` for any keys.
@@ -22,6 +48,16 @@ _MEMORY = {
     "levels": {str: [str]},
     "transforms": {str: {str: (_NUMBER, [_NUMBER])}},
 }
+_CURVE = {"name": str, "scale": _NUMBER, "low": _NUMBER, "high": _NUMBER}
+_SPLINES = {"cyclic": bool, "knots": [_NUMBER], "values": [[_NUMBER]]}
+_OPTIONAL_MEMORY = {
+    "not_gaps": {str: [str]},
+    "groups": {str: [[str]]},
+    "groupings": [{"name": str, "columns": [str]}],
+    "smooths": {str: {"covariate": str, "centre": _NUMBER, "curves": [_CURVE], **_SPLINES}},
+    "varying": [str],
+    "times": [_NUMBER],
+}
 _STATE = {
     "formula": str,
     "response": _NAME,
@@ -32,6 +68,8 @@ _STATE = {
     "offset": _NAME,
     "crs": _NAME,
     "memory": _MEMORY,
+    "time": _NAME,
+    "time_unit": _NAME,
 }
 
 
@@ -40,7 +78,7 @@ def check_state(state: Any) -> dict[str, Any]:
     for key, shape in _STATE.items():
         if not isinstance(state, dict) or key not in state or not _fits(state[key], shape):
             raise InputError(f"The saved design is damaged: {key!r} is missing or wrong. Fit and save it again.")
-    if not _fits(state["memory"].get("not_gaps", {}), {str: [str]}):
+    if not all(_fits(state["memory"][key], shape) for key, shape in _OPTIONAL_MEMORY.items() if key in state["memory"]):
         raise InputError("The saved design is damaged: 'memory' is wrong. Fit and save it again.")
     return {key: state[key] for key in _STATE}
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.messages import listing, plural
+from spatbin_jax.data.messages import listing, plural, shortened
 from spatbin_jax.data.separation import separating_direction
 from spatbin_jax.data.triangles import triangle
 from spatbin_jax.errors import InputError
@@ -50,7 +50,8 @@ def _check_levels(name: str, factor: pd.Categorical, y: np.ndarray, trials: np.n
             raise InputError(
                 f"The response has only {outcome} where {name!r} is {listing(factor.categories[pure])} "
                 f"({plural(int(pure[factor.codes].sum()), 'row')}), so that effect has no finite estimate. "
-                "Merge such levels with others, or remove their rows."
+                "Merge such levels with others, or remove their rows. Or, with the probit or the logit, write "
+                f"(1 | {shortened(name)}) in its place, which draws each level towards the rest."
             )
 
 

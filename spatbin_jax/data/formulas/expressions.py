@@ -65,6 +65,8 @@ def check_expression(source: str, readable: Callable[[str], str]) -> None:
             name = ast.unparse(node.func if isinstance(node, ast.Call) else node)
             if name == "offset":
                 raise InputError("offset() must be a term of its own, as in 'y ~ x + offset(log(area))'.")
+            if name in ("s", "field"):
+                raise InputError(f"{name}() must be a term of its own, as in 'y ~ x + {name}(depth)'.")
             allowed = name in FUNCTIONS or name in CONTRASTS
         elif isinstance(node, ast.keyword):
             allowed = node.arg is not None and node.arg not in ("x", "state")

@@ -44,17 +44,43 @@ class Builder:
             raise InputError(f"{shortened(self.formula.readable(source))!r} must give one number for each row.")
         return value
 
-    def matrix(self) -> tuple[np.ndarray, tuple[str, ...]]:
-        """The design matrix and its labels. formulaic decides which levels an interaction leaves out."""
+    def covariate(self, source: str, term: str, remedy: str) -> np.ndarray:
+        """The one column of numbers that `term` needs. `remedy` says what to do with a factor."""
+        value, name = self._evaluate(source), shortened(self.formula.readable(source))
+        if isinstance(value, dict):
+            raise InputError(f"{shortened(term)} needs one column of numbers, and {name!r} gives several. Choose one.")
+        if not isinstance(value, np.ndarray):
+            raise InputError(f"{shortened(term)} needs numbers, and {name!r} is a factor. {remedy}")
+        return value
+
+    def factor(self, source: str) -> pd.Categorical | None:
+        """An expression with the levels of the fit; None if it gives numbers."""
+        value = self._evaluate(source)
+        if isinstance(value, np.ndarray | dict):
+            return None
+        return self._factor(source, value if isinstance(value, Coded) else Coded(value))
+
+    def labelled(self, source: str) -> tuple[np.ndarray, list[str]]:
+        """An expression as codes into the labels that these rows have, whether it gives words or numbers."""
+        value = self._evaluate(source)
+        if isinstance(value, dict):
+            raise InputError(f"{shortened(self.formula.readable(source))!r} gives several columns. A group needs one.")
+        return _labelled(value.values if isinstance(value, Coded) else value)
+
+    def matrix(self, most: int = MAX_TERMS, refusal: InputError | None = None) -> tuple[np.ndarray, tuple[str, ...]]:
+        """The design matrix and its labels. formulaic decides which levels an interaction leaves out.
+
+        `refusal` replaces the usual error for terms that may give more than `most` columns.
+        """
         if not self.formula.terms:
             return np.empty((self.size, 0)), ()
         values, widths = {}, {}
         for source in self.formula.factors:
             values[source], widths[source] = self._encoded(source)
         sizes = {term: math.prod(widths[source] for source in term) for term in self.formula.terms}
-        if sum(sizes.values()) > MAX_TERMS:
+        if sum(sizes.values()) > most:
             largest = max(sizes, key=sizes.__getitem__)
-            raise InputError(
+            raise refusal or InputError(
                 f"The term {self.formula.readable(':'.join(largest))!r} has {sizes[largest]:,} levels, and a "
                 f"formula may have {MAX_TERMS:,} columns in all. Remove the term or merge its levels."
             )
@@ -110,9 +136,7 @@ class Builder:
 
     def _factor(self, source: str, coded: Coded) -> pd.Categorical:
         """The values, as codes into the levels of the fit."""
-        # Gaps have been dropped by now, so a level that reads like one, such as NA, is meant.
-        present = pd.Categorical(coded.values).remove_unused_categories()
-        codes, labels = present.codes, list(map(label, present.categories.tolist()))
+        codes, labels = _labelled(coded.values)
         name = shortened(self.formula.readable(source))
         if source not in self.levels:
             order = list(dict.fromkeys(coded.levels or _one_spelling(labels, codes)))
@@ -130,6 +154,12 @@ class Builder:
                 f"knows only the levels {listing(levels, 10)}. Correct or remove those rows."
             )
         return pd.Categorical.from_codes(found[codes], pd.Index(levels, dtype=object))
+
+
+def _labelled(values: Any) -> tuple[np.ndarray, list[str]]:
+    # Gaps have been dropped by now, so a level that reads like one, such as NA, is meant.
+    present = pd.Categorical(values).remove_unused_categories()
+    return present.codes, list(map(label, present.categories.tolist()))
 
 
 def _with_first(levels: list[str], first: str | int, name: str) -> list[str]:

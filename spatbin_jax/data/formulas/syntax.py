@@ -12,6 +12,7 @@ from spatbin_jax.data.cells import label
 from spatbin_jax.data.formulas.expressions import CONTRASTS, FUNCTIONS, check_expression
 from spatbin_jax.data.formulas.formulaic_calls import expanded_terms, tokens
 from spatbin_jax.data.formulas.plain import plain_terms
+from spatbin_jax.data.formulas.special import CALLS, Special, Terms, separate
 from spatbin_jax.data.messages import no_such_column, shortened
 from spatbin_jax.errors import InputError
 
@@ -44,10 +45,21 @@ class Formula:
     terms: tuple[tuple[str, ...], ...]  # each a product of expressions; the intercept is the empty one
     offsets: tuple[str, ...]
     failures: str | None = None  # the second argument of cbind(), whose first is the response
+    special: Special = Special()  # noqa: RUF009
 
     @property
     def factors(self) -> list[str]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def covariates(self) -> list[str]:
+        """The expressions that the response depends on, apart from offsets and the keys of groups."""
+        return list(dict.fromkeys([*self.factors, *self.special.covariates]))
+
+    @property
+    def right_side(self) -> list[str]:
+        """Every expression there. A group's key is marked as a factor, so that its cells need not be numbers."""
+        return [*self.covariates, *self.offsets, *(f"C({key})" for key in self.special.keys)]
 
     @property
     def left_side(self) -> list[str]:
@@ -74,9 +86,12 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
         )
     try:
         response, failures = _left_side(sides[0])
-        terms, offsets = _terms(sides[1])
-        parsed = Formula(columns, response, terms, offsets, failures)
-        for source in (*parsed.left_side, *parsed.factors, *offsets):
+        ordinary, special = separate(sides[1], _slopes, lambda source: _readable(source, columns))
+        terms, offsets = _terms(ordinary)
+        # A varying coefficient varies about a fixed one.
+        terms += tuple((source,) for source in special.fields if (source,) not in terms)
+        parsed = Formula(columns, response, terms, offsets, failures, special)
+        for source in (*parsed.left_side, *parsed.covariates, *offsets, *special.keys):
             if re.search(r"\bcbind\(", source):
                 raise InputError("cbind() must be the whole left side, as in 'cbind(yes, no) ~ x'.")
             check_expression(source, parsed.readable)
@@ -85,14 +100,12 @@ def parse(formula: str, available: Sequence[str]) -> Formula:
     except Exception as error:
         # The parsers raise many kinds. formulaic's later lines only repeat the formula, in colour.
         reason = shortened(_readable(str(getattr(error, "msg", error)).partition("\n")[0], columns)).rstrip(".")
-        if "|" in formula:
-            reason = "random effects such as (1 | group) are not supported"
         raise InputError(
             f"The formula {shortened(formula)!r} cannot be read: {reason}. Write it as 'y ~ x + z'."
         ) from None
     if response is not None and failures is None and isinstance(ast.parse(response, mode="eval").body, ast.BinOp):
         raise InputError("The formula must have one response. Put arithmetic on columns inside I(...).")
-    if (response,) in terms:
+    if (response,) in terms or response in (*special.covariates, *special.keys):
         raise InputError(f"The response {parsed.readable(str(response))!r} is also a term. Remove the term.")
     return parsed
 
@@ -135,11 +148,20 @@ def _terms(source: str) -> tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]:
     return tuple(terms), tuple(offsets)
 
 
+def _slopes(source: str) -> Terms:
+    terms, offsets = _terms(source)
+    if offsets:
+        raise InputError("offset() must be a term of its own, as in 'y ~ x + offset(log(area))'.")
+    return terms
+
+
 def _substitute(formula: str, available: Sequence[str]) -> tuple[list[str], tuple[str, ...]]:
     """The text on each side of ~, with aliases for columns, and those columns."""
     bare = sorted((name for name in available if _needs_no_quotes(name, available)), key=len, reverse=True)
     used: list[str] = []
     sides, at = [""], 0
+    # For each open bracket, whether it holds Python, as a call's does. Only there does a bar on the right mean "or".
+    in_python: list[bool] = []
 
     def alias(name: str) -> str:
         if name not in available:
@@ -163,7 +185,12 @@ def _substitute(formula: str, available: Sequence[str]) -> tuple[list[str], tupl
             read, written = found[0], _word(found[0], rest, available)
         else:
             read = _SYMBOL.findall(rest[:2])[0]
-            written = _SYMBOLS.get(read, read)
+            groups = read in ("|", "||") and len(sides) > 1 and not any(in_python)
+            written = read if groups else _SYMBOLS.get(read, read)
+            if read in ("(", "[", "{"):
+                in_python.append(read != "(" or re.match(r"[\w)]", sides[-1].rstrip()[-1:]) is not None)
+            elif read in (")", "]", "}"):
+                del in_python[-1:]
         at += len(read)
         if read == "~":
             sides.append("")
@@ -195,7 +222,7 @@ def _word(word: str, text: str, available: Sequence[str]) -> str:
         raise InputError("A dot for all other columns is not supported in formulas. Name the terms.")
     if text[len(word) :].lstrip().startswith("("):
         name = _R_NAMES.get(word, word)
-        if name in FUNCTIONS or name in CONTRASTS or name in ("offset", "cbind"):
+        if name in FUNCTIONS or name in CONTRASTS or name in ("offset", "cbind", *CALLS):
             return name
         raise _no_such_function(word)
     if word in CONTRASTS or word in ("pi", "np.pi"):

@@ -52,7 +52,7 @@ def bs(x: np.ndarray, state: State, df: int | None = None, degree: int = 3, **op
         raise ValueError(f"there is no option {unknown.pop()!r}")
     # Refusing would stop a whole map, or a fold of cross-validation, for one value just out of range.
     if state and "extrapolation" not in options:
-        _warn_of_extrapolation("bs", x, state["lower_bound"], state["upper_bound"])
+        warn_of_extrapolation("bs()", x, state["lower_bound"], state["upper_bound"])
     return basis_splines(x, state, df=df, degree=degree, **{"extrapolation": "extend", **options})
 
 
@@ -63,7 +63,7 @@ def ns(x: np.ndarray, state: State, df: int | None = None, knots: Any = None, **
     if unknown := set(options) - {"Boundary_knots"}:
         raise ValueError(f"there is no option {unknown.pop()!r}")
     if state:
-        _warn_of_extrapolation("ns", x, *state["range"])
+        warn_of_extrapolation("ns()", x, *state["range"])
     else:
         low, high = _boundary(options["Boundary_knots"]) if options else (float(x.min()), float(x.max()))
         state["knots"] = [low, *_inner_knots(x[(low <= x) & (x <= high)], df, knots), high]
@@ -99,10 +99,10 @@ def _boundary(knots: Any) -> tuple[float, float]:
     return float(min(knots)), float(max(knots))
 
 
-def _warn_of_extrapolation(name: str, x: np.ndarray, low: float, high: float) -> None:
+def warn_of_extrapolation(name: str, x: np.ndarray, low: float, high: float) -> None:
     if outside := np.count_nonzero((x < low) | (x > high)):
         warn(
-            f"{name}() was fitted from {low:.6g} to {high:.6g}, and is extrapolated for {outside:,} of the "
+            f"{name} was fitted from {low:.6g} to {high:.6g}, and is extrapolated for {outside:,} of the "
             "new rows. Treat those predictions with care.",
             DataWarning,
         )

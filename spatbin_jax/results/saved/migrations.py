@@ -38,6 +38,7 @@ def _from_version_1(document: Document) -> Document:
     document["sites"]["inputs"] = {}
     for parameter in document["parameters"]:
         parameter["hidden"] = False
+    document["design"] |= {"time": None, "time_unit": None}
     return document | {"choices": choices}
 
 

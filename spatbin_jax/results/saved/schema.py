@@ -16,6 +16,7 @@ from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.latent.choices import LatentChoices, RowFactors, WideEffects
 from spatbin_jax.models import MODELS
@@ -108,6 +109,7 @@ def document_of(fit: FitRecord) -> dict[str, Any]:
     model, estimate, arrangement, source = fit.model, fit.estimate, fit.arrangement, fit.source
     # A model's fields are its public arguments, whose names never change.
     options = {one.name: getattr(model, one.name) for one in dataclasses.fields(cast(Any, model))}
+    options.pop("structure", None)  # not an argument: the design gives it
     return {
         "model": {"name": model.name, "options": options},
         "design": fit.design.state(),
@@ -133,7 +135,8 @@ def fields_from(document: Mapping[str, Any]) -> dict[str, Any]:
     """The fields of the fit's record."""
     design, rows, name = Design.from_state(document["design"]), document["rows"], document["model"]["name"]
     model, spatial = MODELS[name](**document["model"]["options"]), tuple(map(_PARAMETER.read, document["parameters"]))
-    if {one.name for one in spatial} != set(model.domains):
+    model = model.with_structure(design.structure)
+    if {one.name for one in spatial if not one.hidden} != set(model.domains):
         raise ValueError("its parameters are not its model's")
     levels = list(map(column_from, rows["index"]))
     index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
@@ -172,6 +175,10 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
         ((size,), optimum.theta, optimum.gradient, uncertainty.centre, uncertainty.undetermined),
         ((size, size), optimum.information, uncertainty.covariance),
     ]
+    structure = parts["design"].structure
+    by_row = [one.codes for one in structure.groupings] + [one.values for one in structure.varying]
+    wanted.append(((n,), *(sites.inputs[key] for key in by_row + [TIME] * structure.timed)))
+    wanted += [((n, len(one.columns)), sites.inputs[one.values]) for one in structure.groupings if one.values]
     if factors := isinstance(estimate.choices, LatentChoices) and estimate.choices.factors:
         wanted.append(((n,), *(one for one in factors if one is not None)))
     if any(array.shape != shape for shape, *arrays in wanted for array in arrays):
