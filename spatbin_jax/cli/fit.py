@@ -16,7 +16,7 @@ from spatbin_jax.fit import Fit, load
 from spatbin_jax.results.effects import effects_summary
 from spatbin_jax.results.times import times_record
 
-_FORMULA = 'Such as "present ~ log(distance) + soil".'
+_FORMULA = 'Such as "present ~ log(distance) + soil", or "present ~ s(depth) + (1 | vessel)".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)
 
 
@@ -75,7 +75,9 @@ def cv(
     *,
     roles: Group,
     folds: Annotated[str, Option(metavar="N|COLUMN", help="How many folds, or the column that gives them.")] = "5",
-    split: Annotated[str, Option(metavar="NAME", help="Hold out spatial blocks, or random locations.")] = "blocks",
+    split: Annotated[
+        str, Option(metavar="NAME", help="What to hold out: blocks of sites, random locations, or time.")
+    ] = "blocks",
     blocks: Annotated[int | None, Option(help="The number of blocks; by default five a fold.")] = None,
     output: Output = None,
     crs: Crs = None,

@@ -88,8 +88,9 @@ def columns(
     lonlat: LonLat = None,
     trials: Trials = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
+    time: Annotated[str | None, Option(metavar="COLUMN", help="Numbers or dates; each gets its own field.")] = None,
 ) -> dict[str, Any]:
-    return {"coords": coords, "lonlat": lonlat, "trials": trials, "offset": offset}
+    return {"coords": coords, "lonlat": lonlat, "trials": trials, "offset": offset, "time": time}
 
 
 def assumptions(
@@ -104,6 +105,9 @@ def assumptions(
     smoothness: Annotated[str | None, Option(metavar="VALUE", help="Matérn: a number, estimate or profile.")] = None,
     nugget: Annotated[bool | None, Option(help="probit: estimate an independent share of the variance.")] = None,
     anisotropy: Annotated[bool | None, Option("--anisotropy", help="Let dependence differ by direction.")] = None,
+    temporal: Annotated[
+        str | None, Option(metavar="NAME", help="The times' fields: iid (independent) or ar1 (near times alike).")
+    ] = None,
     centering: Annotated[str | None, Option(metavar="NAME", help="autologistic: half or mean.")] = None,
     spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
@@ -125,6 +129,7 @@ def assumptions(
         smoothness=number_or_word(smoothness),
         nugget=nugget,
         anisotropy=anisotropy,
+        temporal=temporal,
         centering=centering,
         spacing=numbers_or_word("--spacing", spacing),
         origin=numbers_or_word("--origin", origin, "search"),

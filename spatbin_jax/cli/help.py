@@ -9,6 +9,7 @@ _SHARED = {
     "Columns": "coords lonlat trials offset",
     "Output": "save output crs report plot effects json",
     "Model": "model smoothness nugget anisotropy decay min_distance centering spacing origin shape",
+    "Time, for the probit and the logit": "time temporal",
     "Pairs and knots": "max_distance neighbors knots nearest",
     "Blocks, for large data": "block_size block_neighbors block_method merge",
     "Fitting": "method start fixed max_steps points accelerate precision",

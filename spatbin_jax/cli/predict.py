@@ -31,7 +31,11 @@ def predict(
     spacing: Annotated[float | None, Option(help="Or the distance between them.")] = None,
     at: Annotated[
         list[str] | None,
-        Option(metavar="NAME=VALUE", help="A covariate on the grid; by default its median or commonest level."),
+        Option(
+            metavar="NAME=VALUE",
+            help="A column on the grid. By default a covariate is at its median or commonest level, a group at a new "
+            "level, and the time at the last.",
+        ),
     ] = None,
     level: Annotated[float, Option(help="The coverage of the intervals.")] = 0.95,
     marginal: Annotated[bool, Option("--marginal", help="From the covariates alone, not the responses near.")] = False,

@@ -38,7 +38,8 @@ def simulate(
     crs: Crs = None,
     json: Json = False,
     params: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="With a formula: coefficients, by name or in order.")
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="With a formula: coefficients, by name or in order; a smooth's too."),
     ] = None,
     spatial: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="With a formula: the dependence.")] = None,
     roles: Group,

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import special
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.models.protocol import Margin
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.record import FitRecord
@@ -26,66 +28,100 @@ _STEP = 0.25
 _Effect = tuple[str, str, np.ndarray]
 
 
+class _Arrays(NamedTuple):
+    """All that the covariates decide, in the sites' order; or its derivative in one of them."""
+
+    design: np.ndarray  # the user's, and then the offset
+    multipliers: dict[str, np.ndarray]  # of random slopes and varying coefficients, which alter the latent variance
+
+
 class _Scenarios:
     """The mean probability at each of `thetas`, for changed covariates."""
 
     def __init__(self, fit: FitRecord, thetas: np.ndarray) -> None:
         self.fit, self.covariates = fit, fit.source.covariates
-        estimate, sites = fit.estimate, fit.arrangement.sites
-        self.margins = [fit.model.margin(estimate.space.values(theta), estimate.choices, sites) for theta in thetas]
+        sites, self.thetas = fit.arrangement.sites, thetas
+        self.margins = list(self._margins({}))
         # With a last column of ones, for the offset.
         self.betas = np.column_stack([thetas[:, : sites.X.shape[1]], np.ones(len(thetas))])
         self._gradients: list[np.ndarray] = []
 
-    def design(self, name: str, values: Any) -> np.ndarray:
-        """The user's design and then the offset, with this covariate changed, in the sites' order."""
-        changed = self.covariates.copy(deep=False)
+    def _margins(self, multipliers: dict[str, np.ndarray]) -> Iterator[Margin]:
+        estimate, sites = self.fit.estimate, self.fit.arrangement.sites
+        sites = replace(sites, inputs={**sites.inputs, **multipliers}) if multipliers else sites
+        return (self.fit.model.margin(estimate.space.values(theta), estimate.choices, sites) for theta in self.thetas)
+
+    def arrays(self, name: str, values: Any) -> _Arrays:
+        """With this covariate changed."""
+        changed, design, order = self.covariates.copy(deep=False), self.fit.design, self.fit.arrangement.order
         changed[name] = values
         # A finite difference may step just past a spline's last knot, which deserves no warning of extrapolation.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return np.column_stack(self.fit.design.matrix(changed)[:2])[self.fit.arrangement.order]
+            multipliers = {key: one[order] for key, one in design.multipliers(changed).items()}
+            return _Arrays(np.column_stack(design.matrix(changed)[:2])[order], multipliers)
 
     def predictors(self, design: np.ndarray) -> Iterator[np.ndarray]:
         inner = np.column_stack([design[:, :-1] @ self.fit.arrangement.basis, design[:, -1]])
         return (inner @ beta for beta in self.betas)
 
-    def averages(self, design: np.ndarray) -> np.ndarray:
-        return np.array([one.average(at) for one, at in zip(self.margins, self.predictors(design), strict=True)])
+    def averages(self, arrays: _Arrays) -> np.ndarray:
+        margins = self._margins(arrays.multipliers) if arrays.multipliers else self.margins
+        return np.array([one.average(at) for one, at in zip(margins, self.predictors(arrays.design), strict=True)])
 
-    def slopes(self, derivative: np.ndarray) -> np.ndarray:
+    def slopes(self, derivative: _Arrays) -> np.ndarray:
         sites = self.fit.arrangement.sites
         self._gradients = self._gradients or [
             one.slopes(sites.predictor(beta[:-1])) for one, beta in zip(self.margins, self.betas, strict=True)
         ]
-        return np.array(list(map(np.dot, self._gradients, self.predictors(derivative))))
+        direct = np.array(list(map(np.dot, self._gradients, self.predictors(derivative.design))))
+        return direct + self._through_variance({key: one for key, one in derivative.multipliers.items() if one.any()})
+
+    def _through_variance(self, rates: dict[str, np.ndarray]) -> np.ndarray | float:
+        """The part of a slope that comes from the latent variance, as the multipliers change at these rates."""
+        if not rates:
+            return 0.0
+        sites = self.fit.arrangement.sites
+        # The variance is quadratic in the multipliers, so one small step suits every row.
+        step = 1e-4 * min(np.abs(sites.inputs[key]).max() / np.abs(rate).max() for key, rate in rates.items())
+        up, down = (
+            self._margins({key: sites.inputs[key] + side * rate for key, rate in rates.items()})
+            for side in (step, -step)
+        )
+        predictors = (sites.predictor(beta[:-1]) for beta in self.betas)
+        changes = [above.average(at) - below.average(at) for above, below, at in zip(up, down, predictors, strict=True)]
+        return np.array(changes) / (2 * step)
 
 
 def _of_levels(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
     column = scenarios.covariates[name].cat.remove_unused_categories()
 
-    def design(level: str) -> np.ndarray:
-        return scenarios.design(name, pd.Categorical([level], dtype=column.dtype).repeat(len(column)))
+    def arrays(level: str) -> _Arrays:
+        return scenarios.arrays(name, pd.Categorical([level], dtype=column.dtype).repeat(len(column)))
 
     # Levels with equal designs, such as "yes" and "Yes", count once. The reference has the fewest nonzero entries.
     levels: dict[int, tuple[str, int]] = {}
     for level in column.cat.categories:
-        levels.setdefault(hash((found := design(level)).tobytes()), (level, int(np.count_nonzero(found))))
+        design, multipliers = arrays(level)
+        found = np.column_stack([design, *multipliers.values()])
+        levels.setdefault(hash(found.tobytes()), (level, int(np.count_nonzero(found))))
     reference = min(levels.values(), key=lambda one: one[1])[0]
-    base = scenarios.averages(design(reference))
+    base = scenarios.averages(arrays(reference))
     for level, _ in levels.values():
         if level != reference:
-            yield f"{name}[T.{level}]", f"from {reference}", scenarios.averages(design(level)) - base
+            yield f"{name}[T.{level}]", f"from {reference}", scenarios.averages(arrays(level)) - base
 
 
-def _derivative(scenarios: _Scenarios, name: str, values: np.ndarray) -> np.ndarray | None:
-    """The design's derivative in a covariate; None if a small step leaves the formula undefined, as at sqrt(0)."""
+def _derivative(scenarios: _Scenarios, name: str, values: np.ndarray) -> _Arrays | None:
+    """The derivative in a covariate; None if a small step leaves the formula undefined, as at sqrt(0)."""
     # The step shrinks with the value, so that log(x) stays defined for an x near zero.
     step = 1e-5 * np.where(values == 0, np.inf, np.abs(values)).clip(1e-4 * values.std(), values.std())
     try:
-        change = scenarios.design(name, values + step) - scenarios.design(name, values - step)
+        up, down = scenarios.arrays(name, values + step), scenarios.arrays(name, values - step)
     except InputError:
         return None
-    return change / (2 * step[scenarios.fit.arrangement.order, None])
+    width = 2 * step[scenarios.fit.arrangement.order]
+    rates = {key: ((one - down.multipliers[key]).T / width).T for key, one in up.multipliers.items()}
+    return _Arrays((up.design - down.design) / width[:, None], rates)
 
 
 def _of_number(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
@@ -98,7 +134,7 @@ def _of_number(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
     else:
         low, high = np.quantile(values, [0.25, 0.75], method="nearest")
         low, high = (low, high) if low < high else (values.min(), values.max())
-    before, after = (scenarios.averages(scenarios.design(name, value)) for value in (low, high))
+    before, after = (scenarios.averages(scenarios.arrays(name, value)) for value in (low, high))
     yield name, f"from {low:.6g} to {high:.6g}", after - before
 
 

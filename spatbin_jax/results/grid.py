@@ -14,6 +14,7 @@ from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import scales
 from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
 from spatbin_jax.results.record import FitRecord
@@ -60,6 +61,19 @@ def _typical(column: pd.Series) -> Any:
     return np.quantile(column, 0.5, method="lower")
 
 
+def _held_value(fit: FitRecord, name: str, only_groups: list[str]) -> Any:
+    column = fit.source.covariates[name]
+    if name == fit.design.time:
+        return column.iloc[fit.arrangement.order[np.argmax(fit.arrangement.sites.inputs[TIME])]]
+    if name not in only_groups:
+        return _typical(column)
+    # A map is of no village or observer in particular.
+    unseen = "(new)"
+    while unseen in column.cat.categories:
+        unseen = f"({unseen})"
+    return unseen
+
+
 def grid(
     fit: FitRecord, cells: int | None = None, spacing: float | None = None, at: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
@@ -78,11 +92,12 @@ def grid(
         for other, column in fit.source.covariates.items()
         if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
     }
+    only_groups = fit.design.only_groups
     for name in set(names) & set(fit.design.memory["text"]):
         raise InputError(
             f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
         )
-    held = {str(name): _typical(column) for name, column in fit.source.covariates.items() if name not in axes}
+    held = {name: _held_value(fit, name, only_groups) for name in map(str, fit.source.covariates) if name not in axes}
     for name in at.keys() - held.keys():
         raise no_such_column(name, held, Message("`at`"))
     centres = _centres(fit, cells, spacing)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatbin_jax.data import Rows
 from spatbin_jax.data.arrangement import as_sites
+from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.messages import which_rows
 from spatbin_jax.errors import DataWarning, warn
 from spatbin_jax.geometry.distances import diameter
@@ -30,10 +31,13 @@ class Surface:
     def held(self) -> str:
         """The covariates that are the same at every site, in words."""
         columns = {name: values for name, values in self.rows.covariates.items() if len(pd.unique(values)) == 1}
-        shown = {
-            name: values[0] if isinstance(values[0], str) else f"{values[0]:.6g}" for name, values in columns.items()
-        }
-        return ", ".join(f"{name} = {value}" for name, value in shown.items())
+        return ", ".join(f"{name} = {_in_words(values[0])}" for name, values in columns.items())
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return without_midnight(str(pd.Timestamp(value)))
+    return value if isinstance(value, str) else f"{value:.6g}"
 
 
 def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:

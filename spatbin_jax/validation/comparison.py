@@ -69,6 +69,21 @@ def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
         )
 
 
+def _shared(plan: FoldPlan, fits: Mapping[Any, FitRecord]) -> FoldPlan:
+    """A plan that gives every fit the same folds. Folds by time come from the first fit that has times."""
+    orders = {fit.source.coords.tobytes() for fit in fits.values()}
+    if plan.given and len(orders) > 1:
+        raise InputError(
+            Message("Given `folds` need the fits' rows in one order. Sort the tables alike, or give a number.")
+        )
+    if plan.split != "time":
+        return plan
+    if len(orders) > 1:
+        raise InputError(Message("split='time' needs the fits' rows in one order. Sort the tables alike."))
+    timed = max(fits.values(), key=lambda fit: fit.design.time is not None)
+    return plan._replace(folds=plan.assign(timed)[0])
+
+
 def compare(
     *fits: Any, by: str = "criterion", folds: Any = 5, split: str = "blocks", blocks: int | None = None, seed: int = 0
 ) -> pd.DataFrame:
@@ -82,10 +97,8 @@ def compare(
     _check_same_data(named)
     if by == "criterion":
         _check_comparable(named)
-    elif plan.given and len({fit.source.coords.tobytes() for fit in named.values()}) > 1:
-        raise InputError(
-            Message("Given `folds` need the fits' rows in one order. Sort the tables alike, or give a number.")
-        )
+    else:
+        plan = _shared(plan, named)
     rows = {}
     for name, fit in named.items():
         if by == "cv":

@@ -64,6 +64,10 @@ class ValidationRecord:
         notes += [self._gain(), "Lower log loss and Brier score are better. Calibration is best at shift 0, slope 1."]
         if not self.fit.design.variables:
             notes.append("With no covariates, the plain regression's AUC and slope only reflect the folds.")
+        if self.fit.design.structure:
+            notes.append(
+                "The plain regression has no groups and no fields. It has any smooths, with a fixed, light penalty."
+            )
         if self.scores.isna().any(axis=None):
             notes.append("A calibration figure is nan where the predictions do not vary, or leave nothing in doubt.")
         tables = {"Scores": self.scores, "Log loss by fold": self.folds}
@@ -109,7 +113,7 @@ def validate(
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
     check_folds(fit, labels)
     sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))
-    codes, names = pd.factorize(pd.Index(labels))
+    (codes, names), penalised = pd.factorize(pd.Index(labels)), fit.design.structure.penalised_columns
     for code, fold in enumerate(names.tolist()):
         held = codes[arrangement.order] == code
         rest, new = sites[~held], sites[held]
@@ -119,7 +123,7 @@ def validate(
                 spatial[held] = fit.model.predict(estimate, rest, new, 0.0, False).probability
         except InputError as error:
             raise InputError(Message("Without fold {} there is no fit. {} {}", fold, error, OTHER_FOLDS)) from None
-        plain[held] = special.expit(new.predictor(independence_fit(rest).beta))
+        plain[held] = special.expit(new.predictor(independence_fit(rest, penalised=penalised).beta))
         if estimate.optimum.failure:
             problems[fold] = estimate.optimum.failure
     if problems:

@@ -9,11 +9,13 @@ import pandas as pd
 from spatbin_jax.data.columns import Columns
 from spatbin_jax.data.estimability import check_estimable
 from spatbin_jax.data.messages import listing, which_rows
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.errors import InputError, Mention, Message
 from spatbin_jax.geometry.distances import clusters, distinct_places
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.results.record import FitRecord
 
+_SPLITS = ("blocks", "random", "time")
 OTHER_FOLDS = Message("Or change the folds: more of them, more `blocks`, or split='random'.")
 
 
@@ -25,12 +27,12 @@ class FoldPlan(NamedTuple):
 
     @classmethod
     def of(cls, folds: Any, split: str, blocks: int | None, seed: int, data: pd.DataFrame | None) -> "FoldPlan":
-        check_choice("split", split, ("blocks", "random"))
+        check_choice("split", split, _SPLITS)
         integer_from(0).check("seed", seed)
         if isinstance(folds, numbers.Number):
             integer_from(2).check("folds", folds)
         elif isinstance(folds, str):
-            if data is None or (folds in ("blocks", "random") and folds not in data):
+            if data is None or (folds in _SPLITS and folds not in data):
                 raise InputError(
                     Message("As text, `folds` names a column of the data, so give those. For a scheme, use `split`.")
                 )
@@ -38,10 +40,9 @@ class FoldPlan(NamedTuple):
         elif not isinstance(folds, pd.Series):
             folds = np.asarray(folds)
         plan = cls(folds, split, blocks, seed)
-        if sum([plan.given, split == "random", blocks is not None]) > 1:
-            raise InputError(
-                Message("Choose one way to make folds: give them, or split='random', or a number of `blocks`.")
-            )
+        if sum([plan.given, split != "blocks", blocks is not None]) > 1:
+            named = Mention("split", "random" if split == "blocks" else split)
+            raise InputError(Message("Choose one way to make folds: give them, or {}, or a number of `blocks`.", named))
         if blocks is not None:
             integer_from(folds).check("blocks", blocks)
         return plan
@@ -56,6 +57,8 @@ class FoldPlan(NamedTuple):
         if self.given:
             labels = _given_labels(self.folds, fit)
             return labels, f"{len(pd.unique(labels))}, as given"
+        if self.split == "time":
+            return _by_time(fit, self.folds)
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
         places, which = distinct_places(sites.coords)
         if len(places) < self.folds:
@@ -69,6 +72,16 @@ class FoldPlan(NamedTuple):
             block = clusters(places, count)[which]
             labels, words = _dealt(np.bincount(block, sites.y), self.folds, rng)[block], f"{count:,} spatial blocks"
         return fit.arrangement.in_row_order(labels + 1), f"{self.folds}, of {words}"
+
+
+def _by_time(fit: FitRecord, most: int) -> tuple[np.ndarray, str]:
+    """Runs of successive times, since near times are alike as near sites are. With few times, each is a fold."""
+    if fit.design.time is None:
+        raise InputError(Message("split='time' needs a fit with `time`. Give that, or give the column as `folds`."))
+    times, which = np.unique(fit.arrangement.sites.inputs[TIME], return_inverse=True)
+    folds = min(most, len(times))
+    words = "one time each" if folds == len(times) else "successive times"
+    return fit.arrangement.in_row_order(which * folds // len(times) + 1), f"{folds}, of {words}"
 
 
 def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -104,11 +117,24 @@ def _rows(fit: FitRecord, chosen: np.ndarray) -> str:
 
 
 def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
-    """Refuse, before any refit, if leaving out some fold would leave a coefficient with no estimate."""
+    """Refuse, before any refit, if leaving out some fold would leave a coefficient with no estimate.
+
+    A fold may take whole levels of a group with it. They are then predicted as new levels are.
+    """
     X, _, factors = fit.design.matrix(fit.source.covariates)
+    free = X.shape[1] - fit.design.structure.penalised_columns
+    times = None if fit.design.time is None else fit.arrangement.in_row_order(fit.arrangement.sites.inputs[TIME])
     y, trials = (fit.arrangement.in_row_order(one) for one in (fit.arrangement.sites.y, fit.arrangement.sites.trials))
     for fold in pd.unique(labels):
         rest = labels != fold
+        if times is not None and np.ptp(times[rest]) == 0:
+            raise InputError(
+                Message(
+                    "Without fold {} only one time is left, and a fit with `time` needs two. Give folds that each "
+                    "leave two times, or use split='blocks'.",
+                    fold,
+                )
+            )
         for name, factor in factors.items():
             if (unseen := ~np.isin(factor.codes, factor.codes[rest])).any():
                 raise InputError(
@@ -124,6 +150,6 @@ def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
                 )
         parts = {name: factor[rest] for name, factor in factors.items()}
         try:
-            check_estimable(X[rest], y[rest], trials[rest], fit.design.response, fit.design.terms, parts)
+            check_estimable(X[rest, :free], y[rest], trials[rest], fit.design.response, fit.design.terms[:free], parts)
         except InputError as error:
             raise InputError(Message("Without fold {} there is no fit. {} {}", fold, error, OTHER_FOLDS)) from None
