@@ -7,6 +7,7 @@ import numpy as np
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.latent.groups import Group
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.smooths import smoothed_values, smooths_table
 from spatbin_jax.results.varying import covariate_of
@@ -40,19 +41,12 @@ def term_faults(fit: FitRecord) -> list[Fault]:
 def _variances(fit: FitRecord) -> Iterator[_Variance]:
     structure, inputs = fit.design.structure, fit.arrangement.sites.inputs
     for grouping in structure.groupings:
-        name = grouping.name
-        correlations = tuple(
-            one
-            for one in fit.model.domains
-            if one == f"correlation[{name}]" or (one.startswith("partial_correlation[") and one.endswith(f"|{name}]"))
-        )
-        for place, column in enumerate(grouping.columns):
-            square = 1.0 if grouping.values is None else float(np.mean(inputs[grouping.values][:, place] ** 2))
-            if column == "Intercept":
-                yield _Variance(f"variance[{name}]", square, correlations, f"Remove the intercepts by {name}")
-            else:
-                removal = f"Remove the slopes of {column} by {name}"
-                yield _Variance(f"variance[{column}|{name}]", square, correlations, removal)
+        group = Group(grouping)
+        correlations = tuple(name for name in group.domains if name not in group.variances)
+        squares = np.mean(group.values(inputs) ** 2, axis=0)
+        for name, column, square in zip(group.variances, grouping.columns, squares, strict=True):
+            effects = "intercepts" if column == "Intercept" else f"slopes of {column}"
+            yield _Variance(name, square, correlations, f"Remove the {effects} by {grouping.name}")
     for varying in structure.varying:
         square = float(np.mean(inputs[varying.values] ** 2))
         removal = f"Write {covariate_of(varying)} in place of {varying.name}"
@@ -61,14 +55,8 @@ def _variances(fit: FitRecord) -> Iterator[_Variance]:
         yield _Variance("variance[time]", 1.0, ("range[time]", "rho[time]"), "Fit without the times")
 
 
-def _on_a_limit(estimate: Estimate) -> np.ndarray:
-    return Box(*estimate.space.bounds).touching(estimate.optimum.theta)
-
-
 def _vanished(estimate: Estimate, variance: _Variance) -> Fault | None:
-    parameter, value = estimate.space.parameter(variance.name), estimate.params[variance.name]
-    lowest = _on_a_limit(estimate)[estimate.space.index(variance.name)] and value < parameter.upper / 2
-    if not lowest and value * variance.mean_square >= _NO_VARIANCE:
+    if estimate.params[variance.name] * variance.mean_square >= _NO_VARIANCE:
         return None
     return Fault(
         f"The estimate of {variance.name} has gone to zero: the data show no such variation.",
@@ -85,7 +73,7 @@ def _field_sizes(estimate: Estimate) -> list[str]:
 def _duplicated(estimate: Estimate, variance: _Variance) -> Fault | None:
     for rival in _field_sizes(estimate):
         pair = [estimate.space.index(name) for name in (variance.name, rival)]
-        if _on_a_limit(estimate)[pair].any():
+        if Box(*estimate.space.bounds).touching(estimate.optimum.theta)[pair].any():
             continue
         # Along a ridge that is quite flat, the covariance leaves one of the two out. The information still shows it.
         blocks = (one[np.ix_(pair, pair)] for one in (estimate.uncertainty.covariance, estimate.optimum.information))
