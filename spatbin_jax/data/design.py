@@ -24,7 +24,7 @@ from spatbin_jax.data.locations import check_degrees, coordinate_names, points, 
 from spatbin_jax.data.messages import plural, shortened, which_rows
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.data.responses import both_counts, successes, whole_trials
-from spatbin_jax.data.smooths import curve_columns, curve_matrix, smooths_of, with_smooths
+from spatbin_jax.data.smooths import curve_columns, curve_matrix, curve_values, smooths_of, with_smooths
 from spatbin_jax.data.times import as_column, as_given, in_unit, read_times, unit_of
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.structure import TIME, Structure, Varying
@@ -141,6 +141,15 @@ class Design:
     def smooth_curve(self, name: str, points: int = 200) -> tuple[str, np.ndarray, np.ndarray]:
         """A smooth's covariate, values across its range, and an X for which X @ coefficients is the centred curve."""
         return curve_matrix(self.memory, self.terms, name, points)
+
+    def smooth_values(self, name: str, covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of a `Source`'s covariates that a smooth applies to, and its own covariate in them."""
+        return curve_values(self._builder(covariates)[0], name)
+
+    def without_terms(self) -> "Design":
+        """A design that asks nothing of a table but its coordinates."""
+        memory = Memory(columns=[], text=[], levels={}, transforms={})
+        return Design("~ 1", None, ("Intercept",), self.coords, self.lonlat, None, None, self.crs, memory)
 
     @property
     def only_groups(self) -> list[str]:

@@ -82,6 +82,15 @@ def curve_matrix(memory: Memory, terms: Sequence[str], name: str, points: int) -
     return state["covariate"], x, X
 
 
+def curve_values(builder: Builder, name: str) -> tuple[np.ndarray, np.ndarray]:
+    for term in builder.formula.special.smooths:
+        given = _inputs(term, builder.formula.readable(smooth_name(term)), builder)
+        if name in given.names:
+            rows, x = np.flatnonzero(given.curve == given.names.index(name)), given.x
+            return rows, (x if term.period is None else _in_period(x, term.period))[rows]
+    raise KeyError(name)
+
+
 def _inputs(term: SmoothTerm, name: str, builder: Builder) -> _Inputs:
     x = builder.covariate(term.covariate, name, "For an effect of each level, make it a term or write (1 | g).")
     if term.by is None:
@@ -144,7 +153,12 @@ def _wrapped(x: np.ndarray, period: tuple[float, float], name: str) -> np.ndarra
             "outside it. Those values were moved into it by whole periods. Check the period's ends and units.",
             DataWarning,
         )
-    return np.where(outside, low + (x - low) % (high - low), x)
+    return _in_period(x, period)
+
+
+def _in_period(x: np.ndarray, period: tuple[float, float]) -> np.ndarray:
+    low, high = period
+    return np.where((x < low) | (x > high), low + (x - low) % (high - low), x)
 
 
 def _splines(state: SmoothState) -> Splines:

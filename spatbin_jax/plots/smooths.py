@@ -8,7 +8,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.plots.style import BLUE, literal, panels
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.smooths import smooth_curves, smoothed_values, smooths_table
+from spatbin_jax.results.smooths import smooth_curves, smooths_table
 
 _MOST_TICKS = 1000
 
@@ -23,7 +23,7 @@ def smooths_figure(fit: FitRecord) -> Any:
         axes.axhline(0, color="black", linewidth=0.6)
         axes.fill_between(curve.index, curve.lower, curve.upper, color=BLUE, alpha=0.18, linewidth=0)
         axes.plot(curve.index, curve.estimate, color=BLUE)
-        values = np.sort(smoothed_values(fit, smooth)[1])
+        values = np.sort(fit.design.smooth_values(smooth.name, fit.source.covariates)[1])
         ticks = np.unique(values[evenly(len(values), _MOST_TICKS)])
         axes.vlines(ticks, 0, 0.03, transform=axes.get_xaxis_transform(), color="black", linewidth=0.5, alpha=0.5)
         axes.set(xlabel=literal(curve.index.name), ylabel=f"effect on the {fit.model.name} scale")

@@ -40,7 +40,7 @@ def _in_words(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:.6g}"
 
 
-def _warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
+def warn_if_far(known: np.ndarray, new: np.ndarray, rows: Rows) -> None:
     beyond = np.linalg.norm(new - np.clip(new, known.min(axis=0), known.max(axis=0)), axis=1)
     if (far := beyond > (width := diameter(known))).any():
         warn(
@@ -56,7 +56,7 @@ def predicted(fit: FitRecord, new: Any, level: float, marginal: bool) -> Surface
     rows = fit.design.rows(new, fitted=fit.source)
     known, sites = fit.arrangement.sites, as_sites(rows, fit.design.lonlat, fit.arrangement.basis)
     if not marginal:
-        _warn_if_far(known.coords, sites.coords, rows)
+        warn_if_far(known.coords, sites.coords, rows)
     table = np.full((len(rows.index), 3), np.nan)
     with showing(None), computing():
         table[rows.kept] = np.column_stack(fit.model.predict(fit.estimate, known, sites, level, marginal))

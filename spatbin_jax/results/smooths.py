@@ -33,10 +33,3 @@ def smooths_table(fit: FitRecord) -> pd.DataFrame:
         columns = len(fit.design.smooth_columns(one.name))
         rows[one.name] = columns - (one.stop - one.start) + float(fit.estimate.details["edf"][one.name]), columns
     return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "max_edf"])
-
-
-def smoothed_values(fit: FitRecord, smooth: Smooth) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that a smooth applies to, among those that were fitted, and its covariate in them."""
-    applies = fit.arrangement.in_row_order(fit.arrangement.sites.X[:, smooth.start : smooth.stop].any(axis=1))
-    covariate = fit.design.smooth_curve(smooth.name, 2)[0]
-    return np.flatnonzero(applies), fit.source.covariates[covariate].to_numpy(float)[applies]

@@ -9,7 +9,7 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.groups import Group
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.smooths import smoothed_values, smooths_table
+from spatbin_jax.results.smooths import smooths_table
 from spatbin_jax.results.varying import covariate_of
 
 # On the link's scale. The likelihood is so flat below this that a search can stop anywhere short of its limit.
@@ -107,7 +107,7 @@ def _cramped_smooths(fit: FitRecord) -> Iterator[Fault]:
 def _smooths_of_coordinates(fit: FitRecord) -> Iterator[Fault]:
     # Whoever holds the field's strength has already decided what is left for the smooth.
     for one in fit.design.structure.smooths if _field_sizes(fit.estimate) else ():
-        rows, values = smoothed_values(fit, one)
+        rows, values = fit.design.smooth_values(one.name, fit.source.covariates)
         # By its values and not its name, since a copy in other units is the same coordinate.
         if any(_nearly_equal(values, axis) for axis in fit.source.coords[rows].T):
             yield Fault(

@@ -4,16 +4,20 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import as_frame
+from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.results.record import FitRecord
 
 
 def time_label(time: Any) -> str:
     """2003 and not 2003.0; a date without its midnight."""
-    return f"{time:.12g}" if isinstance(time, numbers.Real) else str(time).removesuffix(" 00:00:00")
+    if isinstance(time, numbers.Real):
+        return f"{time:.12g}"
+    return without_midnight(str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time))
 
 
 def times_record(fit: FitRecord) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.structure import Varying
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.options import LEVEL
+from spatbin_jax.results.prediction import warn_if_far
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
@@ -45,11 +46,12 @@ def _named(fit: FitRecord, term: Any) -> Varying:
 def coefficient_surface(fit: FitRecord, term: Any, new: Any, level: float) -> CoefficientSurface:
     LEVEL.check("level", level)
     varying, model = _named(fit, term), cast(LatentModel, fit.model)  # no other kind takes field(x)
-    rows, covariate = fit.design.rows(new, fitted=fit.source), covariate_of(varying)
+    rows, covariate = fit.design.without_terms().rows(new), covariate_of(varying)
+    known, at = fit.arrangement.sites, as_sites(rows, fit.design.lonlat)
+    warn_if_far(known.coords, at.coords, rows)
     contrast = fit.arrangement.basis[fit.design.terms.index(covariate)]
     with showing(None), computing():
-        at = as_sites(rows, fit.design.lonlat)
-        mean, error = model.varying_coefficient(fit.estimate, fit.arrangement.sites, varying, at, contrast)
+        mean, error = model.varying_coefficient(fit.estimate, known, varying, at, contrast)
     margin = critical_value(level, np.inf) * error
     columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
     return CoefficientSurface(fit, covariate, rows.coords, pd.DataFrame(columns, rows.index[rows.kept]), level)
