@@ -27,7 +27,7 @@ _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR", 
 Row = dict[str, Any]
 
 
-def _environment() -> dict[str, str]:
+def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in _UNSET}
 
 
@@ -40,7 +40,7 @@ def show_blas(with_r: bool = False) -> None:
     commands = {"Python": [sys.executable, "-c", probe]}
     if with_r:
         commands["R"] = ["Rscript", "-e", 'cat(extSoftVersion()[["BLAS"]])']
-    env = _environment()
+    env = environment()
     show_row("BLAS", {name: subprocess.check_output(one, env=env, text=True).strip() for name, one in commands.items()})
 
 
@@ -110,7 +110,7 @@ class Task:
         else:
             more = {"side": side, "terms": self.terms, "method": method, "checkout": str(checkout)}
             command = [sys.executable, str(HERE / "one_fit.py"), json.dumps(job | more)]
-        env = _environment() | {"SPATBIN_CACHE": cache, "PYTHONPATH": str(checkout)}
+        env = environment() | {"SPATBIN_CACHE": cache, "PYTHONPATH": str(checkout)}
         try:
             seconds, done = timed(
                 lambda: subprocess.run(command, env=env, stdout=subprocess.PIPE, text=True, timeout=cap)
