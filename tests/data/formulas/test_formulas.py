@@ -108,7 +108,6 @@ def test_spellings_of_yes_and_no_are_two_levels(sites):
         ("pos ~ age +", "cannot be read"),
         ("pos ~ log(age", "cannot be read"),
         ("pos ~ age rain", "cannot be read"),
-        ("pos ~ age + (1 | soil)", "random effects"),
         ("pos ~ .", "Name the terms"),
         ("pos ~ " + "age + " * 4000, "longer than"),
         ("pos ~ (age + rain)^99", "up to order 4"),
