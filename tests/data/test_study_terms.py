@@ -59,8 +59,8 @@ def test_slopes_and_fields_carry_their_values(sites):
 
 
 def test_earlier_formulas_keep_their_meaning(sites):
-    table = sites.assign(s=sites.age, field=sites.rain, **{"s(age)": sites.year, "wet|dry": sites.tested})
-    terms = "s + field + s:field + s(age) + wet|dry + I(s > 5 | (field > 0 || s < 2)) + {s > 7 | field > 1}"
+    table = sites.assign(s=sites.age, field=sites.rain, **{"s(depth)": sites.year, "wet|dry": sites.tested})
+    terms = "s + field + s:field + s(depth) + wet|dry + I(s > 5 | (field > 0 || s < 2)) + {s > 7 | field > 1}"
     design, rows = build(terms + " + I(soil in ['clay', '(1 | s(x))'])", table)
     assert design.structure == Structure() and not rows.inputs
     either = [(sites.age > 5) | (sites.rain > 0) | (sites.age < 2), (sites.age > 7) | (sites.rain > 1)]

@@ -86,7 +86,7 @@ def separate(source: str, expand: Callable[[str], Terms], readable: Callable[[st
     for name in named:
         if named.count(name) > 1:
             raise InputError(f"The formula has {shortened(readable(name))} twice. Remove one.")
-    return rest.strip().removeprefix("+").strip() or "1", Special(tuple(groups), tuple(smooths), tuple(fields))
+    return re.sub(r"^\+ *(?=.)", "", rest.strip()) or "1", Special(tuple(groups), tuple(smooths), tuple(fields))
 
 
 def smooth_name(term: SmoothTerm) -> str:
