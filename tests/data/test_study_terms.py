@@ -123,7 +123,7 @@ def test_yearly_dates_are_in_years_and_numbers_stay_as_they_are(sites):
     design, rows = build("1", sites.assign(day=sites.year.astype(str) + "-07-01"), time="day")
     assert design.time_unit == "years"
     np.testing.assert_allclose(rows.inputs[TIME], sites.year - 1969.5, atol=0.01)
-    with pytest.raises(InputError, match="holds numbers, but the fit's times were dates.*2019-07-01"):
+    with pytest.raises(InputError, match=r"holds numbers, but the fit's times were dates.*2019-07-01"):
         design.rows(sites.assign(day=2020))
     design, rows = prepare("~ C(year)", sites, coords="x,y", time="year")
     assert design.time_unit is None and design.times == sorted(set(sites.year)) and design.structure.timed
