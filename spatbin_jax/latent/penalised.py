@@ -142,7 +142,7 @@ class PenalisedObjective(LatentObjective):
         follow = -np.linalg.lstsq(held, self._information[:count, count:])[0] if self._in_data.any() else held
         self._anchor, self._drift, self._changes = whole[count:], np.zeros(len(self._drift)), {}
         here = self.inner.sampled_curvature(whole) if self._in_data.any() else held
-        for place in np.flatnonzero(self._in_data):
+        for place in np.flatnonzero(self._in_data).tolist():
             lower, upper = (limit[self.space.coefficients + place] for limit in self.bounds)
             size = min(0.05, 0.02 * (upper - lower)) * (1 if whole[count + place] < (lower + upper) / 2 else -1)
             moved = whole + size * np.r_[follow[:, place], np.arange(len(self._drift)) == place]

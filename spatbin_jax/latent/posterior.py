@@ -86,8 +86,8 @@ class Given:
             return Part(self.wide.mean[own], np.diag(self.wide.covariance)[own], self.wide.slope[own])
         # A level is looked for among the data around its first site.
         codes, rows = self.sites.inputs[grouping.codes], np.zeros(grouping.levels, np.int64)
-        first = locations(codes[:, None])[0]
-        rows[codes[first]] = first
+        firsts = locations(codes[:, None])[0]
+        rows[codes[firsts]] = firsts
         at = {"position": inputs_of(self.sites, ())["position"][np.repeat(rows, width)]}
         at[grouping.codes] = np.repeat(np.arange(grouping.levels), width)
         if grouping.values:
