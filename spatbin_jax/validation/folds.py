@@ -140,7 +140,7 @@ def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
                 raise InputError(
                     Message(
                         "{!r} is {} only in fold {}, in {}, so a fit to the other folds cannot predict there. Merge "
-                        "such levels. {}",
+                        "such levels; or with the probit or the logit, make the factor a group, as in (1 | g). {}",
                         name,
                         listing(factor[unseen].unique()),
                         fold,
