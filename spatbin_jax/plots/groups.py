@@ -31,7 +31,7 @@ def groups_figure(fit: FitRecord) -> Any:
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set_xlabel(f"effect on the {fit.model.name} scale")
         axes.locator_params(axis="x", nbins=6)
-        axes.set_title(literal(title), loc="left")
+        axes.set_title(literal(f"{title}, {len(table):,} levels"), loc="left")
     figure.supxlabel("Lines are 95% intervals.", fontsize="small", x=0.01, ha="left")
     return figure
 
@@ -57,5 +57,6 @@ def _draw_crowd(axes: Any, ranked: pd.DataFrame) -> None:
     style = {"linewidth": np.clip(120 / count, 0.3, 1.2), "alpha": np.clip(300 / count, 0.05, 0.5)}
     axes.hlines(ranks, ranked.lower, ranked.upper, color=BLUE, rasterized=dense, **style)
     axes.plot(ranked.estimate, ranks, ".", color="black", markersize=np.clip(300 / count, 1.5, 4), rasterized=dense)
-    axes.set_yticks([1, count], [_short(level) for level in ranked.index[[0, -1]]], fontsize="small")
-    axes.set_ylabel(f"{count:,} levels, ranked")
+    # A bare label such as 48 would read as a rank.
+    ends = [f"lowest:\n{_short(ranked.index[0])}", f"highest:\n{_short(ranked.index[-1])}"]
+    axes.set_yticks([1, count], ends, fontsize="small")

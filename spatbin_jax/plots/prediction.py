@@ -37,18 +37,24 @@ class _Sheet:
         axes.set_title(literal(title), loc="left")
         return drawn
 
-    def draw_width(self, axes: Any, table: Any, level: float) -> list[str]:
+    def draw_width(self, axes: Any, table: Any, level: float, time: float | None = None) -> list[str]:
         """The width of the intervals, under the data's sites if they are few. Returns what the caption should add."""
         title = f"Width of its {100 * level:g}% interval"
         drawn = self.draw(axes, table.upper - table.lower, title, cmap="YlOrBr", vmin=0)
         axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
         known, middle = self.known, (self.new.min(axis=0) + self.new.max(axis=0)) / 2
-        if len(known) > _MOST_MARKED or self.fit.model.on_lattice:
+        sites = self.fit.arrangement.sites
+        rows = np.ones(len(sites), bool) if time is None else sites.inputs[TIME] == time
+        visited = np.bincount(self.which, rows) > 0
+        if not visited.any():
+            return ["There are no data at this time."]
+        if (count := visited.sum()) > _MOST_MARKED or self.fit.model.on_lattice:
             return []
-        shown = np.all(np.abs(known - middle) <= 0.6 * max(self.wide, self.tall), axis=1)
-        faces = np.where(np.bincount(self.which, self.fit.arrangement.sites.y) > 0, "white", "black")[shown]
-        axes.scatter(*known[shown].T, s=np.clip(3000 / len(known), 3, 12), c=faces, edgecolors="grey", linewidths=0.4)
-        return ["Dots are the data: white with a yes, black with none."] if shown.any() else []
+        shown = visited & np.all(np.abs(known - middle) <= 0.6 * max(self.wide, self.tall), axis=1)
+        faces = np.where(np.bincount(self.which, rows * sites.y) > 0, "white", "black")[shown]
+        axes.scatter(*known[shown].T, s=np.clip(3000 / count, 3, 12), c=faces, edgecolors="grey", linewidths=0.4)
+        data = "the data" if time is None else "this time's data"
+        return [f"Dots are {data}: white with a yes, black with none."] if shown.any() else []
 
 
 def _caption(figure: Any, sentences: list[str]) -> None:
@@ -60,12 +66,13 @@ def _caption(figure: Any, sentences: list[str]) -> None:
 def map_figure(surface: Surface) -> Any:
     fit, table = surface.fit, surface.table[surface.rows.kept]
     sheet, caption = _Sheet(fit, surface.rows.coords), [f"At {surface.held}."] if surface.held else []
-    if fit.design.time is not None and np.ptp(surface.rows.inputs[TIME]) > 0:
+    times = surface.rows.inputs.get(TIME)
+    if times is not None and np.ptp(times) > 0:
         return _by_time(surface, sheet, caption)
     figure, (left, right) = panels(2, height=sheet.height)
     drawn = sheet.draw(left, table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
     figure.colorbar(drawn, ax=left, shrink=0.8)
-    _caption(figure, caption + sheet.draw_width(right, table, surface.level))
+    _caption(figure, caption + sheet.draw_width(right, table, surface.level, None if times is None else times[0]))
     return figure
 
 

@@ -61,7 +61,7 @@ def _maps_by_time(fit: FitRecord) -> Any:
 def _term_sections(fit: FitRecord) -> Sections:
     structure, sections = fit.design.structure, dict[str, tuple[str, Callable[[], Any]]]()
     if structure.smooths:
-        guide = "Each curve averages zero over the data. One effective degree of freedom (edf) is a straight line."
+        guide = "Each curve is centred on zero. One effective degree of freedom (edf) is a straight line."
         sections["Smooths"] = guide, partial(fit_figure, fit, "smooths")
     if structure.groupings:
         guide = "How far each level lies from the average. Levels with few data are drawn towards zero."

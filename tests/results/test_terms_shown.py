@@ -12,7 +12,7 @@ from scipy import special
 import spatbin_jax as sb
 from spatbin_jax.cli.fit import _record
 from spatbin_jax.cli.output import print_json
-from spatbin_jax.plots import groups
+from spatbin_jax.plots import groups, report
 from spatbin_jax.results import checks
 from tests.support import XY
 
@@ -104,7 +104,7 @@ def test_the_plot_of_a_smooth_has_its_curve_and_its_data(fit, hauls):
 def test_the_plot_of_groups_ranks_the_levels_and_keeps_their_names_as_text(fit):
     figure = fit.plot("groups")
     figure.draw_without_rendering()
-    assert [axes.get_title("left") for axes in figure.axes] == ["Intercept | vessel", "a | vessel"]
+    assert [axes.get_title("left") for axes in figure.axes] == ["Intercept | vessel, 6 levels", "a | vessel, 6 levels"]
     names = [label.get_text() for label in figure.axes[0].get_yticklabels()]
     assert names == ["Zoe", "Bo", r"Eve\x1b[2J", r"\$x^\$", "<b>Ann</b>", "Kim"]
 
@@ -114,7 +114,7 @@ def test_of_thousands_of_levels_only_the_ends_are_named(fit, monkeypatch):
     table = pd.DataFrame({"estimate": estimate, "lower": estimate - 1, "upper": estimate + 1})
     monkeypatch.setattr(groups, "random_effects", lambda _: {"village": table})
     (axes,) = fit.plot("groups").axes
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["v4999", "v0"]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["lowest:\nv4999", "highest:\nv0"]
     assert len(axes.collections[0].get_segments()) == 5000 and axes.figure.get_figheight() < 5
 
 
@@ -131,7 +131,9 @@ def test_maps_by_time(fit):
     assert not np.allclose(*expected, atol=0.01)
     one = fit.plot_map(cells, time="2019-06-01")
     np.testing.assert_allclose(drawn(one.axes[0]), expected[1])
-    assert "date = 2019-06-01" in one.get_supxlabel()
+    assert "date = 2019-06-01" in one.get_supxlabel() and "this time's data" in one.get_supxlabel()
+    unsurveyed = fit.plot_map(cells, time="2020-06-01")
+    assert "no data at this time" in unsurveyed.get_supxlabel() and len(unsurveyed.axes[1].collections) == 1
     both = pd.concat([cells.assign(date=date) for date in DATES[1::-1]])
     for axes, date, values in zip(fit.plot_map(both).axes, DATES, expected, strict=False):
         assert axes.get_title("left") == f"date = {date:%Y-%m-%d}"
@@ -140,7 +142,9 @@ def test_maps_by_time(fit):
         fit.plot_map(both, time="2019-06-01")
 
 
-def test_the_report_has_every_kind_of_term(fit, tmp_path):
+def test_the_report_has_every_kind_of_term(fit, tmp_path, monkeypatch):
+    # Coarse maps are quicker, and show as well that each section is there.
+    monkeypatch.setattr(report, "grid", lambda fit, cells=None: fit.grid(cells=6))
     fit.report(tmp_path / "fit.html")
     page = (tmp_path / "fit.html").read_text(encoding="utf-8")
     for heading in ("Smooths", "Groups", "Coefficient of heat over space", "Probability by time"):
