@@ -52,8 +52,7 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
         recentring=carried(uncertainty.recentring),
     )
     effects = _wide_effects(u[len(shown) :], covariance, columns, groups) if model.wide else None
-    informed = 1 - np.einsum("ij,ji->i", penalty.covariance, penalty.precision)
-    edf = {one.name: float(informed[one.start - terms : one.stop - terms].sum()) for one in model.smooths}
+    edf = {one.name: float(penalty.informed[one.start - terms : one.stop - terms].sum()) for one in model.smooths}
     return replace(
         estimate,
         space=replace(estimate.space, coefficients=columns),

@@ -1,7 +1,7 @@
 """The latent likelihood with penalised coefficients u integrated out, by Laplace's approximation.
 
-The optimiser sees only the other parameters. For each value of those, Newton's method finds u. The data's curvature
-in u takes a pass over the blocks, so it is held fixed during a climb, and renewed between climbs.
+The optimiser sees only the other parameters. For each value of those, a quasi-Newton search finds u. The data's
+curvature in u takes a pass over the blocks, so it is only rescaled during a climb, and measured again between climbs.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.batches import Curvature
 from spatbin_jax.latent.objectives import LatentObjective, LeanObjective
-from spatbin_jax.latent.penalty import Penalty, Prior
+from spatbin_jax.latent.penalty import DataCurvature, Penalty, Prior
 from spatbin_jax.runtime import progress
 
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 10, 30
@@ -39,6 +39,16 @@ def without(information: np.ndarray, places: slice) -> tuple[np.ndarray, np.ndar
     return information[np.ix_(rest, rest)] + information[rest][:, places] @ follow, follow
 
 
+def _bfgs_step(inverse: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], gradient: np.ndarray) -> np.ndarray:
+    """Newton's step, with the `inverse` curvature corrected by each pair of a move and the gradient's fall over it."""
+    if not pairs:
+        return inverse @ gradient
+    move, fall = pairs[-1]
+    along = move @ gradient / (move @ fall)
+    step = _bfgs_step(inverse, pairs[:-1], gradient - along * fall)
+    return step + (along - fall @ step / (move @ fall)) * move
+
+
 class PenalisedObjective(LatentObjective):
     caution, has_scores = 3, False
 
@@ -50,10 +60,11 @@ class PenalisedObjective(LatentObjective):
         self._in_data, self._settled = in_data & space.free[space.coefficients :], self.tolerance
         self.places = slice(space.coefficients, inner.space.coefficients)
         self._first_u, self._state = u, _State(*3 * [np.zeros(0)])
-        # The data's information in `whole`, where it was found, and its derivatives in the spatial parameters.
-        self._information, self._anchor = np.zeros((0, 0)), np.zeros(len(in_data))
+        # The data's information in `whole`, and its derivatives in the spatial parameters.
+        self._information = np.zeros((0, 0))
         self._changes: dict[int, np.ndarray] = {}
-        self._drift = np.zeros(len(in_data))  # the slope that those give to the log-likelihood
+        self._in_u = DataCurvature(self._information, np.zeros(len(in_data)), np.zeros((prior.size, len(in_data))))
+        self._drift = np.zeros(len(in_data))  # what they add to the log-likelihood's slope, beyond the rescaling
 
     @property
     def u(self) -> np.ndarray:
@@ -63,7 +74,7 @@ class PenalisedObjective(LatentObjective):
         return np.insert(theta, self.space.coefficients, u)
 
     def penalty(self, theta: np.ndarray) -> Penalty:
-        return self.prior.at(theta[self.space.coefficients :], self._information[self.places, self.places])
+        return self.prior.at(theta[self.space.coefficients :], self._in_u)
 
     def _begin(self, theta: np.ndarray) -> bool:
         whole = self._whole(theta, self._first_u)
@@ -79,6 +90,8 @@ class PenalisedObjective(LatentObjective):
         self.inner.bounds = self._whole(lower, -endless), self._whole(upper, endless)
         free = np.r_[np.ones(self.places.stop, bool), self._in_data]
         self._information = self.inner.information(self._state.whole, self._state.gradient, free)
+        spatial = self._state.whole[self.places.stop :]
+        self._in_u = DataCurvature(self._information[self.places, self.places], spatial, 0 * self._in_u.rates)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         if not (self._information.size or self._begin(theta)) or not np.all(np.isfinite(self._information)):
@@ -86,7 +99,8 @@ class PenalisedObjective(LatentObjective):
         penalty, places, last = self.penalty(theta), self.places, self._state
         expected = last.gradient - self._information @ (self._whole(theta, self.u) - last.whole)
         u, step = self.u, penalty.covariance @ (expected[places] - penalty.precision @ self.u)
-        best, length = -np.inf, 1.0
+        best, length, residual = -np.inf, 1.0, np.zeros(0)
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_MOST_NEWTON_STEPS):
             whole = self._whole(theta, trial := u + length * step)
             value, gradient = self.inner(whole)
@@ -96,8 +110,10 @@ class PenalisedObjective(LatentObjective):
                     break
                 length /= 4
                 continue
-            residual = gradient[places] - penalty.precision @ trial
-            u, best, step, length = trial, value, penalty.covariance @ residual, 1.0
+            before, residual = residual, gradient[places] - penalty.precision @ trial
+            if before.size and (trial - u) @ (before - residual) > 0:
+                pairs.append((trial - u, before - residual))
+            u, best, step, length = trial, value, _bfgs_step(penalty.covariance, pairs, residual), 1.0
             if residual @ step < self._settled:
                 self._state = _State(theta, whole, gradient)
                 return self._at_mode(theta, value + residual @ step / 2, gradient, step, penalty)
@@ -109,14 +125,15 @@ class PenalisedObjective(LatentObjective):
         """The last, short Newton step is allowed for without being taken."""
         spatial = theta[self.space.coefficients :]
         gradient = np.delete(gradient - self._information[:, self.places] @ step, self.places)
-        gradient[self.space.coefficients :] += self.prior.gradient(spatial, self.u + step, penalty) + self._drift
-        return value + penalty.log_volume + self._drift @ (spatial - self._anchor), gradient
+        gradient[self.space.coefficients :] += self.prior.gradient(spatial, self.u + step, penalty, self._in_u)
+        gradient[self.space.coefficients :] += self._drift
+        return value + penalty.log_volume + self._drift @ (spatial - self._in_u.anchor), gradient
 
     def joint_information(self, theta: np.ndarray) -> np.ndarray:
         """In the coefficients, u and the spatial parameters."""
         self.settle_at(theta)
         found, terms = self._information.copy(), self.space.coefficients
-        found[terms:, terms:] += self.prior.information(theta[terms:], self.u, found[self.places, self.places])
+        found[terms:, terms:] += self.prior.information(theta[terms:], self.u, self._in_u)
         return found
 
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -126,11 +143,7 @@ class PenalisedObjective(LatentObjective):
         return None
 
     def _renew(self, theta: np.ndarray) -> None:
-        """The curvature here, and how it changes with the spatial parameters as the coefficients follow them.
-
-        The field weakens what the data say of u. Without that change its variance would come out too low, as
-        maximum likelihood's does beside restricted likelihood's.
-        """
+        """The curvature here, and how it changes with the spatial parameters as the coefficients follow them."""
         progress.report("Curvature in the penalised coefficients")
         self.settle_at(theta)
         self._measure()
@@ -139,15 +152,17 @@ class PenalisedObjective(LatentObjective):
         count, whole, penalty = self.places.stop, self._state.whole, self.penalty(theta)
         held = self._information[:count, :count].copy()
         held[self.places, self.places] += penalty.precision
-        follow = -np.linalg.lstsq(held, self._information[:count, count:])[0] if self._in_data.any() else held
-        self._anchor, self._drift, self._changes = whole[count:], np.zeros(len(self._drift)), {}
+        follow = -np.linalg.lstsq(held, self._information[:count, count:])[0]
+        self._drift, self._changes = np.zeros(len(self._drift)), {}
         here = self.inner.sampled_curvature(whole) if self._in_data.any() else held
         for place in np.flatnonzero(self._in_data).tolist():
             lower, upper = (limit[self.space.coefficients + place] for limit in self.bounds)
             size = min(0.05, 0.02 * (upper - lower)) * (1 if whole[count + place] < (lower + upper) / 2 else -1)
             moved = whole + size * np.r_[follow[:, place], np.arange(len(self._drift)) == place]
             self._changes[place] = change = (self.inner.sampled_curvature(moved) - here) / size
-            self._drift[place] = -np.sum(penalty.covariance * change[self.places, self.places]) / 2
+            own, seen = change[self.places, self.places], np.diag(here)[self.places]
+            self._in_u.rates[:, place] = rates = np.divide(np.diag(own), seen, np.zeros(len(own)), where=seen > 0)
+            self._drift[place] = (penalty.informed @ rates - np.sum(penalty.covariance * own)) / 2
 
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
         # The first curvature is from far away, so the first climb is rough.
@@ -179,7 +194,7 @@ class PenalisedObjective(LatentObjective):
         spatial, found = here if spatial is None else spatial, self._information[:count, :count].copy()
         for place, change in self._changes.items():
             found += change * (spatial - here)[place]
-        found[self.places, self.places] += self.prior.at(spatial, found[self.places, self.places]).precision
+        found[self.places, self.places] += self.prior.at(spatial, self._in_u).precision
         information = without(found, self.places)[0]
         return Curvature(information, np.zeros_like(information))
 

@@ -33,6 +33,27 @@ class Penalty(NamedTuple):
     covariance: np.ndarray  # (H + S)⁻¹
     log_volume: float  # (log|S| - log|H + S|) / 2
 
+    @property
+    def informed(self) -> np.ndarray:
+        """Each coefficient's effective degrees of freedom."""
+        return 1 - np.einsum("ij,ji->i", self.covariance, self.precision)
+
+
+class DataCurvature(NamedTuple):
+    """H, as measured at one value of the spatial parameters, and scaled to follow them nearby.
+
+    The field weakens what the data say of u. If H did not follow, the field's variance would come out too low, as
+    maximum likelihood's does beside restricted likelihood's.
+    """
+
+    measured: np.ndarray
+    anchor: np.ndarray  # where it was measured
+    rates: np.ndarray  # (u, spatial): the derivatives of the logarithm of its diagonal
+
+    def at(self, spatial: np.ndarray) -> np.ndarray:
+        scale = np.exp(self.rates @ (spatial - self.anchor) / 2)
+        return self.measured * np.outer(scale, scale)
+
 
 def _of_smooth(name: str, params: Params) -> np.ndarray:
     return np.array([[params[name]]])
@@ -64,17 +85,17 @@ class Prior:
         params = {one.name: one.natural(value) for one, value in zip(self.space.spatial, spatial, strict=True)}
         return [run.covariance(params) for run in self.runs]
 
-    def at(self, spatial: np.ndarray, curvature: np.ndarray) -> Penalty:
+    def at(self, spatial: np.ndarray, curvature: DataCurvature) -> Penalty:
         precision, log_determinant = np.zeros((self.size, self.size)), 0.0
         for run, covariance in zip(self.runs, self._covariances(spatial), strict=True):
             precision[run.places[:, :, None], run.places[:, None]] = np.linalg.inv(covariance)
             log_determinant -= len(run.places) * np.linalg.slogdet(covariance)[1]
-        factor = linalg.cho_factor(curvature + precision, lower=True, check_finite=False)
+        factor = linalg.cho_factor(curvature.at(spatial) + precision, lower=True, check_finite=False)
         inverse = linalg.cho_solve(factor, np.eye(self.size), check_finite=False)
         return Penalty(precision, inverse, log_determinant / 2 - np.log(np.diag(factor[0])).sum())
 
-    def gradient(self, spatial: np.ndarray, u: np.ndarray, penalty: Penalty) -> np.ndarray:
-        """Of all that the prior adds, in the spatial parameters. It is zero at Fellner and Schall's fixed point."""
+    def gradient(self, spatial: np.ndarray, u: np.ndarray, penalty: Penalty, curvature: DataCurvature) -> np.ndarray:
+        """Of all that the prior adds, in the spatial parameters."""
         slopes = []
         for run, covariance in zip(self.runs, self._covariances(spatial), strict=True):
             sets, inverse = u[run.places], np.linalg.inv(covariance)
@@ -85,17 +106,17 @@ class Prior:
             step = _STEP * (np.arange(len(spatial)) == place)
             changes = zip(slopes, self._covariances(spatial + step), self._covariances(spatial - step), strict=True)
             found[place] = sum(np.sum(slope * (above - below)) for slope, above, below in changes) / (2 * _STEP)
-        return found
+        return found - penalty.informed @ curvature.rates / 2
 
-    def information(self, spatial: np.ndarray, u: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    def information(self, spatial: np.ndarray, u: np.ndarray, curvature: DataCurvature) -> np.ndarray:
         """Minus the Hessian of all that the prior adds, in u and then the spatial parameters."""
         size, here = self.size, self.at(spatial, curvature)
-        found, gradient = np.zeros((size + len(spatial),) * 2), self.gradient(spatial, u, here)
+        found, gradient = np.zeros((size + len(spatial),) * 2), self.gradient(spatial, u, here, curvature)
         found[:size, :size] = here.precision
-        for place in self.moving:
+        for place in sorted({*self.moving, *np.flatnonzero(curvature.rates.any(axis=0)).tolist()}):
             moved = spatial + _STEP * (np.arange(len(spatial)) == place)
             there = self.at(moved, curvature)
             found[:size, size + place] = found[size + place, :size] = (there.precision - here.precision) @ u / _STEP
-            found[size:, size + place] = (gradient - self.gradient(moved, u, there)) / _STEP
+            found[size:, size + place] = (gradient - self.gradient(moved, u, there, curvature)) / _STEP
         found[size:, size:] = (found[size:, size:] + found[size:, size:].T) / 2
         return found
