@@ -11,7 +11,7 @@ import pytest
 import spatbin_jax as sb
 from spatbin_jax.models import MODELS
 from spatbin_jax.results.saved import storage
-from tests.results.saved.make import NEW, figures
+from tests.results.saved.make import figures, new_sites
 from tests.support import field, quick_fit
 
 SAVED = sorted((Path(__file__).parent / "saved").glob("v*/*.spatbin"))
@@ -71,7 +71,7 @@ def test_files_of_every_version_give_what_they_gave(path, tmp_path):
     tolerances = [1e-9] * len(exact) + [sampled] * 2
     for found, wanted, tolerance in zip(figures(fit), [*exact, marginal, conditional], tolerances, strict=True):
         np.testing.assert_allclose(found, wanted, atol=tolerance)
-    assert fit.index[0] == "site 0" and set(fit.grid()) == set(NEW)
+    assert fit.index[0] == "site 0" and set(fit.grid()) == set(new_sites(fit))
     fit.save(tmp_path / "again")
     assert_equal(fit, sb.load(tmp_path / "again"))
 

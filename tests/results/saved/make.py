@@ -13,10 +13,29 @@ from spatbin_jax.results.saved.storage import VERSION
 from tests.support import QUICK, field, quick_fit
 
 NEW = {"x": [3, 15], "y": [4, 8], "a": [0.5, -1.0], "soil": ["sand", "clay"], "o": [0.1, 0.0]}
+TERMS = {"w": [0.2, 0.7], "observer": ["o1", "unseen"], "year": [2020, 2023]}
+
+
+def new_sites(fit):
+    return NEW | TERMS if fit.design.structure else NEW
+
+
+def with_terms(table):
+    """A fit in blocks with every kind of term. Its observers are scattered, so they are penalised coefficients."""
+    rng, rows = np.random.default_rng(0), len(table)
+    observer, year = rng.integers(6, size=rows), rng.choice([2019, 2020, 2022], rows)
+    table = table.assign(w=rng.random(rows), observer=[f"o{one}" for one in observer], year=year, n=10)
+    logit = (
+        table.z + np.sin(6 * table.w) + observer / 3 + np.sin(table.y / 2 + year) + table.a * np.sin(table.x / 2) - 1
+    )
+    table["k"] = rng.binomial(10, 1 / (1 + np.exp(-logit)))
+    options = {"model": sb.SpatialLogit(temporal="ar1"), "method": "blocks", "time": "year", "trials": "n"}
+    return quick_fit("logit", table, "k ~ soil + s(w) + field(a) + (1 | observer)", offset="o", **options)
 
 
 def figures(fit):
-    tables = [fit.params, fit.bse, fit.conf_int(), fit.spatial, fit.predict(NEW, marginal=True), fit.predict(NEW)]
+    new = new_sites(fit)
+    tables = [fit.params, fit.bse, fit.conf_int(), fit.spatial, fit.predict(new, marginal=True), fit.predict(new)]
     return [np.asarray(table).tolist() for table in tables]
 
 
@@ -26,9 +45,9 @@ if __name__ == "__main__":
     cases = {name: (name, {}) for name in QUICK}
     # Short chains keep the file small, and give it a convergence problem to hold.
     cases["logit-mcmc"] = "logit", {"model": sb.SpatialLogit(knots=3), "method": "mcmc", "chains": 2, "draws": 300}
-    expected = {}
-    for file, (name, options) in cases.items():
-        fit = quick_fit(name, table, "z ~ poly(a, 2) + soil", offset="o", **options)
+    formula, expected = "z ~ poly(a, 2) + soil", {}
+    fits = {file: quick_fit(name, table, formula, offset="o", **options) for file, (name, options) in cases.items()}
+    for file, fit in (fits | {"logit-terms": with_terms(table)}).items():
         fit.save(folder / f"{file}.spatbin")
         expected[file] = figures(fit)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
