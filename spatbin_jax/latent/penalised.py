@@ -6,6 +6,7 @@ curvature in u takes a pass over the blocks, so it is only rescaled during a cli
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,18 @@ from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.batches import Curvature
+from spatbin_jax.latent.data_curvature import SHORT, DataCurvature
 from spatbin_jax.latent.objectives import LatentObjective, LeanObjective
-from spatbin_jax.latent.penalty import DataCurvature, Penalty, Prior
+from spatbin_jax.latent.penalty import Penalty, Prior
 from spatbin_jax.runtime import progress
 
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 10, 30
 
 # The curvature need not be renewed once the parameters that it depends on move by less than this.
 _SMALL_MOVE = 0.05
+
+# Below this product of a parameter's influence on the curvature and its variance, the influence is taken as linear.
+_SLIGHT = 0.2
 
 
 class _State(NamedTuple):
@@ -63,8 +68,7 @@ class PenalisedObjective(LatentObjective):
         # The data's information in `whole`, and its derivatives in the spatial parameters.
         self._information = np.zeros((0, 0))
         self._changes: dict[int, np.ndarray] = {}
-        self._in_u = DataCurvature(self._information, np.zeros(len(in_data)), np.zeros((prior.size, len(in_data))))
-        self._drift = np.zeros(len(in_data))  # what they add to the log-likelihood's slope, beyond the rescaling
+        self._in_u = DataCurvature.held(self._information, *2 * [np.ones(len(in_data))])
 
     @property
     def u(self) -> np.ndarray:
@@ -91,7 +95,10 @@ class PenalisedObjective(LatentObjective):
         free = np.r_[np.ones(self.places.stop, bool), self._in_data]
         self._information = self.inner.information(self._state.whole, self._state.gradient, free)
         spatial = self._state.whole[self.places.stop :]
-        self._in_u = DataCurvature(self._information[self.places, self.places], spatial, 0 * self._in_u.rates)
+        lower, upper = lower[self.space.coefficients :], upper[self.space.coefficients :]
+        units = np.where([one.log for one in self.space.spatial], 1, np.clip((upper - lower) / 2.5, 1e-3, 30))
+        units *= np.where(spatial < (lower + upper) / 2, 1, -1)
+        self._in_u = DataCurvature.held(self._information[self.places, self.places], spatial, units)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         if not (self._information.size or self._begin(theta)) or not np.all(np.isfinite(self._information)):
@@ -126,8 +133,7 @@ class PenalisedObjective(LatentObjective):
         spatial = theta[self.space.coefficients :]
         gradient = np.delete(gradient - self._information[:, self.places] @ step, self.places)
         gradient[self.space.coefficients :] += self.prior.gradient(spatial, self.u + step, penalty, self._in_u)
-        gradient[self.space.coefficients :] += self._drift
-        return value + penalty.log_volume + self._drift @ (spatial - self._in_u.anchor), gradient
+        return value + penalty.log_volume, gradient
 
     def joint_information(self, theta: np.ndarray) -> np.ndarray:
         """In the coefficients, u and the spatial parameters."""
@@ -142,27 +148,38 @@ class PenalisedObjective(LatentObjective):
     def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> None:
         return None
 
-    def _renew(self, theta: np.ndarray) -> None:
+    def _renew(self, optimum: Optimum) -> None:
         """The curvature here, and how it changes with the spatial parameters as the coefficients follow them."""
         progress.report("Curvature in the penalised coefficients")
-        self.settle_at(theta)
+        self.settle_at(optimum.theta)
         self._measure()
-        if not np.all(np.isfinite(self._information)):
+        if not (np.all(np.isfinite(self._information)) and self._in_data.any()):
             return
-        count, whole, penalty = self.places.stop, self._state.whole, self.penalty(theta)
-        held = self._information[:count, :count].copy()
-        held[self.places, self.places] += penalty.precision
+        count, whole, penalty, own = self.places.stop, self._state.whole, self.penalty(optimum.theta), self._in_u
+        in_u, held = (self.places, self.places), self._information[:count, :count].copy()
+        held[in_u] += penalty.precision
         follow = -np.linalg.lstsq(held, self._information[:count, count:])[0]
-        self._drift, self._changes = np.zeros(len(self._drift)), {}
-        here = self.inner.sampled_curvature(whole) if self._in_data.any() else held
+
+        @cache
+        def after(*move: float) -> np.ndarray:
+            return self.inner.sampled_curvature(whole + np.r_[follow @ move, move])
+
+        here, self._changes = after(*0 * own.anchor), {}
+        seen = np.diag(here[in_u])
         for place in np.flatnonzero(self._in_data).tolist():
-            lower, upper = (limit[self.space.coefficients + place] for limit in self.bounds)
-            size = min(0.05, 0.02 * (upper - lower)) * (1 if whole[count + place] < (lower + upper) / 2 else -1)
-            moved = whole + size * np.r_[follow[:, place], np.arange(len(self._drift)) == place]
-            self._changes[place] = change = (self.inner.sampled_curvature(moved) - here) / size
-            own, seen = change[self.places, self.places], np.diag(here)[self.places]
-            self._in_u.rates[:, place] = rates = np.divide(np.diag(own), seen, np.zeros(len(own)), where=seen > 0)
-            self._drift[place] = (penalty.informed @ rates - np.sum(penalty.covariance * own)) / 2
+            move = SHORT * np.diag(own.units)[place]
+            self._changes[place] = change = (after(*move) - here) / move[place]
+            own.rates[:, place] = rates = np.divide(np.diag(change[in_u]), seen, np.zeros(len(seen)), where=seen > 0)
+            own.slope[place] = (penalty.informed @ rates - np.sum(penalty.covariance * change[in_u])) / 2
+            own.influence[place] = penalty.informed @ np.abs(rates * own.units[place])
+        # Second derivatives take more passes. They matter only where the data leave a parameter with influence vague.
+        free = np.flatnonzero(self.space.free)
+        vagueness = np.zeros(len(optimum.theta))
+        vagueness[free] = np.abs(np.diag(np.linalg.pinv(np.nan_to_num(optimum.information[np.ix_(free, free)]))))
+        weight = own.influence * np.minimum(vagueness[self.space.coefficients :] / own.units**2, 1)
+        if weight.max() > _SLIGHT:
+            places = np.flatnonzero(weight > _SLIGHT / 10).tolist()
+            self._in_u = own.bent(places, penalty.precision, lambda move: after(*move)[in_u])
 
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
         # The first curvature is from far away, so the first climb is rough.
@@ -170,8 +187,8 @@ class PenalisedObjective(LatentObjective):
         found, self._settled = run(start, tolerance=2.0), self.tolerance
         steps, moving = found.steps, self.space.coefficients + np.flatnonzero(self._in_data)
         for _ in range(_MOST_ROUNDS):
-            self._renew(before := found.theta)
-            found = run(before)
+            self._renew(found)
+            found = run(before := found.theta)
             steps, move = steps + found.steps, found.theta - before
             if np.all(np.abs(move[moving]) < _SMALL_MOVE) or abs(move @ found.information @ move) < 0.02:
                 return replace(found, steps=steps)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.data_curvature import DataCurvature
 from spatbin_jax.latent.groups import Group
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.terms import share_of_total
@@ -37,22 +38,6 @@ class Penalty(NamedTuple):
     def informed(self) -> np.ndarray:
         """Each coefficient's effective degrees of freedom."""
         return 1 - np.einsum("ij,ji->i", self.covariance, self.precision)
-
-
-class DataCurvature(NamedTuple):
-    """H, as measured at one value of the spatial parameters, and scaled to follow them nearby.
-
-    The field weakens what the data say of u. If H did not follow, the field's variance would come out too low, as
-    maximum likelihood's does beside restricted likelihood's.
-    """
-
-    measured: np.ndarray
-    anchor: np.ndarray  # where it was measured
-    rates: np.ndarray  # (u, spatial): the derivatives of the logarithm of its diagonal
-
-    def at(self, spatial: np.ndarray) -> np.ndarray:
-        scale = np.exp(self.rates @ (spatial - self.anchor) / 2)
-        return self.measured * np.outer(scale, scale)
 
 
 def _of_smooth(name: str, params: Params) -> np.ndarray:
@@ -92,7 +77,8 @@ class Prior:
             log_determinant -= len(run.places) * np.linalg.slogdet(covariance)[1]
         factor = linalg.cho_factor(curvature.at(spatial) + precision, lower=True, check_finite=False)
         inverse = linalg.cho_solve(factor, np.eye(self.size), check_finite=False)
-        return Penalty(precision, inverse, log_determinant / 2 - np.log(np.diag(factor[0])).sum())
+        log_volume = log_determinant / 2 - np.log(np.diag(factor[0])).sum() + curvature.remainder(spatial)[0]
+        return Penalty(precision, inverse, log_volume)
 
     def gradient(self, spatial: np.ndarray, u: np.ndarray, penalty: Penalty, curvature: DataCurvature) -> np.ndarray:
         """Of all that the prior adds, in the spatial parameters."""
@@ -106,7 +92,7 @@ class Prior:
             step = _STEP * (np.arange(len(spatial)) == place)
             changes = zip(slopes, self._covariances(spatial + step), self._covariances(spatial - step), strict=True)
             found[place] = sum(np.sum(slope * (above - below)) for slope, above, below in changes) / (2 * _STEP)
-        return found - penalty.informed @ curvature.rates / 2
+        return found - penalty.informed @ curvature.rates / 2 + curvature.remainder(spatial)[1]
 
     def information(self, spatial: np.ndarray, u: np.ndarray, curvature: DataCurvature) -> np.ndarray:
         """Minus the Hessian of all that the prior adds, in u and then the spatial parameters."""

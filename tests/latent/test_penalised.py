@@ -61,6 +61,18 @@ def test_a_penalised_fit_is_saved_checked_and_cross_validated(both, table, tmp_p
     assert scores.log_loss["spatial"] < scores.log_loss["plain"]
 
 
+def test_districts_that_the_field_could_stand_in_for_agree_with_the_dense_fit(table):
+    """The field's variance then changes what the data say of the districts, and the search must follow that."""
+    table = table.assign(g=(table.x // 3.4 * 3 + table.y // 3.4).astype(int))
+    effects = np.random.default_rng(1).normal(size=9)
+    table["k"] += np.random.default_rng(2).binomial(4, special.expit(1.5 * effects[table.g]))
+    study = {"coords": XY, "trials": "n", "data": table.assign(n=8)}
+    dense, penalised = (sb.fit(FORMULA, model=sb.SpatialLogit(block_size=size), **study) for size in (None, 300))
+    assert penalised.estimate.choices.wide and penalised.converged
+    assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
+    np.testing.assert_allclose(penalised.spatial.std_error, dense.spatial.std_error, rtol=0.1)
+
+
 def test_too_many_scattered_levels_are_refused_before_any_work(table, monkeypatch):
     monkeypatch.setattr(placement, "MOST_PENALISED", 10)
     with pytest.raises(sb.InputError, match=r"15 penalised coefficients \(15 for 'g'\), and the limit is 10"):
