@@ -62,15 +62,6 @@ def levels_covered(found: pd.DataFrame, effects: pd.DataFrame) -> dict[str, floa
     }
 
 
-def coefficient_map(fit: Any, new: pd.DataFrame) -> pd.DataFrame:
-    """The intervals that the figure shows: its two panels hold the estimate and the width of the interval about it."""
-    # Sites that fill much of a lattice are drawn as an image, whose cells come in this order.
-    ordered = new.sort_values(["y", "x"])
-    panels = fit.plot_map(ordered, term="field(a)").axes[:2]
-    estimate, width = (np.ma.compressed(panel.collections[0].get_array()) for panel in panels)
-    return pd.DataFrame({"lower": estimate - width / 2, "upper": estimate + width / 2}, ordered.index).loc[new.index]
-
-
 def functions_covered(fit: Any, survey: Survey, link: str, factor: float) -> dict[str, float]:
     held, found = slice(survey.rows, None), {}
     new = survey.table[held].drop(columns="z")
@@ -80,7 +71,7 @@ def functions_covered(fit: Any, survey: Survey, link: str, factor: float) -> dic
         band = fit.smooths["s(w)"]
         found["curve"] = share_covered(band, factor * survey.curve(band.index.to_numpy()))
     if survey.slope is not None:
-        found["coefficient map"] = share_covered(coefficient_map(fit, new), factor * survey.slope[held])
+        found["coefficient map"] = share_covered(fit.varying_coefficient("field(a)", new), factor * survey.slope[held])
     return found | {"map": share_covered(fit.predict(new), survey.chance(link)[held])}
 
 

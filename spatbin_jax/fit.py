@@ -106,6 +106,13 @@ class Fit(FitRecord):
         """
         return predicted(self, new, level, marginal).table
 
+    def varying_coefficient(self, term: str, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The whole coefficient of a term such as "field(depth)", at `new` sites or else on `grid()`.
+
+        The columns are `estimate`, `std_error`, `lower` and `upper`. The sites need only coordinates.
+        """
+        return coefficient_surface(self, term, self.grid() if new is None else new, level).table
+
     def grid(self, cells: int | None = None, spacing: float | None = None, at: Any = None) -> pd.DataFrame:
         """New sites for a map: square cells near the data, 100 along the longer side, or `cells`, or `spacing` apart.
 

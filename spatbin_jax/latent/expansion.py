@@ -58,7 +58,7 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
         space=replace(estimate.space, coefficients=columns),
         optimum=optimum,
         uncertainty=uncertainty,
-        details={**estimate.details, **({"edf": edf} if edf else {})},
+        details={**estimate.details, **({"penalised_edf": edf} if edf else {})},
         choices=replace(estimate.choices, wide_effects=effects),
     )
 

@@ -18,7 +18,8 @@ def describe_field(field: Field, space: Space, params: Params, gain: float | Non
     """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
     reach = field.reach(params)
     along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
-    notes = [f"The practical range, where the field's correlation falls to 0.05, is {reach:.4g}{along}."]
+    size = f"{reach:,.0f}" if 1000 <= reach < 1e9 else f"{reach:.4g}"
+    notes = [f"The practical range, where the field's correlation falls to 0.05, is {size}{along}."]
     if gain is not None and 2 * gain < special.chdtri(sum(not one.fixed for one in space.spatial), 0.05):
         notes.insert(
             0,
@@ -55,7 +56,9 @@ def describe_terms(model: LatentRegression) -> list[str]:
             f"the slopes by {one.grouping.name}" for one in terms if isinstance(one, Group) and one.grouping.values
         ]
         given += [one.label for one in terms if isinstance(one, VaryingField)]
-        over = "the field, groups' intercepts and times" if model.link.averaged else "the field"
+        timed = "variance[time]" in model.link.averaged
+        parts = ["the field", *["groups' intercepts"] * (len(model.link.averaged) > timed), *["times"] * timed]
+        over = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         notes = [f"The coefficients are marginal probits, averaged over {over}"]
         notes[0] += f", but given {' and '.join(given)}." if given else "."
         if terms:

@@ -155,7 +155,7 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
 
 def _events(fit: FitRecord) -> Check:
     sites, structure = fit.arrangement.sites, fit.design.structure
-    bends = sum(fit.estimate.details["edf"][one.name] for one in structure.smooths)
+    bends = sum(fit.estimate.details["penalised_edf"][one.name] for one in structure.smooths)
     coefficients = sites.X.shape[1] - structure.penalised_columns + bends
     yes, no = int(sites.y.sum()), int(np.sum(sites.trials - sites.y))
     finding, needed = f"There are {yes:,} yeses and {no:,} noes", round(_EVENTS_PER_PARAMETER * (coefficients + 1))

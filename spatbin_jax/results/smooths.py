@@ -31,5 +31,8 @@ def smooths_table(fit: FitRecord) -> pd.DataFrame:
     rows = {}
     for one in fit.design.structure.smooths:
         columns = len(fit.design.smooth_columns(one.name))
-        rows[one.name] = columns - (one.stop - one.start) + float(fit.estimate.details["edf"][one.name]), columns
+        rows[one.name] = (
+            columns - (one.stop - one.start) + float(fit.estimate.details["penalised_edf"][one.name]),
+            columns,
+        )
     return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "max_edf"])

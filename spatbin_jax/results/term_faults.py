@@ -8,6 +8,7 @@ import numpy as np
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.groups import Group
+from spatbin_jax.results.display import number
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.smooths import smooths_table
 from spatbin_jax.results.varying import covariate_of
@@ -31,10 +32,12 @@ class _Variance(NamedTuple):
 
 
 def term_faults(fit: FitRecord) -> list[Fault]:
-    faults = []
+    faults: list[Fault | None] = []
     for one in _variances(fit):
         if not fit.estimate.space.parameter(one.name).fixed:
             faults.append(_vanished(fit.estimate, one) or _duplicated(fit.estimate, one))
+    explained = {name for fault in faults if fault for name in fault.explains}
+    faults += _endless_ranges(fit, explained)
     return [*filter(None, faults), *_cramped_smooths(fit), *_smooths_of_coordinates(fit)]
 
 
@@ -93,10 +96,24 @@ def _nearly_singular(block: np.ndarray) -> bool:
     return bool(usable and abs(between) > _SAME_ESTIMATE * np.sqrt(first * second))
 
 
+def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
+    estimate, structure, diameter = fit.estimate, fit.design.structure, fit.arrangement.sites.scales.diameter
+    remedies = {one.name: f"Write {covariate_of(one)} in place of {one.name}." for one in structure.varying}
+    if structure.timed:
+        remedies["time"] = "Give each time an intercept in the formula, as a factor or a group."
+    for label, remedy in remedies.items():
+        name = f"range[{label}]"
+        # The fields share their smoothness, so their practical ranges are in proportion to their ranges.
+        reach = estimate.details["practical_range"] * estimate.params[name] / estimate.params["range"]
+        if reach > diameter and name not in explained and not estimate.space.parameter(name).fixed:
+            finding = f"By {name}, that field reaches {number(reach)}, beyond the region's {number(diameter)}."
+            yield Fault(f"{finding} It is nearly the same everywhere.", remedy, (name,))
+
+
 def _cramped_smooths(fit: FitRecord) -> Iterator[Fault]:
     table = smooths_table(fit)
     for one in fit.design.structure.smooths:
-        if fit.estimate.details["edf"][one.name] > _MOST_OF_BASIS * (one.stop - one.start):
+        if fit.estimate.details["penalised_edf"][one.name] > _MOST_OF_BASIS * (one.stop - one.start):
             used, most = table.loc[one.name]
             yield Fault(
                 f"{one.name} uses {used:.1f} of its {most:.0f} degrees of freedom, so the true curve may bend more.",

@@ -17,9 +17,17 @@ def test_pcod_with_yearly_fields_is_within_a_standard_error_of_sdmtmb(pcod):
     """The figures are from sdmTMB's manual. It works on a coarse mesh, so they cannot be matched to the digit."""
     assert pcod.converged
     np.testing.assert_allclose((pcod.params - [1.37, -2.47, -1.83]) / [0.58, 0.25, 0.15], 0, atol=1)
-    # These are measured in our own errors. sdmTMB has one range for both fields, here divided by √8 to match ours.
-    spatial = pcod.spatial.loc[["variance", "range", "variance[time]"]]
-    np.testing.assert_allclose((spatial.estimate - [3.65, 17.7, 0.90]) / spatial.std_error, 0, atol=1)
+
+
+def test_pcod_has_sdmtmbs_variances_by_its_method_and_at_its_range(pcod, real):
+    """It uses Laplace's approximation, and one range for both fields, here divided by √8 to match ours."""
+    model, ranges = sb.SpatialLogit(smoothness=1, block_method="laplace"), {"range": 17.7, "range[time]": 17.7}
+    fit = sb.fit(pcod.design.formula, real("pcod"), coords=("X", "Y"), time="year", model=model, fixed=ranges)
+    spatial = fit.spatial.loc[["variance", "variance[time]"]]
+    np.testing.assert_allclose((spatial.estimate - [3.65, 0.90]) / spatial.std_error, 0, atol=1)
+    assert (pcod.spatial.lower < [3.65, 17.7, 0.90, 17.7]).all() and (
+        pcod.spatial.upper > [3.65, 17.7, 0.90, 17.7]
+    ).all()
 
 
 def test_pcod_maps_the_grid_for_each_year(pcod, real):

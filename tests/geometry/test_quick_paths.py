@@ -3,7 +3,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.geometry.blocks import conditional_blocks
-from spatbin_jax.geometry.distances import _cells, clusters, equal_parts, locations
+from spatbin_jax.geometry.distances import clusters, equal_parts, grid_cells, locations
 
 RNG = np.random.default_rng(0)
 LAYOUTS = {
@@ -29,7 +29,7 @@ def plain_parts(cells, group, count):
 @pytest.mark.parametrize("together", [0, 40, 1000])
 def test_parts_are_those_of_cutting_one_group_at_a_time(coords, count, together, monkeypatch):
     monkeypatch.setattr("spatbin_jax.geometry.distances._TOGETHER", together)
-    expected = plain_parts(_cells(coords)[0], list(range(len(coords))), min(count, len(coords)))
+    expected = plain_parts(grid_cells(coords)[0], list(range(len(coords))), min(count, len(coords)))
     assert [sorted(part) for part in equal_parts(coords, count)] == expected
     labels = clusters(coords, count)
     assert [np.flatnonzero(labels == label).tolist() for label in range(len(expected))] == expected

@@ -81,7 +81,7 @@ def test_a_curve_is_the_centred_truth(fit, hauls):
 
 
 def test_the_summary_and_the_json_describe_the_terms(fit, capsys):
-    summary, edf = fit.summary(), fit.details["edf"]["s(depth)"] + 1
+    summary, edf = fit.summary(), fit.details["penalised_edf"]["s(depth)"] + 1
     assert summary.facts["Times"].startswith("3 in 'date', from 2018-06-01 to 2021-06-01")
     assert "one year apart" in summary.facts["Times"]
     lines = [line.split() for line in str(summary).splitlines()]
@@ -123,6 +123,13 @@ def test_the_map_of_a_coefficient_is_its_fixed_part_plus_its_field(fit, hauls):
     points = fit.plot_map(stations, term="field(heat)").axes[0].collections[0]
     error = points.get_array() - (0.3 + np.cos(stations.y / 30))
     assert abs(error.mean()) < 0.1 and error.std() < 0.2 and points.norm.vmin == -points.norm.vmax
+    np.testing.assert_array_equal(fit.varying_coefficient("heat", stations).estimate, points.get_array())
+
+
+def test_a_field_of_times_that_is_the_same_everywhere_fails_the_check(hauls):
+    logit = np.sin(hauls.x / 15) + hauls.date.dt.year.map({2018: -1, 2019: 1, 2021: 0})
+    found = sb.fit("z ~ 1", caught(hauls, logit, np.random.default_rng(0)), time="date", **STUDY).check()["terms"]
+    assert "By range[time]" in found.finding and "Give each time an intercept" in found.remedy
 
 
 def test_maps_by_time(fit):
@@ -168,7 +175,7 @@ def test_asking_for_a_term_that_is_not_there(fit, request):
 
 
 def test_events_count_a_smooth_by_its_effective_degrees_of_freedom(fit):
-    needed = round(10 * (4 + fit.details["edf"]["s(depth)"] + 1))
+    needed = round(10 * (4 + fit.details["penalised_edf"]["s(depth)"] + 1))
     for yeses in (needed - 1, needed):
         sites = replace(fit.arrangement.sites, y=(np.arange(150) < yeses).astype(float))
         assert checks._events(replace(fit, arrangement=replace(fit.arrangement, sites=sites))).passed is (
