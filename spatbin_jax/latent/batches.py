@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy import sparse
 
 from spatbin_jax.inference.block_sums import Dealer, block_devices
 from spatbin_jax.latent import kernels
 from spatbin_jax.latent.blocks import Blocks, Conditional
 from spatbin_jax.latent.data import PaddedRows, Responses
+from spatbin_jax.latent.sparse_curvature import sparse_information
 from spatbin_jax.latent.units import Params, spatial_part
 from spatbin_jax.runtime.devices import in_dtype
 
@@ -37,7 +39,7 @@ class Terms(NamedTuple):
 
 class Curvature(NamedTuple):
     information: np.ndarray  # in the coefficients
-    broad: np.ndarray  # the part of it that comes from whole blocks being high or low
+    broad: Any  # the part of it that comes from whole blocks being high or low; None for a sparse design
 
 
 class Batches:
@@ -101,6 +103,8 @@ class Batches:
         self, term: Conditional, params: Params, X: Any, predictor: np.ndarray, warm: list[Any], sample: Sample
     ) -> Curvature:
         terms, predictor = X.shape[1], predictor.astype(self.dtype)
+        if sparse.issparse(X):
+            return Curvature(self._sparse_information(term, params, X, predictor, warm, sample), None)
         padded = PaddedRows(X, np.ones(X.shape[0]), self.dtype)
         ahead = max(2, _IN_FLIGHT // (self.dealer.width * self.entries.shape[1] * padded.width))
         weights, shared = sample.weights.astype(self.dtype).reshape(sample.batches, -1), spatial_part(params)
@@ -117,3 +121,18 @@ class Batches:
             levels = last[:, :terms] / np.sqrt(np.maximum(last[:, -1:], 1e-30))
             broad += levels.T @ levels
         return Curvature(information, broad)
+
+    def _sparse_information(
+        self, term: Conditional, params: Params, X: Any, predictor: np.ndarray, warm: list[Any], sample: Sample
+    ) -> np.ndarray:
+        shared, weights = (term, self.dealer.mesh, spatial_part(params)), sample.weights.reshape(sample.batches, -1)
+        information = np.zeros((X.shape[1], X.shape[1]))
+        for batch, weight in enumerate(weights):
+            found = kernels.block_whiteners(*shared, self._placed[batch], self._factors(term, predictor, warm, batch))
+            precision, whiten = self.dealer.collect([found])
+            pieces = 1 + whiten.shape[0] * whiten.shape[2] * X.shape[1] // _IN_FLIGHT
+            for part in np.array_split(np.flatnonzero(weight), pieces):
+                if part.size:
+                    rows = self.rows[batch, part]
+                    information += sparse_information(self.blocks, rows, weight[part], X, precision[part], whiten[part])
+        return information

@@ -91,3 +91,18 @@ def block_curvatures(
         return (flat.T @ flat)[None], jnp.sum(each * each[:, :, -1:], axis=1)
 
     return map_over(mesh, whitened, params, (blocks, factors, X, weights), summed)
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def block_whiteners(term: Conditional, mesh: Any, params: Params, blocks: Responses, factors: Array) -> Any:
+    """For each block: its entries' precisions, and the matrix that `block_curvatures` applies to the sums by unit."""
+
+    def one(params: Params, inputs: Any) -> tuple[Array, Array]:
+        block, (precision, _) = inputs
+        covariance = term.engine.matrix(in_dtype(params, precision.dtype), block)
+        root, lower = factorise(
+            covariance, replace(block, offset=block.sign).observed({}).by_unit(precision, block.units)
+        )
+        return precision, solve_lower(lower, jnp.diag(1 / root))[term.near.units :]
+
+    return map_over(mesh, one, params, (blocks, factors), over_blocks)

@@ -22,11 +22,11 @@ from spatbin_jax.runtime import progress
 
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 10, 30
 
-# The curvature need not be renewed once the parameters that it depends on move by less than this.
-_SMALL_MOVE = 0.05
+# The curvature is not measured again after a small move, or after a modest one that can have changed it but little.
+_SMALL_MOVE, _MODEST_MOVE = 0.05, 0.15
 
 # Below this product of a parameter's influence on the curvature and its variance, the influence is taken as linear.
-_SLIGHT = 0.2
+_SLIGHT = 0.3
 
 
 class _State(NamedTuple):
@@ -173,24 +173,29 @@ class PenalisedObjective(LatentObjective):
             own.slope[place] = (penalty.informed @ rates - np.sum(penalty.covariance * change[in_u])) / 2
             own.influence[place] = penalty.informed @ np.abs(rates * own.units[place])
         # Second derivatives take more passes. They matter only where the data leave a parameter with influence vague.
-        free = np.flatnonzero(self.space.free)
-        vagueness = np.zeros(len(optimum.theta))
-        vagueness[free] = np.abs(np.diag(np.linalg.pinv(np.nan_to_num(optimum.information[np.ix_(free, free)]))))
-        weight = own.influence * np.minimum(vagueness[self.space.coefficients :] / own.units**2, 1)
+        weight = own.influence * self._errors(optimum) ** 2
         if weight.max() > _SLIGHT:
             places = np.flatnonzero(weight > _SLIGHT / 10).tolist()
             self._in_u = own.bent(places, penalty.precision, lambda move: after(*move)[in_u])
+
+    def _errors(self, optimum: Optimum) -> np.ndarray:
+        """Rough standard errors of the spatial parameters, in their units, and at most one."""
+        free, variances = np.flatnonzero(self.space.free), np.zeros(len(optimum.theta))
+        variances[free] = np.abs(np.diag(np.linalg.pinv(np.nan_to_num(optimum.information[np.ix_(free, free)]))))
+        return np.minimum(np.sqrt(variances[self.space.coefficients :]) / np.abs(self._in_u.units), 1)
 
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
         # The first curvature is from far away, so the first climb is rough.
         self._settled = 1 + self.prior.size / 50
         found, self._settled = run(start, tolerance=2.0), self.tolerance
-        steps, moving = found.steps, self.space.coefficients + np.flatnonzero(self._in_data)
+        steps = found.steps
         for _ in range(_MOST_ROUNDS):
             self._renew(found)
             found = run(before := found.theta)
             steps, move = steps + found.steps, found.theta - before
-            if np.all(np.abs(move[moving]) < _SMALL_MOVE) or abs(move @ found.information @ move) < 0.02:
+            sizes = np.abs(move[self.space.coefficients :] / self._in_u.units) * self._in_data
+            slight = (self._in_u.influence * self._errors(found)) @ sizes < _SLIGHT
+            if sizes.max() < (_MODEST_MOVE if slight else _SMALL_MOVE) or abs(move @ found.information @ move) < 0.02:
                 return replace(found, steps=steps)
         failure = "The smooths or groups did not settle together with the field. Hold a parameter with `fixed`."
         return replace(found, steps=steps, failure=found.failure or failure)

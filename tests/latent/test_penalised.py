@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.latent import placement
+from spatbin_jax.latent.batches import Batches
 from tests.support import XY
 
 FORMULA = "k ~ a + (1 | g)"
@@ -71,6 +72,22 @@ def test_districts_that_the_field_could_stand_in_for_agree_with_the_dense_fit(ta
     assert penalised.estimate.choices.wide and penalised.converged
     assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
     np.testing.assert_allclose(penalised.spatial.std_error, dense.spatial.std_error, rtol=0.1)
+
+
+@pytest.mark.parametrize("trials", [1, 4])
+def test_the_curvature_of_a_sparse_design_is_that_of_the_same_design_written_out(table, trials, monkeypatch):
+    measured, pairs = Batches.curvature, []
+
+    def both_ways(batches, term, params, X, *rest):
+        pairs.append([measured(batches, term, params, design, *rest) for design in (X, X.toarray())])
+        return pairs[-1][0]
+
+    monkeypatch.setattr(Batches, "curvature", both_ways)
+    data = table.assign(k=table.k if trials > 1 else table.k > 2, n=trials)
+    sb.fit(FORMULA, data, coords=XY, trials="n", model=sb.SpatialLogit(block_neighbors=16))
+    assert pairs
+    for found, wanted in pairs:
+        np.testing.assert_allclose(found.information, wanted.information, atol=1e-8)
 
 
 def test_too_many_scattered_levels_are_refused_before_any_work(table, monkeypatch):
