@@ -98,7 +98,7 @@ def _nearly_singular(block: np.ndarray) -> bool:
 
 def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
     estimate, structure, diameter = fit.estimate, fit.design.structure, fit.arrangement.sites.scales.diameter
-    remedies = {one.name: f"Write {covariate_of(one)} in place of {one.name}." for one in structure.varying}
+    remedies = {one.name: f"Let {covariate_of(one)} interact with the coordinates." for one in structure.varying}
     if structure.timed:
         remedies["time"] = "Give each time an intercept in the formula, as a factor or a group."
     for label, remedy in remedies.items():
@@ -107,7 +107,7 @@ def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
         reach = estimate.details["practical_range"] * estimate.params[name] / estimate.params["range"]
         if reach > diameter and name not in explained and not estimate.space.parameter(name).fixed:
             finding = f"By {name}, that field reaches {number(reach)}, beyond the region's {number(diameter)}."
-            yield Fault(f"{finding} It is nearly the same everywhere.", remedy, (name,))
+            yield Fault(f"{finding} It cannot be told from a trend.", remedy, (name,))
 
 
 def _cramped_smooths(fit: FitRecord) -> Iterator[Fault]:
