@@ -24,6 +24,9 @@ from spatbin_jax.runtime.progress import showing
 # and its noise would swamp a shorter step.
 _STEP = 0.25
 
+# A step changes the logarithm of a variance by at most this, since the effects are far from linear in a vague one.
+_MOST_IN_VARIANCE = 0.1
+
 # A label, the change in words, and the effect at each of the parameter vectors.
 _Effect = tuple[str, str, np.ndarray]
 
@@ -151,14 +154,17 @@ def _directions(estimate: Estimate) -> np.ndarray:
 def _table(fit: FitRecord, level: float) -> pd.DataFrame:
     estimate, terms = fit.estimate, len(fit.design.terms)
     theta, uncertainty, directions = estimate.optimum.theta, estimate.uncertainty, _directions(estimate)
-    thetas = np.clip(theta + _STEP * np.vstack([0 * theta, directions, -directions]), *estimate.space.bounds)
+    variances = [estimate.space.index(one.name) for one in estimate.space.spatial if one.name.startswith("variance")]
+    steps = _MOST_IN_VARIANCE / np.abs(directions[:, variances]).max(axis=1, initial=_MOST_IN_VARIANCE / _STEP)
+    moves = steps[:, None] * directions
+    thetas = np.clip(theta + np.vstack([0 * theta, moves, -moves]), *estimate.space.bounds)
     scenarios, rows = _Scenarios(fit, thetas), {}
     for name in fit.design.variables:
         progress.report(f"Marginal effects: {name!r}")
         is_factor = isinstance(fit.source.covariates[name].dtype, pd.CategoricalDtype)
         for label, change, values in (_of_levels if is_factor else _of_number)(scenarios, name):
             up, down = values[1:].reshape(2, -1)
-            along = (up - down) / (2 * _STEP)
+            along = (up - down) / (2 * steps)
             # The effect is nearly a linear combination of the coefficients, so its interval takes that
             # combination's degrees of freedom and its allowance for estimating the spatial parameters.
             contrast = np.linalg.lstsq(directions, along)[0][:terms]

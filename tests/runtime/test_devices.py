@@ -76,8 +76,10 @@ def test_refits_and_folds_of_nearly_one_size_compile_nothing(method):
 
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
-        fit(table[:310])
+        # Earlier tests may have compiled all that a fit needs, so a new function shows that the counter works.
+        jax.jit(lambda x: x + 1)(0)
         assert any(compiled)
+        fit(table[:310])
         compiled.clear()
         fit(table[:310].assign(z=1 - table.z))
         fit(table[18:])

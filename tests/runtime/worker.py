@@ -34,7 +34,8 @@ def watched(spread):
         if dies and number == 0:
             os._exit(9)
         array = spread(mesh, table)
-        shares.append(sum(shard.data.size for shard in array.addressable_shards) / array.size)
+        if array.size:
+            shares.append(sum(shard.data.size for shard in array.addressable_shards) / array.size)
         return array
 
     return spread_and_count
