@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import from_curvature
+from spatbin_jax.latent import vague_scale
 from spatbin_jax.latent.batches import Batches
 from spatbin_jax.latent.blocks import default_neighbours
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
@@ -178,12 +180,18 @@ class Fitter:
         self, choices: LatentChoices, task: Task, found: Found, cells: np.ndarray | None, error: float
     ) -> Estimate:
         optimum, space, settings, objective = found.optimum, task.space, task.settings, task.objective
-        uncertainty = (
-            from_curvature(optimum, space) if settings.refit else latent_uncertainty(objective, optimum, space)
+        measure = (
+            partial(from_curvature, optimum) if settings.refit else partial(latent_uncertainty, objective, optimum)
         )
+        uncertainty = measure(space)
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
         gain = None if held or not self.model.is_plain else optimum.value - self.plain.loglik
         notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain)
+        # Laplace's approximation has no such ridge, since it keeps a short-range field's variance low.
+        may_be_vague = self.model.link.name == "logit" and choices.method == "ep" and settings.near is None
+        if may_be_vague and (vague := vague_scale.given_the_variance(uncertainty, optimum.theta, space, measure)):
+            uncertainty, details["scale_interval"] = vague
+            notes.insert(0, vague_scale.NOTE)
         if choices.in_blocks:
             said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)
             notes, details = notes + said, details | figures

@@ -50,7 +50,9 @@ def intervals(fit: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
         return pd.DataFrame(ends.T, index=_terms(fit), columns=["lower", "upper"])
     scale, df = _t_scale_and_df(fit)
     centre, margin = estimates(fit), critical_value(1 - alpha, df) * scale
-    return pd.DataFrame({"lower": centre - margin, "upper": centre + margin})
+    factors = np.array(fit.estimate.details.get("scale_interval", [1.0]))
+    lower, upper = np.outer(centre - margin, factors).min(axis=1), np.outer(centre + margin, factors).max(axis=1)
+    return pd.DataFrame({"lower": lower, "upper": upper}, _terms(fit))
 
 
 def posterior_draws(fit: FitRecord) -> dict[str, np.ndarray] | None:

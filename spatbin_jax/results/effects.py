@@ -146,6 +146,10 @@ def _directions(estimate: Estimate) -> np.ndarray:
     covariance = estimate.uncertainty.covariance
     if not np.all(np.isfinite(covariance)):
         raise InputError("This fit has no standard errors, so its effects have none. See its checks for the remedy.")
+    if "scale_interval" in estimate.details:
+        # The coefficients' covariance is then given the variance, and moving both together changes no probability.
+        covariance = covariance * (np.arange(len(covariance)) < estimate.space.coefficients)
+        covariance[estimate.space.coefficients :] = 0
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(scale, scale), 1e-300))
     return (scale[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T
