@@ -12,6 +12,7 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.choices import WideEffects
 from spatbin_jax.latent.penalised import PenalisedObjective, without
 from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.vague_scale import for_delta_method
 
 
 def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentRegression) -> Estimate:
@@ -26,9 +27,11 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
 
     # u is normal about its mode, which moves with the other parameters. So it takes on their uncertainty too.
     follow = np.insert(np.eye(len(optimum.theta)), terms, without(joint, places)[1], axis=0)
-    with np.errstate(invalid="ignore"):
-        covariance = follow @ uncertainty.covariance @ follow.T
+    known, others = for_delta_method(estimate), np.delete(np.arange(len(joint)), places)
+    # An undetermined coefficient's infinite variance stays its own.
+    covariance = follow @ np.where(np.isfinite(known), known, 0) @ follow.T
     covariance[places, places] += penalty.covariance
+    covariance[np.ix_(others, others)] = uncertainty.covariance
     kept = np.delete(np.arange(len(joint)), groups)
 
     def widened(values: np.ndarray, added: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from spatbin_jax.inference.profile import best_on_grid
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import TIME
 from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.latent import vague_scale
 from spatbin_jax.latent.batches import Batches
@@ -52,10 +53,20 @@ def check_terms(model: LatentRegression, method: str) -> None:
         raise InputError(Message(message + " Use method='ep' or method='blocks'.", method))
 
 
+def _check_gaps(model: LatentRegression, sites: Sites, precision: str) -> None:
+    """The correlation across one unit of time would round to zero or one."""
+    if precision == "float32" and "rho[time]" in model.covariance.domains:
+        gap = float(np.median(np.diff(np.unique(sites.inputs[TIME]))))
+        if not 0.2 <= gap <= 100:
+            message = "Times are typically {:.3g} apart, and float32 needs a gap near 1. Rescale them, or leave out"
+            raise InputError(Message(message + " `precision`.", gap))
+
+
 class Fitter:
     def __init__(self, model: LatentRegression, options: LatentOptions, sites: Sites, settings: Settings) -> None:
         check_options(options, settings.method)
         check_terms(model, settings.method)
+        _check_gaps(model, sites, settings.precision)
         self.model, self.options, self.sites, self.settings = model, options, sites, settings
         self.plain = independence_fit(sites, model.link.name, model.penalised_columns)
         kept = settings.kept_choices
@@ -190,7 +201,7 @@ class Fitter:
         # Laplace's approximation has no such ridge, since it keeps a short-range field's variance low.
         may_be_vague = self.model.link.name == "logit" and choices.method == "ep" and settings.near is None
         if may_be_vague and (vague := vague_scale.given_the_variance(uncertainty, optimum.theta, space, measure)):
-            uncertainty, details["scale_interval"] = vague
+            uncertainty, details[vague_scale.KEY] = vague, True
             notes.insert(0, vague_scale.NOTE)
         if choices.in_blocks:
             said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)

@@ -20,7 +20,7 @@ from spatbin_jax.latent.terms import Term
 from spatbin_jax.latent.units import Inputs, Params, distinct
 from spatbin_jax.options import POSITIVE, Domain
 
-_RHO = Domain("from 0 up to, but not including, 1", lambda value: 0 <= value < 1)
+_RHO = Domain("above 0 and below 1 (independent times are the default)", lambda value: 0 < value < 1)
 
 # Up to this many values, each time's field is drawn at every location. Beyond, only where it is needed.
 _MOST_DRAWN = 50_000_000

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.uncertainty import Uncertainty
 
+KEY = "vague_scale"  # in an estimate's details
 NOTE = (
     "The data can hardly tell the field's variance from the logistic noise, and the coefficients grow with it. Their "
     "intervals allow for that. Their standard errors and p-values, and predictions, take the variance as known. "
@@ -30,11 +32,34 @@ def _scale(variance: np.ndarray) -> np.ndarray:
     return np.sqrt(1 + _SHRINKAGE * variance)
 
 
+def _ends(found: Uncertainty, space: Space, place: int, level: float) -> np.ndarray:
+    margin = critical_value(level, found.df) * np.sqrt(found.covariance[place, place])
+    return np.clip(found.centre[place] + np.array([-margin, margin]), *(limit[place] for limit in space.bounds))
+
+
+def scale_interval(estimate: Estimate, level: float) -> np.ndarray:
+    """The factors by which the ends of the variance's interval would multiply the coefficients."""
+    if not estimate.details.get(KEY):
+        return np.ones(2)
+    ends = _ends(estimate.uncertainty, estimate.space, estimate.space.index("variance"), level)
+    lower, upper = _scale(np.exp(ends)) / _scale(estimate.params["variance"])
+    return np.array([min(lower, 1), max(upper, 1)])
+
+
+def for_delta_method(estimate: Estimate) -> np.ndarray:
+    """The covariance, without the variance's own entry if the rest is given the variance."""
+    covariance = estimate.uncertainty.covariance.copy()
+    if estimate.details.get(KEY):
+        covariance[2 * (estimate.space.index("variance"),)] = 0
+    return covariance
+
+
 def given_the_variance(
     found: Uncertainty, theta: np.ndarray, space: Space, uncertainty_in: Callable[[Space], Uncertainty]
-) -> tuple[Uncertainty, tuple[float, float]] | None:
-    """None if the scale is clear enough. Otherwise the uncertainty with the coefficients' part given the variance, and
-    the factors by which the ends of the variance's interval would multiply them.
+) -> Uncertainty | None:
+    """None if the scale is clear enough. Otherwise the covariance is given the variance, but for its own entry.
+
+    The spatial parameters keep the intervals that they had.
     """
     terms, place, variance = space.coefficients, space.index("variance"), space.parameter("variance")
     if not terms or variance.fixed or not np.all(np.isfinite(found.covariance)):
@@ -50,13 +75,14 @@ def given_the_variance(
     weights = np.linalg.lstsq(given, theta[:terms])[0]
     if weights @ (found.covariance[:terms, :terms] - given) @ weights <= (_VAGUE * weights @ theta[:terms]) ** 2:
         return None
-    ends = np.clip(found.centre[place] + np.array([-1.96, 1.96]) * error, *(limit[place] for limit in space.bounds))
-    lower, upper = _scale(np.exp(ends)) / _scale(value)
-    uncertainty = replace(
+    covariance = held.covariance.copy()
+    covariance[place, place] = error**2
+    others = [(index, one) for index, one in enumerate(space.spatial, terms) if index != place and not one.fixed]
+    return replace(
         found,
-        covariance=linalg.block_diag(given, found.covariance[terms:, terms:]),
+        covariance=covariance,
         undetermined=np.r_[held.undetermined[:terms], found.undetermined[terms:]],
         sensitivity=held.sensitivity,
         recentring=held.recentring,
+        intervals={one.name: tuple(one.natural(_ends(found, space, index, 0.95)).tolist()) for index, one in others},
     )
-    return uncertainty, (min(float(lower), 1.0), max(float(upper), 1.0))

@@ -15,7 +15,11 @@ def warn_of_unused_options(model: Model, settings: Settings, estimate: Estimate)
     taken += ["replicates"] if estimate.uncertainty.method in ("bootstrap", "simulation") else []
     names, unset = ("points", "replicates", *_OF_CHAINS, *_OF_OPTIMISER), Settings()
     unused = [name for name in names if name not in taken and getattr(settings, name) != getattr(unset, name)]
-    if unused := unused + model.unused_options(estimate):
+    unused += model.unused_options(estimate)
+    if "temporal" in unused:
+        unused.remove("temporal")
+        warn(Message("`temporal` has no use in a fit without times. Name their column with `time`."), UserWarning)
+    if unused:
         errors = f", with {estimate.uncertainty.method} standard errors," if "replicates" in unused else ""
         them = "them" if len(unused) > 1 else "it"
         listed = " or ".join(f"`{one}`" for one in unused)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.latent.vague_scale import scale_interval
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.record import FitRecord
 
@@ -50,7 +51,7 @@ def intervals(fit: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
         return pd.DataFrame(ends.T, index=_terms(fit), columns=["lower", "upper"])
     scale, df = _t_scale_and_df(fit)
     centre, margin = estimates(fit), critical_value(1 - alpha, df) * scale
-    factors = np.array(fit.estimate.details.get("scale_interval", [1.0]))
+    factors = scale_interval(fit.estimate, 1 - alpha)
     lower, upper = np.outer(centre - margin, factors).min(axis=1), np.outer(centre + margin, factors).max(axis=1)
     return pd.DataFrame({"lower": lower, "upper": upper}, _terms(fit))
 

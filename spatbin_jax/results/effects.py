@@ -12,6 +12,7 @@ from scipy import special
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.latent.vague_scale import for_delta_method
 from spatbin_jax.models.protocol import Margin
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.display import Summary
@@ -143,13 +144,9 @@ def _of_number(scenarios: _Scenarios, name: str) -> Iterator[_Effect]:
 
 def _directions(estimate: Estimate) -> np.ndarray:
     """(directions, parameters): uncorrelated changes of one standard error each."""
-    covariance = estimate.uncertainty.covariance
+    covariance = for_delta_method(estimate)
     if not np.all(np.isfinite(covariance)):
         raise InputError("This fit has no standard errors, so its effects have none. See its checks for the remedy.")
-    if "scale_interval" in estimate.details:
-        # The coefficients' covariance is then given the variance, and moving both together changes no probability.
-        covariance = covariance * (np.arange(len(covariance)) < estimate.space.coefficients)
-        covariance[estimate.space.coefficients :] = 0
     scale = np.sqrt(np.diag(covariance))
     values, vectors = np.linalg.eigh(covariance / np.maximum(np.outer(scale, scale), 1e-300))
     return (scale[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])).T

@@ -106,7 +106,7 @@ def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
         # The fields share their smoothness, so their practical ranges are in proportion to their ranges.
         reach = estimate.details["practical_range"] * estimate.params[name] / estimate.params["range"]
         if reach > diameter and name not in explained and not estimate.space.parameter(name).fixed:
-            finding = f"By {name}, that field reaches {number(reach)}, beyond the region's {number(diameter)}."
+            finding = f"By {name}, that field's practical range is {number(reach)}, beyond the region's diagonal."
             yield Fault(f"{finding} It cannot be told from a trend.", remedy, (name,))
 
 

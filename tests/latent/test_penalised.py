@@ -90,6 +90,20 @@ def test_the_curvature_of_a_sparse_design_is_that_of_the_same_design_written_out
         np.testing.assert_allclose(found.information, wanted.information, atol=1e-8)
 
 
+def test_an_autocorrelation_that_cannot_be_computed_is_refused(table):
+    study = {"coords": XY, "trials": "n", "time": "t", "model": sb.SpatialLogit(temporal="ar1")}
+    daily = table.assign(t=2020 + table.index % 3 / 365)
+    with pytest.raises(sb.InputError, match="above 0 and below 1"):
+        sb.fit("k ~ s(a)", daily, fixed={"rho[time]": 0}, **study)
+    with pytest.raises(sb.InputError, match="float32 needs a gap near 1"):
+        sb.fit("k ~ a", daily, method="blocks", precision="float32", **study)
+
+
+def test_temporal_without_times_asks_for_them(table):
+    with pytest.warns(UserWarning, match="Name their column with `time`"):
+        sb.fit("k ~ a", table[:50], coords=XY, trials="n", model=sb.SpatialLogit(temporal="ar1"))
+
+
 def test_too_many_scattered_levels_are_refused_before_any_work(table, monkeypatch):
     monkeypatch.setattr(placement, "MOST_PENALISED", 10)
     with pytest.raises(sb.InputError, match=r"15 penalised coefficients \(15 for 'g'\), and the limit is 10"):

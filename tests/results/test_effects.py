@@ -66,6 +66,7 @@ def test_a_logit_whose_variance_is_vague_finds_the_effect_that_the_probit_finds(
     # The interval reaches down to the slope of a logit with no field, and not to zero.
     plain = quick_fit("logit", table, fixed={"variance": 1e-6, "range": 1})
     assert 0 < logit.conf_int().lower.a < plain.params.a and logit.pvalues.a < 0.001
+    assert logit.conf_int(0.9999).lower.a == pytest.approx(logit.params.a, rel=0.01)
 
 
 @pytest.mark.parametrize("centering", ["half", "mean"])
