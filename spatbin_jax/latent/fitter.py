@@ -26,7 +26,7 @@ from spatbin_jax.latent.merging import ERROR, merging_error
 from spatbin_jax.latent.methods import METHODS, Size, automatic
 from spatbin_jax.latent.notes import describe_blocks, describe_field, describe_terms
 from spatbin_jax.latent.penalised import PenalisedObjective
-from spatbin_jax.latent.placement import refuse_too_many, wide_groups
+from spatbin_jax.latent.placement import refuse_too_many, suit_blocks, wide_groups
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.searches import Found, Task
 from spatbin_jax.latent.starts import starting_point
@@ -36,6 +36,9 @@ from spatbin_jax.runtime.memory import refuse_past_memory
 
 _SMOOTHNESS_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 _FEW_TRIALS, _MOST_CUTS = 3, 3
+
+# More terms bring more parameters, each of which costs a dense fit several factorisations. So blocks pay sooner.
+_DENSE_WITH_TERMS = 800
 
 
 def check_options(options: LatentOptions, method: str) -> None:
@@ -108,7 +111,10 @@ class Fitter:
     def _choices(self, method: str) -> LatentChoices:
         if kept := self.settings.kept_choices:
             return LatentChoices(method, kept.in_blocks, neighbours=kept.neighbours, wide=self.wide)
-        too_many = self.settings.method == "auto" and self.size.units > (METHODS[method].dense_up_to or np.inf)
+        most = METHODS[method].dense_up_to or np.inf
+        if self.model.terms and most >= self.size.units > _DENSE_WITH_TERMS and suit_blocks(self.model, self.sites):
+            most = _DENSE_WITH_TERMS
+        too_many = self.settings.method == "auto" and self.size.units > most
         neighbours = default_neighbours(method, self.layouts.data, self.model.is_plain)
         return LatentChoices(method, self._blocks_asked or too_many, neighbours=neighbours, wide=self.wide)
 

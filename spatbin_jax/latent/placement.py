@@ -41,13 +41,23 @@ def _is_local(group: Group, sites: Sites) -> bool:
     return together and (typical <= _MOST_LOCAL or _size(group) > MOST_PENALISED / 2)
 
 
+def _typical_trials(group: Group, sites: Sites) -> float:
+    trials = np.bincount(sites.inputs[group.grouping.codes], sites.trials)
+    return float(np.median(trials[trials > 0]))
+
+
+def suit_blocks(model: LatentRegression, sites: Sites) -> bool:
+    """Whether every group would be fitted well in blocks."""
+    groups = [term for term in model.terms if isinstance(term, Group)]
+    return all(_is_local(one, sites) or _typical_trials(one, sites) >= _FEWEST_TRIALS for one in groups)
+
+
 def wide_groups(model: LatentRegression, sites: Sites) -> tuple[int, ...]:
     """Their places among the model's terms."""
     groups = {place: term for place, term in enumerate(model.terms) if isinstance(term, Group)}
     wide = {place: group for place, group in groups.items() if not _is_local(group, sites)}
     for name, group in {group.grouping.name: group for group in wide.values()}.items():
-        trials = np.bincount(sites.inputs[group.grouping.codes], sites.trials)
-        if (typical := np.median(trials[trials > 0])) < _FEWEST_TRIALS:
+        if (typical := _typical_trials(group, sites)) < _FEWEST_TRIALS:
             message = (
                 "The levels of {!r} are scattered over the region, with typically {:.0f} trials each. In data this "
                 "large their variance then comes out too low. Pool the small levels, or if time allows use method='ep'."
