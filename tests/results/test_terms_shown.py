@@ -92,8 +92,10 @@ def test_the_summary_and_the_json_describe_the_terms(fit, capsys):
     assert record["smooths"] == {"s(depth)": {"edf": pytest.approx(edf), "max_edf": 9}}
     dates = ["2018-06-01", "2019-06-01", "2021-06-01"]
     assert record["times"] == {"column": "date", "values": dates, "temporal": "ar1", "unit": "years"}
-    # The coefficient of heat makes half a wave across the region, which is all that the check finds.
-    assert record["checks"]["terms"]["remedy"] == "Let heat interact with the coordinates."
+    # The coefficient of heat and the times' fields are waves about as broad as the region, and the check says so.
+    assert record["checks"]["terms"]["remedy"] == (
+        "Let heat interact with the coordinates. Give each time an intercept in the formula, as a factor or a group."
+    )
 
 
 def test_the_plot_of_a_smooth_has_its_curve_and_its_data(fit, hauls):
