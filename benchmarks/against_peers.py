@@ -10,7 +10,7 @@ divergence from the true probabilities at held-out sites. Needs `pip install gpb
 
 import argparse
 
-from common import show_row
+from common import peer_ratios, show_row
 from fields import LINKS, SETTINGS, drawn
 from processes import Task, real, show_blas, task_of
 
@@ -34,11 +34,7 @@ def compare(title: str, task: Task, sides: list[str], later: int, cap: float) ->
                     ours[run] = row["process"]
             continue
         row = task.run(side, cap=cap if side == "defaults" else None)
-        for run, seconds in ours.items():
-            if "process" in row:
-                row[f"ratio_{run}"] = row["process"] / seconds
-            elif "stopped" in row:
-                row[f"ratio_{run}"] = f"over {cap / seconds:.1f}"
+        row |= peer_ratios(row, ours, cap)
         show_row(f"{title}, {side if side == 'bam' else f'GPBoost {side}'}", row)
 
 

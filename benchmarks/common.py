@@ -79,6 +79,15 @@ def show_row(title: str, row: dict[str, Any]) -> None:
     print(f"{title}: {'  '.join(cells)}", flush=True)
 
 
+def peer_ratios(peer: dict[str, Any], ours: dict[str, float], cap: float) -> dict[str, Any]:
+    """A peer's time over that of each of our runs; a lower limit if the peer was stopped at `cap` seconds."""
+    if "process" in peer:
+        return {f"ratio_{run}": peer["process"] / seconds for run, seconds in ours.items()}
+    if "stopped" in peer:
+        return {f"ratio_{run}": f"over {cap / seconds:.1f}" for run, seconds in ours.items()}
+    return {}
+
+
 def recovery(results: list[pd.DataFrame]) -> pd.DataFrame:
     """Summarise many tables from `against_truth`."""
     return (

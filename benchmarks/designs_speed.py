@@ -25,7 +25,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pandas as pd
-from common import replicating, show, show_row, timed
+from common import peer_ratios, replicating, show, show_row, timed
 from designs import KINDS, Survey, fitted, revisited, scattered
 from fields import LINKS
 from processes import CHECKOUT, HERE, Row, environment, show_blas
@@ -152,12 +152,7 @@ def against_peer(peer: str, sites: int, options: argparse.Namespace) -> None:
     with job_of(survey, options.link) as job:
         own = ours(f"{title}, ours", job, options.later)
         row = run(job, peer, cap=options.cap)
-    for name, seconds in own.items():
-        if "process" in row:
-            row[f"ratio_{name}"] = row["process"] / seconds
-        elif "stopped" in row:
-            row[f"ratio_{name}"] = f"over {options.cap / seconds:.1f}"
-    show_row(f"{title}, {peer}", row)
+    show_row(f"{title}, {peer}", row | peer_ratios(row, own, options.cap))
 
 
 def _design(text: str) -> str:
