@@ -127,9 +127,15 @@ class Batches:
     ) -> np.ndarray:
         shared, weights = (term, self.dealer.mesh, spatial_part(params)), sample.weights.reshape(sample.batches, -1)
         information = np.zeros((X.shape[1], X.shape[1]))
+
+        def start(batch: int) -> Any:
+            return kernels.block_whiteners(*shared, self._placed[batch], self._factors(term, predictor, warm, batch))
+
+        running = start(0)
         for batch, weight in enumerate(weights):
-            found = kernels.block_whiteners(*shared, self._placed[batch], self._factors(term, predictor, warm, batch))
-            precision, whiten = self.dealer.collect([found])
+            precision, whiten = self.dealer.collect([running])
+            # The devices work on the next batch while the host sums this one.
+            running = start(batch + 1) if batch + 1 < len(weights) else None
             pieces = 1 + whiten.shape[0] * whiten.shape[2] * X.shape[1] // _IN_FLIGHT
             for part in np.array_split(np.flatnonzero(weight), pieces):
                 if part.size:

@@ -30,6 +30,9 @@ _LAST_STEP, _ACCURACY = 0.05, 1e-3
 # The curvature in the spatial parameters is known to a few percent from this many blocks.
 _ENOUGH_FOR_CURVATURE = 384
 
+# How the curvature in the coefficients changes is known as well from this many, if each coefficient has a few rows.
+_ENOUGH_FOR_CHANGES, _COEFFICIENTS_A_BLOCK = 128, 4
+
 
 class LatentObjective(DifferencedObjective):
     """Solves each block to full precision, and takes the Hessian from differences in every parameter."""
@@ -186,11 +189,16 @@ class LeanObjective(LatentObjective):
         return linalg.block_diag(self.curvature(theta).information, self._guess)
 
     def information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+        return self.measured(theta, free, rough=False)
+
+    def measured(self, theta: np.ndarray, free: np.ndarray, rough: bool) -> np.ndarray:
+        """The information. If `rough`, its rows for the spatial parameters are from fewer blocks."""
         progress.report("Curvature")
         terms, found = self.space.coefficients, np.zeros((len(theta), len(theta)))
         found[:terms, :terms] = self.curvature(theta).information
         if len(moving := terms + np.flatnonzero(free[terms:])):
-            sample, steps, tolerance = self._for_differences, self._steps(theta, moving), self._finer
+            sample = self._for_changes if rough else self._for_differences
+            steps, tolerance = self._steps(theta, moving), self._finer
             moved = [theta + np.bincount(moving, step, len(theta)) for step in steps]
             here, *there = (self._total(self._terms(one, sample, tolerance), sample)[1] for one in (theta, *moved))
             rows = np.linalg.solve(steps, here - np.array(there))
@@ -207,12 +215,17 @@ class LeanObjective(LatentObjective):
         )
 
     @property
+    def _for_changes(self) -> Sample:
+        fewest = max(_ENOUGH_FOR_CHANGES, self.space.coefficients / _COEFFICIENTS_A_BLOCK)
+        return self.batches.sample(max(fewest, len(self.batches.blocks) / 16))
+
+    @property
     def _finer(self) -> float:
         return min(self.inner_tolerance / 10, 1e-4)
 
     def sampled_curvature(self, theta: np.ndarray) -> np.ndarray:
         """In the coefficients, on a sample of blocks that is the same for every `theta`, so that differences hold."""
-        sample, params = self._for_differences, self.space.values(theta)
+        sample, params = self._for_changes, self.space.values(theta)
         warm = self._terms(theta, sample, 10 * self._finer).warm
         return self.batches.curvature(self.term, params, self.data.X, self.predictor(theta), warm, sample).information
 

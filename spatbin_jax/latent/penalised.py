@@ -28,6 +28,9 @@ _SMALL_MOVE, _MODEST_MOVE = 0.05, 0.15
 # Below this product of a parameter's influence on the curvature and its variance, the influence is taken as linear.
 _SLIGHT = 0.3
 
+# Past this many penalised coefficients, even the first climb lets their curvature follow the field.
+_MANY = 100
+
 
 class _State(NamedTuple):
     """The last evaluation."""
@@ -85,15 +88,18 @@ class PenalisedObjective(LatentObjective):
         value, gradient = self.inner(whole)
         if np.isfinite(value):
             self._state = _State(theta, whole, gradient)
-            self._measure()
+            self._measure(rough=True)
+            # Many coefficients shift the field's maximum by several errors, and a climb blind to that would be wasted.
+            if self._follows_field and self.prior.size > _MANY and self.inner.is_large:
+                self._measure_rates(self._sampler())
             self.precision = self.precision._replace(rounding=max(self.inner.precision.rounding, 0.02 / abs(value)))
         return bool(np.isfinite(value))
 
-    def _measure(self) -> None:
+    def _measure(self, rough: bool = False) -> None:
         (lower, upper), endless = self.bounds, np.full(self.prior.size, np.inf)
         self.inner.bounds = self._whole(lower, -endless), self._whole(upper, endless)
         free = np.r_[np.ones(self.places.stop, bool), self._in_data]
-        self._information = self.inner.information(self._state.whole, self._state.gradient, free)
+        self._information = self.inner.measured(self._state.whole, free, rough)
         spatial = self._state.whole[self.places.stop :]
         lower, upper = lower[self.space.coefficients :], upper[self.space.coefficients :]
         units = np.where([one.log for one in self.space.spatial], 1, np.clip((upper - lower) / 2.5, 1e-3, 30))
@@ -148,28 +154,38 @@ class PenalisedObjective(LatentObjective):
     def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> None:
         return None
 
-    def _renew(self, optimum: Optimum) -> None:
-        """The curvature here, and how it changes with the spatial parameters as the coefficients follow them."""
-        progress.report("Curvature in the penalised coefficients")
-        self.settle_at(optimum.theta)
-        self._measure()
-        if not (np.all(np.isfinite(self._information)) and self._in_data.any()):
-            return
-        count, whole, penalty, own = self.places.stop, self._state.whole, self.penalty(optimum.theta), self._in_u
-        in_u, held = (self.places, self.places), self._information[:count, :count].copy()
-        held[in_u] += penalty.precision
+    def _sampler(self) -> Callable[..., np.ndarray]:
+        """The data's curvature after a move in the spatial parameters, which the coefficients follow."""
+        count, whole = self.places.stop, self._state.whole
+        held = self._information[:count, :count].copy()
+        held[self.places, self.places] += self.penalty(self._state.theta).precision
         follow = -np.linalg.lstsq(held, self._information[:count, count:])[0]
+        return cache(lambda *move: self.inner.sampled_curvature(whole + np.r_[follow @ move, move]))
 
-        @cache
-        def after(*move: float) -> np.ndarray:
-            return self.inner.sampled_curvature(whole + np.r_[follow @ move, move])
-
+    def _measure_rates(self, after: Callable[..., np.ndarray]) -> None:
+        own, in_u = self._in_u, (self.places, self.places)
         here, self._changes = after(*0 * own.anchor), {}
         seen = np.diag(here[in_u])
         for place in np.flatnonzero(self._in_data).tolist():
             move = SHORT * np.diag(own.units)[place]
             self._changes[place] = change = (after(*move) - here) / move[place]
-            own.rates[:, place] = rates = np.divide(np.diag(change[in_u]), seen, np.zeros(len(seen)), where=seen > 0)
+            own.rates[:, place] = np.divide(np.diag(change[in_u]), seen, np.zeros(len(seen)), where=seen > 0)
+
+    @property
+    def _follows_field(self) -> bool:
+        return bool(np.all(np.isfinite(self._information)) and self._in_data.any())
+
+    def _renew(self, optimum: Optimum) -> None:
+        """The curvature here, and how it changes with the spatial parameters."""
+        progress.report("Curvature in the penalised coefficients")
+        self.settle_at(optimum.theta)
+        self._measure()
+        if not self._follows_field:
+            return
+        penalty, own, in_u, after = self.penalty(optimum.theta), self._in_u, (self.places,) * 2, self._sampler()
+        self._measure_rates(after)
+        for place, change in self._changes.items():
+            rates = own.rates[:, place]
             own.slope[place] = (penalty.informed @ rates - np.sum(penalty.covariance * change[in_u])) / 2
             own.influence[place] = penalty.informed @ np.abs(rates * own.units[place])
         # Second derivatives take more passes. They matter only where the data leave a parameter with influence vague.
