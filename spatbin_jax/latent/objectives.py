@@ -1,6 +1,7 @@
 """The latent likelihood as the optimiser sees it: a function of the coefficients and the spatial parameters."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -155,9 +156,17 @@ class LeanObjective(LatentObjective):
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         # The first evaluation only points the way.
-        usual, self.inner_tolerance = self.inner_tolerance, self.inner_tolerance * (1 if self.latest[0].size else 5)
-        found, self.inner_tolerance = super().__call__(theta), usual
-        return found
+        with nullcontext() if self.latest[0].size else self.roughly():
+            return super().__call__(theta)
+
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """Solve the blocks less finely, for evaluations that are far from the maximum."""
+        usual, self.inner_tolerance = self.inner_tolerance, 5 * self.inner_tolerance
+        try:
+            yield
+        finally:
+            self.inner_tolerance = usual
 
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
         optimum = run(start)

@@ -5,6 +5,7 @@ curvature in u takes a pass over the blocks, so it is only rescaled during a cli
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -203,8 +204,9 @@ class PenalisedObjective(LatentObjective):
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
         # The first curvature is from far away, so the first climb is rough.
         self._settled = 1 + self.prior.size / 50
-        found, self._settled = run(start, tolerance=2.0), self.tolerance
-        steps = found.steps
+        with self.inner.roughly() if self.inner.is_large else nullcontext():
+            found = run(start, tolerance=2.0)
+        self._settled, steps = self.tolerance, found.steps
         for _ in range(_MOST_ROUNDS):
             self._renew(found)
             found = run(before := found.theta)

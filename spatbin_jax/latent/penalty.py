@@ -76,7 +76,8 @@ class Prior:
             precision[run.places[:, :, None], run.places[:, None]] = np.linalg.inv(covariance)
             log_determinant -= len(run.places) * np.linalg.slogdet(covariance)[1]
         factor = linalg.cho_factor(curvature.at(spatial) + precision, lower=True, check_finite=False)
-        inverse = linalg.cho_solve(factor, np.eye(self.size), check_finite=False)
+        half = np.tril(linalg.lapack.dpotri(*factor)[0])
+        inverse = half + np.tril(half, -1).T
         log_volume = log_determinant / 2 - np.log(np.diag(factor[0])).sum() + curvature.remainder(spatial)[0]
         return Penalty(precision, inverse, log_volume)
 
