@@ -47,6 +47,8 @@ def fit(
     trials: str | None = None,
     offset: str | None = None,
     time: str | None = None,
+    rasters: Mapping[str, Any] | None = None,
+    crs: Any = None,
     fixed: Mapping[str, float] | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -76,6 +78,8 @@ def fit(
         trials: the column of trials, if the response counts successes.
         offset: a column that is added to the linear predictor.
         time: a column of numbers or dates. Each time gets a field of its own, beside the lasting one.
+        rasters: GeoTIFFs by name, read at the sites as covariates. For one band of several, give (path, band).
+        crs: the reference system of the `coords` columns, such as "EPSG:32631".
         fixed: spatial parameters to hold at given values.
         seed: for whatever is simulated.
         progress: show progress on standard error; by default, if that is a terminal.
@@ -112,13 +116,14 @@ def fit(
     settings = replace(settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, precision=precision)
     with showing(progress), computing():
         report("Reading the data")
-        design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, time=time)
+        roles: dict[str, Any] = {"trials": trials, "offset": offset, "time": time}
+        design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, rasters=rasters, crs=crs, **roles)
         model = model.with_structure(design.structure)
         check_values("fixed", settings.fixed, model.domains)
         check_values("start", settings.initial, model.domains)
         if rows.y is None:
             raise InputError(f"The formula needs a response on the left, as in 'present {shortened(formula)}'.")
-        arrangement, index, source = arrange(rows, design.lonlat), rows.index[rows.kept], Source.of(rows)
+        arrangement, index, source = arrange(rows, design), rows.index[rows.kept], Source.of(rows)
         del rows
         settings = replace(settings, basis=arrangement.basis)
         estimate = model.estimate(arrangement.sites, settings)
@@ -202,7 +207,7 @@ def simulate(
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
     values = as_params(_coefficients(params, design.terms, rows.penalised > 0), spatial)
     with computing():
-        return model.simulate(values, None, as_sites(rows, design.lonlat), n, np.random.default_rng(seed))
+        return model.simulate(values, None, as_sites(rows, design), n, np.random.default_rng(seed))
 
 
 def _coefficients(params: Any, terms: tuple[str, ...], has_smooths: bool) -> np.ndarray:

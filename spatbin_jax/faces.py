@@ -10,10 +10,8 @@ from spatbin_jax.explore.lorelogram import LorelogramRecord
 from spatbin_jax.explore.odds_ratio import OddsRatioRecord
 from spatbin_jax.plots.dependence import extremal_figure, lorelogram_figure
 from spatbin_jax.plots.odds_ratio import odds_ratio_figure
-from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.plots.profile import profile_figure
 from spatbin_jax.results.extremal import ExtremalRecord
-from spatbin_jax.results.prediction import Surface
 from spatbin_jax.results.profile import ProfileRecord
 
 Face = TypeVar("Face")
@@ -54,11 +52,3 @@ class ExtremalDependence(ExtremalRecord):
 
     def plot(self) -> Any:
         return extremal_figure(self)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class PredictionMap(Surface):
-    """Predictions that can be drawn as maps of the probability and of its uncertainty."""
-
-    def plot(self) -> Any:
-        return map_figure(self)

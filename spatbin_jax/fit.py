@@ -1,26 +1,40 @@
 """`Fit` and `CrossValidation`, as users hold them: thin methods over `results`, `validation` and `plots`."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.data.areas import read_areas
+from spatbin_jax.data.locations import active_geometry
+from spatbin_jax.data.reading.rasters import are_rasters
+from spatbin_jax.errors import InputError, Message, warn
 from spatbin_jax.faces import Profile, with_face
+from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.models.protocol import Model
+from spatbin_jax.options import check_choice
+from spatbin_jax.plots.areas import areas_figure, ranking_figure
+from spatbin_jax.plots.decisions import decision_sections
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.report import write_report
 from spatbin_jax.plots.validation import validation_figure
 from spatbin_jax.results import coefficients
+from spatbin_jax.results.areas import DRAWS, Aggregation, aggregate
+from spatbin_jax.results.cells import in_system
 from spatbin_jax.results.checks import Checks, run_checks
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.effects import marginal_effects
+from spatbin_jax.results.geotiff import predict_raster
 from spatbin_jax.results.grid import grid
 from spatbin_jax.results.groups import random_effects
+from spatbin_jax.results.joint import sample
+from spatbin_jax.results.mapping import MapRequest, mapped
 from spatbin_jax.results.prediction import predicted
 from spatbin_jax.results.profile import profile
 from spatbin_jax.results.record import FitRecord
@@ -29,8 +43,9 @@ from spatbin_jax.results.residuals import quantile_residuals
 from spatbin_jax.results.saved import storage
 from spatbin_jax.results.smooths import smooth_curves
 from spatbin_jax.results.summary import spatial_table, summarise
-from spatbin_jax.results.times import at_times
 from spatbin_jax.results.varying import coefficient_surface
+from spatbin_jax.runtime.files import check_writable
+from spatbin_jax.runtime.progress import showing
 from spatbin_jax.validation.cross_validation import ValidationRecord
 
 
@@ -99,12 +114,108 @@ class Fit(FitRecord):
         """Named checks of whether the fit can be trusted, each with a remedy. The summary shows those that fail."""
         return self._checks
 
-    def predict(self, new: Any, level: float = 0.95, marginal: bool = False) -> pd.DataFrame:
-        """`probability`, `lower` and `upper` at new sites, given the observed responses unless `marginal`.
+    def predict(
+        self,
+        new: Any,
+        level: float = 0.95,
+        marginal: bool = False,
+        *,
+        exceed: float | None = None,
+        median: bool = False,
+        rasters: Mapping[str, Any] | None = None,
+    ) -> pd.DataFrame:
+        """The `probability` of a yes at new sites, with the `lower` and `upper` ends of its interval.
 
         Rows with a missing value get missing predictions, and a warning.
+
+        Args:
+            new: a table with the coordinates and the covariates.
+            level: the coverage of the interval.
+            marginal: predict from the covariates alone, and not from the observed responses nearby.
+            exceed: adds `exceedance`, the chance that the site's probability is above this.
+            median: adds the `median` of the site's probability. `probability` is its mean.
+            rasters: GeoTIFFs by name, to read at the new sites.
         """
-        return predicted(self, new, level, marginal).table
+        if are_rasters(new) and new:
+            raise InputError("`predict` takes a table. For rasters, use `predict_raster`.")
+        return predicted(self, new, Wanted(level, marginal, exceed, median), rasters).table
+
+    def predict_raster(
+        self,
+        rasters: Any,
+        path: str | os.PathLike[str],
+        exceed: float | None = None,
+        *,
+        level: float = 0.95,
+        marginal: bool = False,
+        median: bool = False,
+        at: Mapping[str, Any] | None = None,
+        crs: Any = None,
+        progress: bool | None = None,
+    ) -> None:
+        """Write a GeoTIFF on the first raster's grid. Its bands are the columns of `predict`.
+
+        Args:
+            rasters: a GeoTIFF for each covariate, by name. Or a table of a regular grid's cells; or None for `grid()`.
+            path: the .tif file to write.
+            at: one value for each covariate or time that has no raster.
+            crs: the reference system of the fit's coordinates, if the fit does not know it.
+            progress: show progress on standard error; by default, if that is a terminal.
+        """
+        with showing(progress):
+            predict_raster(in_system(self, crs), rasters, path, Wanted(level, marginal, exceed, median), at)
+
+    def sample(self, new: Any, n: int, seed: int = 0, *, rasters: Mapping[str, Any] | None = None) -> np.ndarray:
+        """An (n, rows) array of joint draws of the probabilities at new sites, given the observed responses.
+
+        Each draw is one plausible map, so any function of a map gets an interval from them. Rows with a missing
+        value get NaN, and a warning.
+        """
+        if are_rasters(new) and new:
+            raise InputError("`sample` takes a table. For rasters, use `aggregate`.")
+        return sample(self, new, n, seed, rasters)
+
+    def aggregate(
+        self,
+        new: Any,
+        by: Any,
+        weights: Any = None,
+        exceed: float | None = None,
+        level: float = 0.95,
+        *,
+        label: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        crs: Any = None,
+        draws: int = DRAWS,
+        seed: int = 0,
+        geometry: bool = False,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """By area: the weighted mean `probability` and the weighted `total`, each with its interval.
+
+        The columns are `probability`, `lower`, `upper`, `exceedance` if asked for, `total`, `total_lower`,
+        `total_upper`, the `weight` that was counted, and the weight that was `left_out` for want of a prediction.
+
+        Args:
+            new: a table of new sites, or a GeoTIFF for each covariate by name.
+            by: polygons, as a file or a GeoDataFrame; a column of the table; or a GeoTIFF of areas' numbers.
+            weights: a column or a GeoTIFF of counts, such as people. By default a row weighs one, and a cell its km².
+            exceed: adds `exceedance`, the chance that the area's probability is above this.
+            level: the coverage of the intervals.
+            label: the polygons' column of names. Polygons that share a name are one area.
+            at: one value for each covariate or time that has no raster.
+            crs: the reference system of the fit's coordinates, if the fit does not know it.
+            draws: the number of joint draws behind the intervals.
+            seed: for those draws.
+            geometry: return a GeoDataFrame with the polygons, to map or to write as a GeoPackage.
+            progress: show progress on standard error; by default, if that is a terminal.
+        """
+        asked = Aggregation(new, by, weights, exceed, level, label, at, draws, seed)
+        with showing(progress):
+            table = aggregate(in_system(self, crs), asked, geometry)
+        if geometry and active_geometry(table) is None:
+            warn(Message("geometry=True was not used, since `by` gives no polygons."), UserWarning)
+        return table
 
     def varying_coefficient(self, term: str, new: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The whole coefficient of a term such as "field(depth)", at `new` sites or else on `grid()`.
@@ -145,25 +256,56 @@ class Fit(FitRecord):
         return fit_figure(self, kind)
 
     def plot_map(
-        self, new: Any = None, level: float = 0.95, marginal: bool = False, *, term: str | None = None, time: Any = None
+        self,
+        new: Any = None,
+        level: float = 0.95,
+        marginal: bool = False,
+        *,
+        term: str | None = None,
+        time: Any = None,
+        exceed: float | None = None,
+        borders: Any = None,
+        at: Mapping[str, Any] | None = None,
     ) -> Any:
-        """Maps of the predicted probability and of its uncertainty, at `new` sites or else on `grid()`.
+        """Maps of the predicted probability and of its uncertainty.
 
-        `time` is the time to map, surveyed or not. New sites at several times get a map for each.
-        `term`, such as "field(depth)", maps that varying coefficient instead.
+        Args:
+            new: a table of new sites, or a GeoTIFF for each covariate by name. By default, `grid()`.
+            term: such as "field(depth)", to map that varying coefficient instead.
+            time: the time to map, surveyed or not. New sites at several times get a map for each.
+            exceed: adds a map of the chance that the probability is above this.
+            borders: polygons to draw on top, as a file or a GeoDataFrame.
+            at: one value for each covariate that has no raster, or that the grid is to hold.
         """
-        if term is not None and (marginal or time is not None):
-            raise InputError(
-                Message("`time` and `marginal` are for maps of the probability. Leave out `term`, or them.")
-            )
-        new = self.grid() if new is None else new
-        if term is not None:
-            return coefficient_figure(coefficient_surface(self, term, new, level))
-        return map_figure(predicted(self, new if time is None else at_times(self, new, [time]), level, marginal))
+        polygons = None if borders is None else read_areas(borders)
+        if term is None:
+            return map_figure(mapped(self, MapRequest(new, exceed, level, marginal, time, at)), polygons)
+        if marginal or time is not None or exceed is not None or at:
+            message = "`time` and `marginal` are for maps of the probability, as are `exceed` and `at`."
+            raise InputError(Message(message + " Leave out `term`, or them."))
+        return coefficient_figure(coefficient_surface(self, term, self.grid() if new is None else new, level), polygons)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the summary, checks, marginal effects and figures."""
-        write_report(self, self.check, path)
+    def plot_areas(self, table: pd.DataFrame, kind: str = "ranking") -> Any:
+        """A figure of a table from `aggregate`: the "ranking" with its intervals, or with geometry a "map"."""
+        check_choice("The kind of plot", kind, ("ranking", "map"))
+        return (ranking_figure if kind == "ranking" else areas_figure)(table, str(self.design.response))
+
+    def report(self, path: str | os.PathLike[str], new: Any = None, **options: Any) -> None:
+        """Write one self-contained HTML page: the summary, checks, marginal effects and figures.
+
+        Given `new` sites or rasters, the page starts with their map. The `options` are those of `aggregate`, and if
+        `by` is among them the areas' map, ranking and table follow.
+        """
+        check_writable(Path(path).expanduser())
+        leading, fit = None, in_system(self, options.pop("crs", None))
+        if new is not None or options:
+            with showing(None):
+                table = aggregate(fit, Aggregation(new, **options), geometry=True) if "by" in options else None
+            shared = {name: options.pop(name) for name in ("exceed", "level", "at") if name in options}
+            if table is None and options:
+                raise InputError(Message("{} would summarise areas. Give `by` too.", ", ".join(options)))
+            leading = decision_sections(fit, MapRequest(new, **shared), table)
+        write_report(self, self.check, path, leading=leading)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `sb.load`. It holds the rows that were fitted."""

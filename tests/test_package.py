@@ -15,6 +15,7 @@ PACKAGE = ROOT / "spatbin_jax"
 LAYERS = [
     "errors",
     "options",
+    "wording",
     "quotas",
     "numerics",
     "mvn",

@@ -8,7 +8,7 @@ from spatbin_jax.api import lorelogram as find_lorelogram
 from spatbin_jax.api import spatial_odds_ratio
 from spatbin_jax.cli.groups import Group, reading, with_options
 from spatbin_jax.cli.options import Coords, Data, Json, LonLat, Plot, Trials
-from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, write_figure
+from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, save_figure
 
 Response = Annotated[str, Argument(help="The yes/no column.")]
 
@@ -40,7 +40,7 @@ def lorelogram(
         print_json({"alpha": result.alpha, "cutoff": result.cutoff, "bins": result.table.to_dict("records")})
     else:
         print(result)
-    write_figure(result, plot)
+    save_figure(result.plot, plot)
 
 
 @with_options(read=reading)
@@ -66,4 +66,4 @@ def odds_ratio(
         print_json({"lags": result.table.to_dict("records"), "suggestions": result.suggestions.to_dict("records")})
     else:
         print(result)
-    write_figure(result, plot)
+    save_figure(result.plot, plot)

@@ -8,12 +8,30 @@ from typer import Argument, Option
 
 from spatbin_jax import api
 from spatbin_jax.cli.groups import Group, assumptions, columns, fitting, reading, refuse_given, with_options
-from spatbin_jax.cli.options import Crs, Data, DataOrFit, Json, Output, Plot, Report, Seed
-from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, write_figure
+from spatbin_jax.cli.options import (
+    At,
+    Crs,
+    Data,
+    DataOrFit,
+    Exceed,
+    Json,
+    Output,
+    Plot,
+    Raster,
+    Report,
+    Seed,
+    named_rasters,
+)
+from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, save_figure
+from spatbin_jax.cli.sources import files_of, held_values
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
+from spatbin_jax.data.raster_columns import is_used
+from spatbin_jax.data.reading.rasters import GEOTIFFS
 from spatbin_jax.errors import InputError
 from spatbin_jax.fit import Fit, load
+from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.results.effects import effects_summary
+from spatbin_jax.results.prediction import checked
 from spatbin_jax.results.times import times_record
 
 _FORMULA = 'Such as "present ~ log(distance) + soil", or "present ~ s(depth) + (1 | vessel)".'
@@ -37,7 +55,14 @@ def fit(
     formula: Annotated[str, Argument(help=_FORMULA)],
     *,
     roles: Group,
+    raster: Raster = None,
+    crs: Crs = None,
     save: Annotated[Path | None, Option(metavar="FILE", help="Keep the fit, for predict, cv and simulate.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="Write the map as a .tif, on the first --raster.")
+    ] = None,
+    exceed: Exceed = None,
+    at: At = None,
     report: Report = None,
     plot: Plot = None,
     effects: Annotated[bool, Option("--effects", help="Print the average marginal effects too.")] = False,
@@ -51,8 +76,20 @@ def fit(
 
     Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing --report frogs.html
     """
-    check_destinations([data], (save, ()), (report, PAGES), (plot, FIGURES))
-    result = api.fit(formula, read(data), **roles(), model=assumed(), **how(), seed=seed)
+    rasters = named_rasters(raster)
+    inputs = [data, *files_of(*(rasters or {}).values())]
+    check_destinations(inputs, (save, ()), (output, GEOTIFFS), (report, PAGES), (plot, FIGURES))
+    if output is None and (exceed is not None or at):
+        raise InputError("--exceed and --at are for the map. Give --output a name that ends in .tif.")
+    checked(Wanted(exceed=exceed))
+    covariates = rasters
+    if rasters and output is not None:
+        # The first raster may be there only to set the map's grid.
+        first, roles_named = next(iter(rasters)), roles.keywords.values()
+        covariates = {
+            name: one for name, one in rasters.items() if name != first or is_used(name, formula, roles_named)
+        }
+    result = api.fit(formula, read(data), **roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
     if save is not None:
         result.save(save)
     if json:
@@ -61,9 +98,12 @@ def fit(
         print(result.summary(), flush=True)
         if effects:
             print(f"\n{effects_summary(result)}")
-    write_figure(result, plot)
+    save_figure(result.plot, plot)
+    mapping: dict[str, Any] = {} if output is None else {"exceed": exceed, "at": held_values(result, at)}
+    if output is not None:
+        result.predict_raster(rasters, output, **mapping)
     if report is not None:
-        result.report(report)
+        result.report(report, rasters if mapping else None, **mapping)
     if not result.converged:
         raise typer.Exit(3)
 
@@ -79,6 +119,7 @@ def cv(
         str, Option(metavar="NAME", help="What to hold out: blocks of sites, random locations, or time.")
     ] = "blocks",
     blocks: Annotated[int | None, Option(help="The number of blocks; by default five a fold.")] = None,
+    raster: Raster = None,
     output: Output = None,
     crs: Crs = None,
     report: Report = None,
@@ -93,15 +134,21 @@ def cv(
 
     Example: spatbin cv frogs.spatbin --plot calibration.png
     """
-    check_destinations([source], (output, TABLES), (report, PAGES), (plot, FIGURES))
-    check_layer(output, crs)
+    rasters = named_rasters(raster)
+    check_destinations(
+        [source, *files_of(*(rasters or {}).values())], (output, TABLES), (report, PAGES), (plot, FIGURES)
+    )
+    check_layer(output, None if raster else crs)
     plan: dict[str, Any] = {"split": split, "blocks": blocks, "seed": seed}
     plan["folds"] = int(folds) if folds.lstrip("-").isdecimal() else folds
     if formula is not None:
+        plan |= {"rasters": rasters, "crs": crs} if rasters else {}
         result = api.cross_validate(formula, read(source), **plan, **roles(), model=assumed(), **how())
     else:
         saved = load(source)
         refuse_given("A saved fit brings its own data and options.", roles, assumed, how, read)
+        if rasters:
+            raise InputError("A saved fit brings its own data and options. Leave out --raster.")
         if isinstance(plan["folds"], str):
             raise InputError("A saved fit has no column of folds. Give a number, or the table and the formula.")
         result = api.cross_validate(saved, **plan)
@@ -113,7 +160,7 @@ def cv(
         print(result, flush=True)
     if output is not None:
         write_table(*fitted_rows(result.fit, result.predictions), result.fit.design, output, crs)
-    write_figure(result, plot)
+    save_figure(result.plot, plot)
     if report is not None:
         result.report(report)
     if not result.converged:

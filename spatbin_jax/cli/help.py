@@ -7,7 +7,8 @@ from typer.core import TyperCommand
 # Headings and their flags, in the order of printing.
 _SHARED = {
     "Columns": "coords lonlat trials offset",
-    "Output": "save output crs report plot effects json",
+    "Rasters and maps": "raster at crs exceed",
+    "Output": "save output report plot borders effects json",
     "Model": "model smoothness nugget anisotropy decay min_distance centering spacing origin shape",
     "Time, for the probit and the logit": "time temporal",
     "Pairs and knots": "max_distance neighbors knots nearest",
@@ -22,7 +23,8 @@ _SHARED = {
 # A command's own headings come first, and take a flag away from a shared heading.
 _OWN = {
     "cv": {"Folds": "folds split blocks"},
-    "predict": {"Prediction": "level marginal", "Grid, where no table is given": "grid spacing at"},
+    "predict": {"Prediction": "level exceed median marginal", "Grid, where no table is given": "grid spacing at"},
+    "aggregate": {"Areas": "by label weights exceed level draws"},
     "simulate": {"Simulation": "n seed params spatial"},
     "lorelogram": {"Distances": "bins max_distance"},
     "odds-ratio": {"Distances": "max_lag"},

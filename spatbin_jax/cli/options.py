@@ -26,8 +26,25 @@ Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a self-
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write the table: .csv, .parquet or .gpkg.")
 ]
-Crs = Annotated[str | None, typer.Option(metavar="CODE", help="For .gpkg: the coordinates' system, as EPSG:27700.")]
+Crs = Annotated[
+    str | None, typer.Option(metavar="CODE", help="The reference system of the coordinates, as EPSG:27700.")
+]
 DataOrFit = Annotated[Path, typer.Argument(help="A table, with a formula; or a saved fit, without one.")]
+SavedFit = Annotated[Path, typer.Argument(help="A file from `spatbin fit --save`.")]
+Raster = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=FILE", help="A covariate's GeoTIFF; repeat for each. FILE:BAND picks one band."),
+]
+At = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME=VALUE",
+        help="One value for a column that has no raster. On a grid, a covariate is by default at its median or "
+        "commonest level, a group at a new level, and the time at the last.",
+    ),
+]
+Level = Annotated[float, typer.Option(help="The coverage of the intervals.")]
+Exceed = Annotated[float | None, typer.Option(metavar="P", help="Add the chance that the probability is above P.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON in place of text.")]
 Seed = Annotated[int, typer.Option(help="The seed of all random numbers.")]
 
@@ -54,6 +71,18 @@ def named_texts(texts: list[str] | None) -> dict[str, str]:
         item.rpartition("=") for text in texts or [] for item in re.findall(r"(?:^|,)(.*?=[^,=]*(?=,|$)|.+)", text)
     )
     return {name.strip(): value.strip() for name, _, value in items}
+
+
+def named_rasters(texts: list[str] | None) -> dict[str, str] | None:
+    """Each flag gives one, since a file's name may hold a comma."""
+    found: dict[str, str] = {}
+    for name, _, file in (text.partition("=") for text in texts or []):
+        if not name.strip() or not file:
+            raise InputError(f"--raster takes name=file, such as evi=evi.tif, not {name + file!r}.")
+        if name.strip() in found:
+            raise InputError(f"--raster gives {name!r} twice. Give each raster a name of its own.")
+        found[name.strip()] = file
+    return found or None
 
 
 def named_numbers(flag: str, texts: list[str] | None) -> dict[str, float]:

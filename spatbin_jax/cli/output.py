@@ -1,6 +1,7 @@
 """Writing results."""
 
 import json
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from spatbin_jax.runtime.files import check_writable, replacing
 FIGURES, PAGES = (".png", ".pdf", ".svg"), (".html", ".htm")
 
 
-def check_destinations(inputs: list[Path | None], *outputs: tuple[Path | None, tuple[str, ...]]) -> None:
+def check_destinations(inputs: Sequence[Path | None], *outputs: tuple[Path | None, tuple[str, ...]]) -> None:
     """Refuse before the work is done, not after. Each output comes with its suffixes, or none if any will do."""
     sources, taken = [path.expanduser() for path in inputs if path is not None], set()
     for path, suffixes in ((path.expanduser(), suffixes) for path, suffixes in outputs if path is not None):
@@ -27,10 +28,10 @@ def check_destinations(inputs: list[Path | None], *outputs: tuple[Path | None, t
         taken.add(path.resolve())
 
 
-def write_figure(result: Any, path: Path | None) -> None:
+def save_figure(draw: Callable[[], Any], path: Path | None) -> None:
     if path is not None:
         with replacing(path) as draft:
-            result.plot().savefig(draft, dpi=150)
+            draw().savefig(draft, dpi=150)
 
 
 def _plain(value: Any) -> Any:

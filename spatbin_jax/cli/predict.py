@@ -2,71 +2,101 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
-from spatbin_jax.cli.groups import Group, reading, refuse_given, with_options
-from spatbin_jax.cli.options import Crs, Json, Output, Plot, named_texts, number_or_word
-from spatbin_jax.cli.output import FIGURES, check_destinations, write_figure
+from spatbin_jax.cli.groups import Group, reading, with_options
+from spatbin_jax.cli.options import At, Crs, Exceed, Json, Level, Plot, Raster, SavedFit
+from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, save_figure
+from spatbin_jax.cli.sources import NewSites, open_fit
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
-from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
-from spatbin_jax.faces import PredictionMap, with_face
-from spatbin_jax.fit import load
+from spatbin_jax.data.areas import read_areas
+from spatbin_jax.data.reading.rasters import GEOTIFFS, are_rasters
+from spatbin_jax.errors import InputError
+from spatbin_jax.fit import Fit
+from spatbin_jax.inference.estimate import Wanted
+from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.results.display import printable
+from spatbin_jax.results.geotiff import write_surface
+from spatbin_jax.results.mapping import MapRequest, mapped
 from spatbin_jax.results.prediction import predicted
 
 
 @with_options(read=reading)
 def predict(
-    fit: Annotated[Path, Argument(help="A file from `spatbin fit --save`.")],
-    new: Annotated[Path | None, Argument(help="A table of new sites. With none, a grid covers the region.")] = None,
+    fit: SavedFit,
+    new: Annotated[
+        Path | None, Argument(help="A table of new sites. With none, the cells of --raster, or a grid over the region.")
+    ] = None,
     *,
-    output: Output = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="Write .csv, .parquet, .gpkg, or a .tif map.")
+    ] = None,
     crs: Crs = None,
     plot: Plot = None,
+    borders: Annotated[Path | None, Option(metavar="FILE", help="Polygons to draw on the figure.")] = None,
     json: Json = False,
+    raster: Raster = None,
     grid: Annotated[int | None, Option(metavar="N", help="The grid's cells along its longer side: 100.")] = None,
     spacing: Annotated[float | None, Option(help="Or the distance between them.")] = None,
-    at: Annotated[
-        list[str] | None,
-        Option(
-            metavar="NAME=VALUE",
-            help="A column on the grid. By default a covariate is at its median or commonest level, a group at a new "
-            "level, and the time at the last.",
-        ),
-    ] = None,
-    level: Annotated[float, Option(help="The coverage of the intervals.")] = 0.95,
+    at: At = None,
+    level: Level = 0.95,
+    exceed: Exceed = None,
+    median: Annotated[bool, Option("--median", help="Add the median of each site's probability.")] = False,
     marginal: Annotated[bool, Option("--marginal", help="From the covariates alone, not the responses near.")] = False,
     read: Group,
 ) -> None:
-    """Probabilities with intervals, at new sites or on a grid.
+    """Probabilities with intervals, at new sites, on rasters or on a grid.
 
     The table goes to standard output, unless --output or --plot is given.
 
     Example: spatbin predict frogs.spatbin --output risk.csv --plot risk.png
     """
-    check_destinations([fit, new], (output, TABLES), (plot, FIGURES))
-    check_layer(output, crs)
-    saved = load(fit)
-    if not saved.converged:
-        warn(Message(f"This fit did not converge. {saved.estimate.optimum.failure}"), ConvergenceWarning)
-    if new is None:
-        refuse_given("There is no table to read.", read)
-        if "" in (given := named_texts(at)):
-            raise InputError(f"--at takes name=value, such as soil=clay, not {given['']!r}.")
-        levels = saved.design.memory["text"]
-        table = saved.grid(grid, spacing, {k: v if k in levels else number_or_word(v) for k, v in given.items()})
-    elif grid is None and spacing is None and not at:
-        table = read(new, {*saved.source.covariates, *(saved.design.coords or ())})
-    else:
+    given, wanted = NewSites(new, raster, at, read), Wanted(level, marginal, exceed, median)
+    check_destinations([fit, borders, *given.files], (output, TABLES + GEOTIFFS), (plot, FIGURES))
+    as_map = output is not None and output.suffix.lower() in GEOTIFFS
+    if borders is not None and plot is None:
+        raise InputError("--borders are drawn on a figure. Give --plot too.")
+    places_sites = bool(as_map or raster or borders)
+    check_layer(output, None if places_sites else crs)
+    saved = open_fit(fit, crs if places_sites else None)
+    polygons = None if borders is None else read_areas(borders)
+    sites, rasters, held = given.for_fit(saved, set())
+    if new is not None and (grid is not None or spacing is not None or at):
         raise InputError(f"--grid, --spacing and --at make new sites. Leave them out, or leave out {new.name}.")
-    surface = with_face(PredictionMap, predicted(saved, table, level, marginal))
+    if are_rasters(sites):
+        if grid is not None or spacing is not None:
+            raise InputError("The first --raster sets the grid. Leave out --grid and --spacing.")
+        if not as_map and (output is not None or plot is None):
+            raise InputError(
+                "Predictions on rasters are a map. Give --output a name that ends in .tif, or give --plot."
+            )
+        _write_map(saved, sites, output, wanted, held, json)
+        request = MapRequest(sites, exceed, level, marginal, at=held)
+        save_figure(lambda: map_figure(mapped(saved, request), polygons), plot)
+        return
+    table = saved.grid(grid, spacing, held) if sites is None else sites
+    surface = predicted(saved, table, wanted, rasters)
     if new is None and surface.held:
         print(printable(f"note: the grid has {surface.held}. Change that with --at."), file=sys.stderr)
-    coords = np.full((len(table), 2), np.nan)
-    coords[surface.rows.kept] = surface.rows.coords
-    if output is not None or json or plot is None:
+    if output is not None and as_map:
+        write_surface(surface, output, wanted)
+        _name_output(output, json)
+    elif output is not None or json or plot is None:
+        coords = np.full((len(table), 2), np.nan)
+        coords[surface.rows.kept] = surface.rows.coords
         deliver(beside(table, surface.table), coords, saved.design, output, crs, json)
-    write_figure(surface, plot)
+    save_figure(lambda: map_figure(surface, polygons), plot)
+
+
+def _write_map(fit: Fit, rasters: Any, output: Path | None, wanted: Wanted, at: dict[str, Any], json: bool) -> None:
+    if output is not None:
+        fit.predict_raster(rasters, output, **wanted._asdict(), at=at)
+    _name_output(output, json)
+
+
+def _name_output(output: Path | None, json: bool) -> None:
+    if json:
+        print_json({"output": output and str(output)})

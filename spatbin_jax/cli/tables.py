@@ -103,13 +103,15 @@ def _write_csv(table: pd.DataFrame, destination: Any, shown: Any = str) -> None:
 def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
     layer: Any = _with_text(table, str)
     if active_geometry(layer) is None:
-        layer = as_layer(_renamed(layer, ["geometry"]), coords, crs or ("EPSG:4326" if design.lonlat else None))
+        layer = as_layer(_renamed(layer, ["geometry"]), coords, crs or design.system)
     elif known_crs(layer) is None:
-        layer = layer.set_crs(
-            crs or ("EPSG:4326" if design.lonlat and design.coords is None else None), allow_override=True
-        )
+        layer = layer.set_crs(crs or (design.system if design.coords is None else None), allow_override=True)
     elif crs is not None:
         warn(f"The points have their own reference system, {layer.crs.name}, so --crs was not used.", DataWarning)
+    _write_geopackage(layer, path)
+
+
+def _write_geopackage(layer: Any, path: Path) -> None:
     if layer.crs is None:
         warn(f"{path.name} has no reference system, so a GIS cannot place it. Give one with --crs.", DataWarning)
     # The format keeps two columns for itself, which must not take the place of the user's.
@@ -126,12 +128,20 @@ def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: 
 def write_table(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
     if path.suffix.lower() == ".gpkg":
         _write_layer(table, coords, design, path, crs)
-        return
+    else:
+        _write_file(table if path.suffix.lower() == ".parquet" else _flat(table, design), path)
+
+
+def _write_file(table: pd.DataFrame, path: Path) -> None:
     with replacing(path) as draft:
         if path.suffix.lower() == ".parquet":
             table.to_parquet(draft, index=False)
         else:
-            _write_csv(_flat(table, design), draft)
+            _write_csv(table, draft)
+
+
+def _print_csv(table: pd.DataFrame) -> None:
+    _write_csv(table, sys.stdout, printable if sys.stdout.isatty() else str)
 
 
 def deliver(
@@ -145,4 +155,24 @@ def deliver(
     elif json:
         print_json(_flat(table, design).to_dict("records"))
     else:
-        _write_csv(_flat(table, design), sys.stdout, printable if sys.stdout.isatty() else str)
+        _print_csv(_flat(table, design))
+
+
+def deliver_areas(table: pd.DataFrame, path: Path | None, json: bool) -> None:
+    """As `deliver`, for a table from `aggregate`. Only a GeoPackage gets the polygons."""
+    geometry = active_geometry(table)
+    results = pd.DataFrame(table if geometry is None else table.drop(columns=geometry.name))
+    flat = beside(table.index.to_frame(index=False, name=table.index.name or "area"), results)
+    if path is None and json:
+        print_json(flat.to_dict("records"))
+    elif path is None:
+        _print_csv(flat)
+    elif path.suffix.lower() != ".gpkg":
+        _write_file(flat, path)
+    elif geometry is None:
+        raise InputError("A GeoPackage needs polygons, and --by gives none. Write .csv or .parquet.")
+    else:
+        layer = _with_text(_renamed(flat, ["geometry"]), str)
+        _write_geopackage(type(table)(layer, geometry=geometry.array, crs=geometry.crs), path)
+    if path is not None and json:
+        print_json({"output": str(path), "rows": len(table)})

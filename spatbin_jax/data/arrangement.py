@@ -5,17 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spatbin_jax.data.design import Rows
+from spatbin_jax.data.design import Design
+from spatbin_jax.data.rows import Rows
 from spatbin_jax.data.triangles import triangle
 from spatbin_jax.geometry.distances import spatial_order
-from spatbin_jax.geometry.surfaces import Geometry, positions
+from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
 
 
-def as_sites(rows: Rows, lonlat: bool, basis: np.ndarray | None = None) -> Sites:
+def as_sites(rows: Rows, design: Design, basis: np.ndarray | None = None) -> Sites:
     y = np.zeros(len(rows.X)) if rows.y is None else rows.y
     X = rows.X if basis is None else rows.X @ basis
-    return Sites(y, rows.trials, X, rows.offset, positions(rows.coords, lonlat), Geometry.of(lonlat), rows.inputs)
+    geometry = Geometry.of(design.lonlat)
+    return Sites(y, rows.trials, X, rows.offset, geometry.positions(rows.coords), geometry, rows.inputs, design.unit)
 
 
 def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
@@ -41,11 +43,11 @@ class Arrangement:
         return restored
 
 
-def arrange(rows: Rows, lonlat: bool) -> Arrangement:
+def arrange(rows: Rows, design: Design) -> Arrangement:
     # Penalised columns stay as they are, since their coefficients must remain independent and of one variance.
     basis, free = np.eye(rows.X.shape[1]), rows.X.shape[1] - rows.penalised
     basis[:free, :free] = _orthonormal_basis(rows.X[:, :free], rows.trials)
-    sites = as_sites(rows, lonlat, basis)
+    sites = as_sites(rows, design, basis)
     inputs = (column for values in rows.inputs.values() for column in np.atleast_2d(values.T))
     order = spatial_order(sites.coords, sites.y, sites.trials, sites.offset, *rows.X.T, *inputs)
     return Arrangement(sites[order], order, basis)

@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import TypeAlias
 
 import numpy as np
@@ -39,10 +39,18 @@ class Columns:
     """Reads the columns of a frame by name. What it returns may share the frame's memory.
 
     `mentioned` holds the words of the formula and the coordinates' names. For new data, `fitted` holds the
-    fit's covariates, beside which a no-data code stands out even in a single row.
+    fit's covariates, beside which a no-data code stands out even in a single row. `why_missing` holds, by column,
+    words that follow the count of its gaps in a message.
     """
 
-    def __init__(self, frame: pd.DataFrame, mentioned: Iterable[str] = (), fitted: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        mentioned: Iterable[str] = (),
+        fitted: pd.DataFrame | None = None,
+        why_missing: Mapping[str, str] | None = None,
+    ) -> None:
+        self.why_missing = why_missing or {}
         self.frame, self.fitted = frame, pd.DataFrame() if fitted is None else fitted
         self.names = [label(name) for name in frame.columns]
         self._axes = self._axes_in_another_case(set(mentioned))

@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.cells import label
+from spatbin_jax.data.extras import geo_library
 from spatbin_jax.data.messages import listing, which_rows
-from spatbin_jax.data.reference_systems import known_crs, warn_if_distances_are_doubtful, working_crs
+from spatbin_jax.data.reference_systems import (
+    known_crs,
+    same_system,
+    stated_system,
+    warn_if_distances_are_doubtful,
+    working_crs,
+)
 from spatbin_jax.errors import InputError, Message
 
 
@@ -21,11 +28,16 @@ def coordinate_names(coords: Any) -> tuple[str, str] | None:
     return label(names[0]), label(names[1])
 
 
-def reference_system(frame: pd.DataFrame, lonlat: bool | None) -> tuple[str | None, bool]:
+def reference_system(frame: pd.DataFrame, lonlat: bool | None, stated: Any = None) -> tuple[str | None, bool | None]:
     """The points' CRS as WKT, if they have one, and whether they are in degrees."""
     geometry = active_geometry(frame)
     if geometry is None:
         raise InputError(Message("Name the two columns of coordinates, as in coords=('x', 'y')."))
+    if stated is not None:
+        if (own := known_crs(geometry)) is None:
+            return stated_system(stated, lonlat)
+        if not same_system(own, stated):
+            raise InputError(Message("The points have their own reference system, {}. Leave out `crs`.", own.name))
     warn_if_distances_are_doubtful(geometry, lonlat)
     if (crs := working_crs(geometry)) is None:
         return None, bool(lonlat)
@@ -83,10 +95,7 @@ def active_geometry(frame: pd.DataFrame) -> Any:
 
 def as_layer(table: pd.DataFrame, coords: np.ndarray, crs: str | None) -> pd.DataFrame:
     """The table with points at `coords`, and no point where they are missing."""
-    try:
-        import geopandas
-    except ImportError:
-        raise InputError("A layer of points needs geopandas: pip install 'spatbin-jax[geo]'.") from None
+    geopandas = geo_library("geopandas", "A layer of points")
     geometry = geopandas.points_from_xy(*coords.T)
     geometry[np.isnan(coords).any(axis=1)] = None
     try:

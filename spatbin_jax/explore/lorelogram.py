@@ -11,7 +11,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.options import DISTANCE, LEVEL, integer_from
-from spatbin_jax.results.display import number
+from spatbin_jax.wording import number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +56,7 @@ def empirical_lorelogram(
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)
     design, rows = prepare(response_formula(response), data, coords=coords, lonlat=lonlat, trials=trials)
-    sites = arrange(rows, design.lonlat).sites.one_trial_each()
+    sites = arrange(rows, design).sites.one_trial_each()
     _ = sites.scales  # raises InputError if all rows are at one location
     found = log_cross_ratios(sites.y, bin_pairs(PairFinder(sites.coords), bins, max_distance), level)
     return LorelogramRecord(pd.DataFrame(found._asdict()), found.alpha, found.cutoff, level, design.lonlat)

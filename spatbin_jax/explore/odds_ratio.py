@@ -15,7 +15,7 @@ from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
 from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
 from spatbin_jax.models.two_scale.model import TwoScale
 from spatbin_jax.options import integer_from
-from spatbin_jax.results.display import number
+from spatbin_jax.wording import number
 
 DIRECTIONS = {"x": (1, 0), "y": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
 

@@ -4,6 +4,7 @@ The patches depend on the data alone, so a site's prediction does not depend on 
 shares change continuously with its position, so a map has no seams.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,9 @@ class Shares(NamedTuple):
 class Patches:
     """`members` is (patches, size): a compact core, then the sites nearest to it. `home` is each site's own patch."""
 
-    def __init__(self, positions: np.ndarray, core: int, size: int) -> None:
-        self.positions, self.home = positions, np.zeros(len(positions), np.int64)
+    def __init__(self, positions: np.ndarray, core: int, size: int, repeats: bool = False) -> None:
+        """`repeats` says that several of the sites may be at one location."""
+        self.positions, self.home, self._repeats = positions, np.zeros(len(positions), np.int64), repeats
         if size >= len(positions):
             self.members = np.arange(len(positions))[None]
             return
@@ -58,12 +60,18 @@ class Patches:
         """The data's own sites, each in its own patch alone."""
         return Shares(np.arange(len(self.home)), self.home, np.ones(len(self.home)))
 
-    def shares(self, new: np.ndarray, repeats: bool) -> Shares:
-        """`repeats` says that several of the data's sites may be at one location."""
+    @cached_property
+    def _voters(self) -> tuple[np.ndarray, KDTree]:
+        """One site at each location, and their tree."""
+        if not self._repeats:
+            return np.arange(len(self.positions)), self._tree
+        first = locations(self.positions)[0]
+        return first, KDTree(self.positions[first])
+
+    def shares(self, new: np.ndarray) -> Shares:
         if len(self.members) == 1:
             return Shares(np.arange(len(new)), np.zeros(len(new), np.int64), np.ones(len(new)))
-        first = locations(self.positions)[0] if repeats else np.arange(len(self.positions))
-        tree = KDTree(self.positions[first]) if repeats else self._tree
+        first, tree = self._voters
         distance, near = tree.query(new, k=range(1, min(_VOTERS + 1, len(first)) + 1), workers=usable_cores())
         # A location's vote falls to nothing just as it stops being among the nearest.
         votes, patch = (distance[:, -1:] * (1 + 1e-9) - distance[:, :-1]) ** 2, self.home[first[near[:, :-1]]]

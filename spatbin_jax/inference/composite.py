@@ -18,13 +18,14 @@ from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvat
 from spatbin_jax.inference.variability import estimate_variability
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import host_jit
+from spatbin_jax.wording import measure
 
 METHODS = ("bootstrap", "simulation", "hac", "subsampling", "naive")
 
 _DESCRIPTIONS = {
     "simulation": "Godambe sandwich, J from {count} simulated data sets",
-    "hac": "Godambe sandwich, J by spatial HAC with bandwidth {width:.4g}",
-    "subsampling": "Godambe sandwich, J by subsampling windows of width {width:.4g}",
+    "hac": "Godambe sandwich, J by spatial HAC with bandwidth {width}",
+    "subsampling": "Godambe sandwich, J by subsampling windows of width {width}",
 }
 
 
@@ -66,7 +67,7 @@ def composite_uncertainty(composite: Composite, optimum: Optimum, method: str, r
         by_site = _site_scores(composite.space.flatten(composite.by_site), optimum.theta, composite.data)
         scores = np.where(composite.space.free, np.asarray(by_site).T, 0)
     found = estimate_variability(method, scores, composite.coords, naive.covariance)
-    description = _DESCRIPTIONS[method].format(count=len(scores), width=found.width)
+    description = _DESCRIPTIONS[method].format(count=len(scores), width=measure(found.width or 0))
     df = found.df if method == "simulation" else float(found.df)
     return with_sandwich(naive, composite.space, found.matrix, df, description)
 

@@ -47,3 +47,24 @@ class Prediction(NamedTuple):
     probability: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+class Wanted(NamedTuple):
+    """What to predict. A level of 0 asks for the probability alone."""
+
+    level: float = 0.95
+    marginal: bool = False
+    exceed: float | None = None  # adds "exceedance": the chance that a site's probability is above this
+    median: bool = False  # adds "median"
+
+
+# Those of a `Prediction`, and any others that were `Wanted`.
+Columns = dict[str, np.ndarray]
+
+
+class Drawn(NamedTuple):
+    """A piece of the joint draws of new sites' probabilities. The pieces cover each site in each draw once."""
+
+    rows: np.ndarray
+    numbers: np.ndarray  # of the draws
+    chances: np.ndarray  # (rows, draws)

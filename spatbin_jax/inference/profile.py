@@ -9,6 +9,7 @@ from scipy import special
 from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Refit, Settings
+from spatbin_jax.wording import measure
 
 
 class Profiler:
@@ -28,7 +29,7 @@ class Profiler:
         return self.fits[value]
 
     def warn_of_failures(self) -> None:
-        if failed := [f"{value:.4g}" for value, fit in self.fits.items() if fit.optimum.failure]:
+        if failed := [f"{measure(value)}" for value, fit in self.fits.items() if fit.optimum.failure]:
             warn(
                 f"The profile did not converge at {self.name} = {', '.join(failed)}; it may be low there.",
                 ConvergenceWarning,

@@ -1,6 +1,6 @@
 """Fitting by MCMC, for any model that can give a likelihood conditional on its latent variables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.errors import InputError, Message
-from spatbin_jax.inference.estimate import Estimate, LatentDraws, Prediction
+from spatbin_jax.inference.estimate import Columns, Estimate, LatentDraws, Wanted
 from spatbin_jax.inference.mcmc import diagnostics, run_nuts
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -164,13 +164,29 @@ def stacked_params(space: Space, thetas: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.array([one[name] for one in each]) for name in each[0]}
 
 
-def summarise_draws(chances: Callable[[np.ndarray], Any], sites: int, level: float) -> Prediction:
-    """The mean and central interval of chances(rows), which is (draws, rows), a batch of rows at a time."""
-    found = np.empty((3, sites))
+def in_batches(sites: int) -> Iterator[tuple[np.ndarray, int]]:
+    """Rows in batches of one length, so that they share compiled code; and how many of each are not repeats."""
     for start in range(0, sites, _BATCH):
         progress.report(f"Predicting: {start:,} of {sites:,}")
-        rows = np.minimum(np.arange(start, start + _BATCH), sites - 1)
-        draws = np.asarray(chances(rows))
-        found[:, rows] = draws.mean(axis=0), *np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    # A rare event's mean can lie above the central interval.
-    return Prediction(found[0], np.minimum(found[1], found[0]), np.maximum(found[2], found[0]))
+        yield np.minimum(np.arange(start, start + _BATCH), sites - 1), min(_BATCH, sites - start)
+
+
+def summarise_draws(chances: Callable[[np.ndarray], tuple[Any, Any]], sites: int, wanted: Wanted) -> Columns:
+    """`chances(rows)` gives the rows' mean probabilities, and their (draws, rows) draws."""
+    tails = {"lower": (1 - wanted.level) / 2, "upper": (1 + wanted.level) / 2, "median": 0.5}
+    names = ["probability", "lower", "upper", *["median"] * wanted.median, *["exceedance"] * bool(wanted.exceed)]
+    found = {name: np.empty(sites) for name in names}
+    for rows, _ in in_batches(sites):
+        mean, draws = chances(rows)
+        batch = dict(zip(tails, np.quantile(draws, list(tails.values()), axis=0), strict=True)) if wanted.level else {}
+        # A rare event's mean can lie above the central interval.
+        batch |= {"lower": np.minimum(batch.get("lower", 1), mean), "upper": np.maximum(batch.get("upper", 0), mean)}
+        batch |= {"probability": mean, "exceedance": np.mean(draws > (wanted.exceed or 0), axis=0)}
+        for name in names:
+            found[name][rows] = batch[name]
+    return found
+
+
+def chosen_draws(available: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`count` of the stored draws at random. None is used again until all have been."""
+    return np.resize(rng.permutation(available), count)

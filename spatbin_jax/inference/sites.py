@@ -23,15 +23,15 @@ class Sites:
     coords: np.ndarray  # the Cartesian positions of `geometry`
     geometry: Geometry = Geometry.PLANE
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # what else a covariance term depends on, by row
+    unit: str = ""  # of distance, if it is known
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Any) -> "Sites":
         y, trials, X, offset, coords = (one[rows] for one in (self.y, self.trials, self.X, self.offset, self.coords))
-        return Sites(
-            y, trials, X, offset, coords, self.geometry, {name: one[rows] for name, one in self.inputs.items()}
-        )
+        inputs = {name: one[rows] for name, one in self.inputs.items()}
+        return Sites(y, trials, X, offset, coords, self.geometry, inputs, self.unit)
 
     @cached_property
     def scales(self) -> Scales:

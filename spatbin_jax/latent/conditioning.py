@@ -1,5 +1,6 @@
 """The latent effect given the responses, which normal factors stand for: from all of them, or patch by patch."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ from jax import Array, lax
 from spatbin_jax.geometry.patches import Patches, Shares
 from spatbin_jax.inference.block_sums import Dealer
 from spatbin_jax.inference.structure import TIME
-from spatbin_jax.latent.data import Observed, PaddedRows, Responses
+from spatbin_jax.latent.data import Observed, PaddedRows, Responses, sums_by_unit
 from spatbin_jax.latent.engine import Engine
 from spatbin_jax.latent.terms import Term
 from spatbin_jax.latent.units import Inputs, Params, count_of, lengthened, spatial_part, take
-from spatbin_jax.numerics.lapack import solve_lower
+from spatbin_jax.numerics.lapack import solve_factored, solve_lower
 from spatbin_jax.numerics.posterior import factorise
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
@@ -31,12 +32,12 @@ NEARLY_DECIDED = 0.05
 # Refining a factor needs only a rough idea of its neighbours.
 FOR_PREDICTING, FOR_REFINING = (192, 768), (128, 256)
 
-# A patch is factorised for this many new sites at a time: the first where it has few, the second where it has many.
-_SITES_AT_ONCE = 64, 512
+# A patch is factorised for this many new sites at a time, according to how many it has.
+_SITES_AT_ONCE = 64, 512, 2048
 
 _MOST_SWEEPS, _SETTLED, _DAMPING = 8, 1e-4, 0.7
 
-_ENTRIES_AT_ONCE, _IN_FLIGHT = 16384, 8
+_ENTRIES_AT_ONCE, _IN_FLIGHT, _VALUES_IN_FLIGHT = 16384, 8, 8_000_000
 
 
 class Effect(NamedTuple):
@@ -76,6 +77,22 @@ def _matched(engine: Engine, params: Params, observed: Observed, factors: Array,
     return engine.approximation.matched(engine.link, params, observed, factors, mean, variance)
 
 
+@partial(quick_jit, static_argnums=(0, 1))
+def patch_means(covariance: Term, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, columns): the kriged values alone, which cost far less than their variance."""
+
+    def one(params: Params, inputs: Any) -> Array:
+        (at, precision, sums, used), new = inputs
+
+        def work() -> Array:
+            root, lower = factorise(covariance.matrix(params, at, at), precision)
+            return covariance.matrix(params, new, at) @ (root[:, None] * solve_factored(lower, sums / root[:, None]))
+
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), sums.shape[1])))
+
+    return map_over(mesh, one, params, (known, new), over_blocks)
+
+
 def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Each job's patch, and its (jobs, width) entries of `shares`, with -1 for padding."""
     order, counts = np.argsort(shares.patch, kind="stable"), np.bincount(shares.patch)
@@ -93,43 +110,61 @@ class Conditioner:
         self.engine, self.params, self.inputs, units = engine, spatial_part(params), inputs, count_of(inputs)
         decided = engine.link.undecided(params) < NEARLY_DECIDED
         size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided or TIME in inputs]
-        self.patches = Patches(inputs["position"], _CORE, size)
+        self.patches = Patches(inputs["position"], _CORE, size, repeats=bool(inputs.keys() - {"position", "extent"}))
         self.members = self.patches.members
         if size >= units:
             self.members = np.pad(self.members, ((0, 0), (0, dense_bucket(units) - units)), constant_values=-1)
 
+    def as_points(self, new: Inputs) -> Inputs:
+        """New sites have no extent, even where the data's units are merged cells."""
+        return {**new, "extent": np.zeros(count_of(new))} if "extent" in self.inputs else new
+
     def at(self, term: Term, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: Any) -> Effect:
         """A term at new sites, from each unit's sums of its factors' precision, shift, and precision times design."""
-        new = {**new, "extent": np.zeros(count_of(new))} if "extent" in self.inputs else new
-        repeats = bool(self.inputs.keys() - {"position", "extent"})
-        return self._effect(term, new, self.patches.shares(new["position"], repeats), precision, shift, design)
+        return self._effect(term, self.as_points(new), self.patches.shares(new["position"]), precision, shift, design)
+
+    def kriging(self, precision: np.ndarray, shifts: np.ndarray) -> Callable[[Inputs], np.ndarray]:
+        """A function that gives the latent effect's mean at new sites, for each column of (units, columns) shifts."""
+        sums, wanted = PaddedRows(shifts, 0 * precision, float), np.arange(shifts.shape[1])
+        kernel = partial(patch_means, self.engine.covariance)
+        return lambda new: self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums, wanted)
 
     def _effect(
         self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
     ) -> Effect:
-        terms, size = design.shape[1], self.members.shape[1]
-        sums, precision = PaddedRows(design, shift, float), np.append(precision, 0)
-        few = len(self.members) > 1 and len(shares.site) <= 3 * _SITES_AT_ONCE[0] * len(self.members)
-        patch, table = _jobs(shares, _SITES_AT_ONCE[0 if few else 1])
-        dealer = Dealer.of(own_devices(len(self.members) // 2), len(self.members), size)
-        dealer, wanted = replace(dealer, each=max(1, dealer.each // 4)), np.r_[: 2 + terms, -1]
+        kernel, wanted = partial(patch_effects, (self.engine.covariance, term)), np.r_[: 2 + design.shape[1], -1]
+        found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float), wanted)
+        return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2:-1])
+
+    def _blended(
+        self, kernel: Any, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows, wanted: np.ndarray
+    ) -> np.ndarray:
+        """The `wanted` columns of a kernel's result for each site, averaged over the patches it has shares in."""
+        size, precision = self.members.shape[1], np.append(precision, 0)
+        width = self._sites_at_once(shares)
+        patch, table = _jobs(shares, width)
+        dealer = Dealer.of(own_devices(max(len(self.members), len(patch) // 2) // 2), len(self.members), size)
+        dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
         found, batches = np.empty((len(shares.site) + 1, len(wanted))), dealer.batches(np.arange(len(patch)))
+        ahead = int(np.clip(_VALUES_IN_FLIGHT // (dealer.width * (width + size) * sums.width), 2, _IN_FLIGHT))
 
         def start(jobs: np.ndarray) -> Any:
             members, sites = self.members[patch[jobs]], take(new, shares.site[table[jobs]])
             known = take(self.inputs, members), precision[members], sums.take(members), jobs >= 0
-            return patch_effects((self.engine.covariance, term), dealer.mesh, self.params, known, sites)
+            return kernel(dealer.mesh, self.params, known, sites)
 
         with blas_threads_for(size):
-            for first in range(0, len(batches), _IN_FLIGHT):
+            for first in range(0, len(batches), ahead):
                 progress.report(f"Predicting: {first / len(batches):.0%}")
-                jobs = batches[first : first + _IN_FLIGHT]
+                jobs = batches[first : first + ahead]
                 results, jobs = dealer.collect(list(map(start, jobs))), jobs.ravel()
                 found[table[jobs[jobs >= 0]]] = results[jobs >= 0][:, :, wanted]
-        # The shares come in the order of their sites.
-        firsts = np.flatnonzero(np.diff(shares.site, prepend=-1))
-        blended = np.add.reduceat(found[:-1] * shares.weight[:, None], firsts)
-        return Effect(blended[:, -1], np.maximum(blended[:, 0], 0), blended[:, 1], blended[:, 2:-1])
+        return sums_by_unit(shares.site, shares.weight, found[:-1])
+
+    def _sites_at_once(self, shares: Shares) -> int:
+        few, some, many = _SITES_AT_ONCE
+        each = len(shares.site) / np.count_nonzero(np.bincount(shares.patch))
+        return few if len(self.members) > 1 and each <= 3 * few else some if each <= 2 * many else many
 
     def refined(self, data: Responses, predictor: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """A factor from a block has seen only the neighbours that came before. Match it again given those all round."""

@@ -150,6 +150,8 @@ class Fitter:
             # A range among the initial values would pass for the user's, and end the search over separate scales.
             others = {name: value for name, value in guess.items() if name != "range"}
             reach, settings = self.model.field.reach(guess), replace(settings, initial={**others, **settings.initial})
+        else:
+            settings = replace(settings, initial={**layouts.nugget_from_repeats, **settings.initial})
         space = self.model.space(self.sites, settings, reach)
         objective = layouts.objective(choices, batches, space)
         if start is None:
@@ -203,7 +205,7 @@ class Fitter:
         uncertainty = measure(space)
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
         gain = None if held or not self.model.is_plain else optimum.value - self.plain.loglik
-        notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain)
+        notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain, self.sites.unit)
         # Laplace's approximation has no such ridge, since it keeps a short-range field's variance low.
         may_be_vague = self.model.link.name == "logit" and choices.method == "ep" and settings.near is None
         if may_be_vague and (vague := vague_scale.given_the_variance(uncertainty, optimum.theta, space, measure)):

@@ -97,7 +97,7 @@ class Group(Term):
     def reach(self, params: Params) -> float:
         return 0.0
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
         levels, which = np.unique(at[self.grouping.codes], return_inverse=True)
         return added(rng.standard_normal((count, len(levels)))[:, which] * one for one in self._loadings(params, at))
 

@@ -35,6 +35,8 @@ _MERGED_FROM = 4000
 # With more trials than this at a location, the likelihood can have ridges that need every digit.
 _MOST_ROUGH_TRIALS = 1000
 
+_TRIALS_FOR_A_START = 5
+
 
 class Layouts:
     """The layouts of one data set."""
@@ -72,6 +74,16 @@ class Layouts:
             return sign * miss, miss * (1 - miss)
         hit, miss = (np.sqrt(2 / np.pi) / special.erfcx(side * predictor / np.sqrt(2)) for side in (-sign, sign))
         return sign * hit, hit * miss
+
+    @property
+    def nugget_from_repeats(self) -> dict[str, float]:
+        """A start for the probit's nugget, if locations have enough trials to show how alike their own are."""
+        if self.model.field.size != "nugget" or self.model.terms or np.median(self.trials) < _TRIALS_FOR_A_START:
+            return {}
+        (score, weight), which, times = self._ordinary, self.data.which, self.data.times
+        # Two trials' scores have a covariance of about their latent correlation times the product of their weights.
+        products, expected = (np.sum(np.bincount(which, times * one) ** 2) - times @ one**2 for one in (score, weight))
+        return {"nugget": float(np.clip(1 - products / expected, 0.3, 0.97))}
 
     @cached_property
     def _tree(self) -> Tree:

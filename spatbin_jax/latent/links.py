@@ -47,6 +47,10 @@ class Link(ABC):
     def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
         """In NumPy, for a latent predictor that is normal with this mean and variance."""
 
+    @abstractmethod
+    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
+        """The mean at which `probability` is this chance."""
+
     def interval_variance(self, estimate: Estimate) -> float | None:
         """A variance that softens the link for a site's interval; None if a site has no probability of its own."""
         return 0.0
@@ -83,6 +87,9 @@ class Probit(Link):
     def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
         return special.ndtr(mean / np.sqrt(np.maximum(self.noise(params) + variance, 1e-300)))
 
+    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
+        return special.ndtri(chance) * np.sqrt(self.noise(params) + variance)
+
     def interval_variance(self, estimate: Estimate) -> float | None:
         if not (nugget := self.noise(estimate.params)) > 0:
             return None
@@ -118,6 +125,15 @@ class Logit(Link):
         nodes = step * np.arange(-int(7.5 / step), int(7.5 / step) + 1)
         weights = special.softmax(-(nodes**2) / 2)
         return added(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
+
+    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
+        """By bisection. The answer lies between the plain logit and that logit times one plus the variance."""
+        distinct, which = np.unique(variance, return_inverse=True)
+        low, high = np.sort([special.logit(chance) + 0 * distinct, special.logit(chance) * (1 + distinct)], axis=0)
+        while np.max(high - low) > 1e-9:
+            above = self.probability(params, middle := (low + high) / 2, distinct) > chance
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return low[which]
 
 
 PROBIT, LOGIT = Probit(), Logit()

@@ -1,21 +1,19 @@
 """A latent Matérn field by MCMC: at the locations themselves, or if they are many, through knots."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.geometry.knots import place_knots
-from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.inference.sampling import Hierarchy, sample_posterior, stacked_params, summarise_draws
+from spatbin_jax.inference.sampling import Hierarchy, sample_posterior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentChoices
@@ -27,7 +25,7 @@ from spatbin_jax.latent.units import Params
 _EXACT_UP_TO, _DEFAULT_KNOTS, _MOST_KNOTS = 150, 100, 2500
 
 
-def _field_at(field: Field, params: Params, knots: Any, white: Array, at: Array | None) -> tuple[Array, Array]:
+def field_at(field: Field, params: Params, knots: Any, white: Array, at: Array | None) -> tuple[Array, Array]:
     """The unit field's mean and variance given its whitened values at the knots; with no `at`, at the knots."""
     factor = jnp.linalg.cholesky(field.correlation(params, knots, knots))
     if at is None:
@@ -58,7 +56,7 @@ def sample_latent(
 
     def terms(params: Params, latent: Array) -> tuple[Array, Array, Array]:
         white, own = latent[: len(knots)], latent[len(knots) :]
-        unit, rest = _field_at(field, params, knots, white, None if exact else position)
+        unit, rest = field_at(field, params, knots, white, None if exact else position)
         if not exact:
             # What the knots miss is shared by a location's rows. The floor keeps the root's slope finite on a knot.
             unit += jnp.sqrt(rest + 1e-8) * own
@@ -93,25 +91,3 @@ def sample_latent(
     # Residuals need the field without some responses, which the draws cannot give. This method conditions then.
     choices = LatentChoices("laplace" if model.link.name == "logit" else "ep", knots=knots)
     return replace(found, notes=notes, details=details, choices=choices)
-
-
-@partial(jax.jit, static_argnums=0)
-def _drawn_fields(field: Field, draws: Any, knots: Array, coords: Array) -> tuple[Array, Array]:
-    return lax.map(lambda draw: _field_at(field, draw[0], knots, draw[1], coords), draws)
-
-
-def predict_sampled(
-    model: LatentRegression, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
-) -> Prediction:
-    assert estimate.latent_draws is not None
-    field, (thetas, white), knots = model.field, estimate.latent_draws, estimate.choices.knots
-    params, coords = stacked_params(estimate.space, thetas), sites.geometry.local_axes(new.coords, sites.coords)
-    columns = {name: values[:, None] for name, values in params.items() if name != "beta"}
-
-    def chances(rows: np.ndarray) -> np.ndarray:
-        draws, variance = (params, white), field.variance(columns)
-        mean, rest = (0, 1) if marginal else jax.device_get(_drawn_fields(field, draws, knots, coords[rows]))
-        predictor = params["beta"] @ new.X[rows].T + new.offset[rows] + np.sqrt(variance) * mean
-        return model.link.probability(columns, predictor, variance * rest)
-
-    return summarise_draws(chances, len(new), level)

@@ -98,11 +98,11 @@ class TimeField(_Another):
     def diagonal(self, params: Params, at: Inputs) -> Any:
         return params[self.variance]
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
         (times, when), (first, where) = np.unique(at[TIME], return_inverse=True), distinct({"position": at["position"]})
         if count * len(times) * len(first) > _MOST_DRAWN:
-            return super().draw(params, at, count, rng)
-        fields = self.shape.draw(self._own(params), {"position": at["position"][first]}, count * len(times), rng)
+            return super().draw(params, at, count, rng, quick)
+        fields = self.shape.draw(self._own(params), {"position": at["position"][first]}, count * len(times), rng, quick)
         fields = fields.reshape(count, len(times), len(first))
         for later, gap in enumerate(np.diff(times) if self.ar1 else (), 1):
             kept = params["rho[time]"] ** gap
@@ -132,5 +132,5 @@ class VaryingField(_Another):
     def diagonal(self, params: Params, at: Inputs) -> Any:
         return params[self.variance] * at[self.varying.values] ** 2
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.shape.draw(self._own(params), at, count, rng) * at[self.varying.values]
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
+        return self.shape.draw(self._own(params), at, count, rng, quick) * at[self.varying.values]

@@ -12,14 +12,16 @@ from spatbin_jax.latent.links import Probit
 from spatbin_jax.latent.more_fields import VaryingField
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.units import Params
+from spatbin_jax.wording import measure
 
 
-def describe_field(field: Field, space: Space, params: Params, gain: float | None) -> tuple[list[str], dict[str, Any]]:
+def describe_field(
+    field: Field, space: Space, params: Params, gain: float | None, unit: str
+) -> tuple[list[str], dict[str, Any]]:
     """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
     reach = field.reach(params)
     along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
-    size = f"{reach:,.0f}" if 1000 <= reach < 1e9 else f"{reach:.4g}"
-    notes = [f"The practical range, where the field's correlation falls to 0.05, is {size}{along}."]
+    notes = [f"The practical range, where the field's correlation falls to 0.05, is {measure(reach, unit)}{along}."]
     if gain is not None and 2 * gain < special.chdtri(sum(not one.fixed for one in space.spatial), 0.05):
         notes.insert(
             0,

@@ -49,6 +49,7 @@ class Given:
         rest = design @ self.coefficients - sites.X @ estimate.params["beta"]
         precision, shift, cells = choices.factors or solved_factors(engine, estimate, sites, rest)
         inputs, which = units_of(sites, model.covariance.inputs, cells)
+        self.row_precision, self.unit_of_row = precision, which
         self.sums = np.bincount(which, precision), np.bincount(which, shift), sums_by_unit(which, precision, design)
         dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
         self.conditioner = Conditioner(engine, estimate.params, inputs, None if dense else FOR_PREDICTING)

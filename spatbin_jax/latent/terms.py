@@ -52,9 +52,14 @@ class Term(ABC):
         """In JAX, the part of `diagonal` that lies inside merged cells, and that `matrix` leaves out."""
         return 0.0
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(count, units) values. A term with a quicker way than factorising its matrix overrides this."""
-        return draw_normal(self, params, {name: at[name] for name in self.inputs}, count, rng)
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
+        """(count, units) values. With `quick`, blocks take over from the exact factorisation at a smaller size.
+
+        A term with a better way than factorising its matrix overrides this.
+        """
+        return draw_normal(
+            self, params, {name: at[name] for name in (*self.inputs, "extent") if name in at}, count, rng, quick
+        )
 
     def __add__(self, other: "Term") -> "Sum":
         return Sum((*_parts(self), *_parts(other)))
@@ -88,8 +93,8 @@ class Sum(Term):
     def reach(self, params: Params) -> float:
         return max(term.reach(params) for term in self.terms)
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
-        return added(term.draw(params, at, count, rng) for term in self.terms)
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
+        return added(term.draw(params, at, count, rng, quick) for term in self.terms)
 
 
 def share_of_total(params: Params, variances: tuple[str, ...]) -> Any:
@@ -127,5 +132,5 @@ class Scaled(Term):
     def reach(self, params: Params) -> float:
         return self.term.reach(params)
 
-    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.term.draw(params, at, count, rng) * np.sqrt(share_of_total(params, self.variances))
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
+        return self.term.draw(params, at, count, rng, quick) * float(share_of_total(params, self.variances) ** 0.5)

@@ -14,6 +14,7 @@ from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.inference.variability import hac_within
 from spatbin_jax.latent.objectives import LatentObjective
 from spatbin_jax.runtime import progress
+from spatbin_jax.wording import measure
 
 _FEWEST_FOR_HAC = 30
 
@@ -96,5 +97,5 @@ def _by_sandwich(
     excess = shares * np.maximum(np.diag(spread.matrix) / own - 1 - spread.noise, 0)
     variability = np.zeros_like(found.covariance)
     variability[free] = (root @ turn * (1 + excess)) @ (root @ turn).T
-    description = f"sandwich, J by spatial HAC of the blocks' scores with bandwidth {spread.width:.4g}"
+    description = f"sandwich, J by spatial HAC of the blocks' scores with bandwidth {measure(spread.width)}"
     return replace(with_sandwich(found, space, variability, np.inf, description), method="hac")

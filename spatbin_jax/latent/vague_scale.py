@@ -28,7 +28,8 @@ _SHRINKAGE = 0.346
 _VAGUE = 0.35
 
 
-def _scale(variance: np.ndarray) -> np.ndarray:
+def logit_scale(variance: np.ndarray) -> np.ndarray:
+    """The factor by which logits given a field of this variance exceed those averaged over it."""
     return np.sqrt(1 + _SHRINKAGE * variance)
 
 
@@ -42,7 +43,7 @@ def scale_interval(estimate: Estimate, level: float) -> np.ndarray:
     if not estimate.details.get(KEY):
         return np.ones(2)
     ends = _ends(estimate.uncertainty, estimate.space, estimate.space.index("variance"), level)
-    lower, upper = _scale(np.exp(ends)) / _scale(estimate.params["variance"])
+    lower, upper = logit_scale(np.exp(ends)) / logit_scale(estimate.params["variance"])
     return np.array([min(lower, 1), max(upper, 1)])
 
 
@@ -65,7 +66,7 @@ def given_the_variance(
     if not terms or variance.fixed or not np.all(np.isfinite(found.covariance)):
         return None
     value, error = np.exp(theta[place]), np.sqrt(found.covariance[place, place])
-    if error * (1 - _scale(value) ** -2) / 2 < _VAGUE:
+    if error * (1 - logit_scale(value) ** -2) / 2 < _VAGUE:
         return None
     held = uncertainty_in(space.having(replace(variance, start=value, lower=value, upper=value)))
     given = held.covariance[:terms, :terms]

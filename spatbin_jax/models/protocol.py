@@ -1,14 +1,14 @@
 """What a model must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.estimate import Columns, Drawn, Estimate, Prediction, Wanted
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Structure
@@ -22,6 +22,15 @@ class Margin(Protocol):
 
     def slopes(self, predictor: np.ndarray) -> np.ndarray:
         """The gradient of `average`."""
+
+
+class Predictor(Protocol):
+    """A fit that is ready for new sites. It keeps whatever work does not depend on them."""
+
+    def columns(self, new: Sites, wanted: Wanted) -> Columns: ...
+
+    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+        """Joint draws of the new sites' probabilities, given the responses."""
 
 
 class Model(ABC):
@@ -56,6 +65,10 @@ class Model(ABC):
     @abstractmethod
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin: ...
 
+    def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
+        """A model in which a site has a probability of its own, behind its responses, overrides this."""
+        return _WithoutLatentProbability(self, estimate, sites)
+
     def with_structure(self, structure: Structure) -> "Model":
         """This model, for a study with these groups, smooths, times and varying coefficients."""
         if structure:
@@ -80,3 +93,24 @@ class Model(ABC):
     def unused_options(self, estimate: Estimate) -> list[str]:
         """Those of the model's own options that were set, and that this estimate's method has no use for."""
         return []
+
+
+@dataclass(frozen=True)
+class _WithoutLatentProbability:
+    model: Model
+    estimate: Estimate
+    sites: Sites
+
+    def _refusal(self, what: str) -> InputError:
+        return InputError(
+            f"{type(self.model).__name__} ties a response to its neighbours' responses, with no latent probability "
+            f"behind them. So it has no {what}. Use SpatialProbit, SpatialLogit or MaxStable."
+        )
+
+    def columns(self, new: Sites, wanted: Wanted) -> Columns:
+        if wanted.exceed is not None or wanted.median:
+            raise self._refusal("median probability" if wanted.median else "exceedance")
+        return self.model.predict(self.estimate, self.sites, new, wanted.level, wanted.marginal)._asdict()
+
+    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+        raise self._refusal("joint draws or totals by area")

@@ -8,6 +8,7 @@ from spatbin_jax.explore.lorelogram import LorelogramRecord
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
 from spatbin_jax.results.dependence import Dependence
 from spatbin_jax.results.extremal import ExtremalRecord
+from spatbin_jax.wording import measure
 
 
 def _finish(axes: Any, lonlat: bool, title: str) -> None:
@@ -25,8 +26,8 @@ def lorelogram_figure(result: LorelogramRecord) -> Any:
     envelope = f"{result.level:.0%} envelope under independence"
     axes.fill_between(table.distance, table.lower, table.upper, color=GREY, alpha=0.5, linewidth=0, label=envelope)
     distance = np.linspace((table.start.iloc[0] + table.end.iloc[0]) / 2, table.end.iloc[-1], 200)
-    axes.plot(distance, result.alpha / distance, color=BLUE, label=f"{result.alpha:.4g} / distance")
-    axes.axvline(result.cutoff, color=RED, linestyle="--", label=f"suggested cut-off, {result.cutoff:.4g}")
+    axes.plot(distance, result.alpha / distance, color=BLUE, label=f"{measure(result.alpha)} / distance")
+    axes.axvline(result.cutoff, color=RED, linestyle="--", label=f"suggested cut-off, {measure(result.cutoff)}")
     _finish(axes, result.lonlat, "Lorelogram")
     return figure
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.plots.style import BLUE, literal, panels
+from spatbin_jax.plots.style import BLUE, literal, panels, short_label
 from spatbin_jax.results.groups import random_effects
 from spatbin_jax.results.record import FitRecord
 
-_MOST_NAMED, _LONGEST_NAME = 40, 24
+_MOST_NAMED = 40
 
 
 def groups_figure(fit: FitRecord) -> Any:
@@ -36,17 +36,11 @@ def groups_figure(fit: FitRecord) -> Any:
     return figure
 
 
-def _short(level: str) -> str:
-    """Cut in the middle, since the names of nested levels differ at the end."""
-    half = _LONGEST_NAME // 2
-    return literal(level if len(level) <= _LONGEST_NAME else f"{level[: half - 1]}…{level[-half:]}")
-
-
 def _draw_named(axes: Any, ranked: pd.DataFrame) -> None:
     places = np.arange(len(ranked))
     axes.hlines(places, ranked.lower, ranked.upper, color=BLUE, linewidth=1.2)
     axes.plot(ranked.estimate, places, "o", color=BLUE, markersize=4)
-    axes.set_yticks(places, [_short(level) for level in ranked.index], fontsize="small")
+    axes.set_yticks(places, [short_label(level) for level in ranked.index], fontsize="small")
     axes.set_ylim(-0.7, len(ranked) - 0.3)
 
 
@@ -58,5 +52,5 @@ def _draw_crowd(axes: Any, ranked: pd.DataFrame) -> None:
     axes.hlines(ranks, ranked.lower, ranked.upper, color=BLUE, rasterized=dense, **style)
     axes.plot(ranked.estimate, ranks, ".", color="black", markersize=np.clip(300 / count, 1.5, 4), rasterized=dense)
     # A bare label such as 48 would read as a rank.
-    ends = [f"lowest:\n{_short(ranked.index[0])}", f"highest:\n{_short(ranked.index[-1])}"]
+    ends = [f"lowest:\n{short_label(ranked.index[0])}", f"highest:\n{short_label(ranked.index[-1])}"]
     axes.set_yticks([1, count], ends, fontsize="small")

@@ -16,11 +16,13 @@ from spatbin_jax.plots.style import GREY, RED, literal
 def frame_map(axes: Any, design: Design, coords: np.ndarray) -> dict[str, Any]:
     """Label the axes and give them true proportions. Returns how to draw this many points."""
     names = design.coords or (("longitude", "latitude") if design.lonlat else ("x", "y"))
-    axes.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    unit = f" ({design.unit})" if design.unit and not design.lonlat else ""
+    axes.set(xlabel=literal(names[0]) + unit, ylabel=literal(names[1]) + unit)
     squeeze = max(np.cos(np.radians(coords[:, 1].mean())), 0.1) if design.lonlat else 1
     axes.set_aspect(1 / squeeze, adjustable="datalim")
-    axes.ticklabel_format(useOffset=False, style="plain")
-    axes.locator_params(nbins=5)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda value, _: f"{round(value, 9) + 0:,.10g}".replace("-", "−"))
+    axes.locator_params(nbins=5 if np.abs(coords).max() < 1e5 else 4)
     return {
         "s": float(np.clip(25_000 / len(coords), 0.3, 24)),
         "linewidths": 0,

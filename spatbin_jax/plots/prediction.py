@@ -1,15 +1,16 @@
 """Maps of a prediction or of a varying coefficient, and of their uncertainty."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
 
+from spatbin_jax.data.areas import Areas
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.geometry.surfaces import positions
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.plots.maps import draw_values
-from spatbin_jax.plots.style import literal, panels
+from spatbin_jax.plots.polygons import draw_borders
+from spatbin_jax.plots.style import as_percent, caption, exceedance_colours, literal, panels, percent
 from spatbin_jax.results.prediction import Surface
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.times import time_label
@@ -21,7 +22,8 @@ _MOST_MARKED, _MOST_TIMES = 1500, 12
 class _Sheet:
     """Where new sites and the data fall on a map."""
 
-    def __init__(self, fit: FitRecord, coords: np.ndarray) -> None:
+    def __init__(self, fit: FitRecord, coords: np.ndarray, borders: Areas | None) -> None:
+        self.borders = None if borders is None else borders.in_system(fit.design.system)
         self.fit, sites, new = fit, fit.arrangement.sites, positions(coords, fit.design.lonlat)
         first, self.which = locations(sites.coords)
         # New and known sites are converted together, so that both fall on the same side of the date line.
@@ -30,18 +32,28 @@ class _Sheet:
         self.wide, self.tall = np.ptp(self.new, axis=0)
         self.height = float(np.clip(1.3 + 3.8 * self.tall / max(self.wide, 1e-9), 2.8, 6))
 
+    def width(self, count: int) -> float:
+        """Of each of this many panels. A tall region needs less."""
+        return float(np.clip(1.9 + 5 * self.wide / max(self.tall, 1e-9), 3.9, 5.4 if count < 3 else 4.8))
+
     def draw(self, axes: Any, values: Any, title: str, rows: Any = slice(None), **colours: Any) -> Any:
         drawn = draw_values(axes, self.fit.design, self.new[rows], np.asarray(values)[rows], **colours)
+        if self.borders is not None:
+            draw_borders(axes, self.borders)
         # The frame hugs the map, unless that would leave only a strip.
         axes.set_adjustable("box" if self.wide / 4 < self.tall < 4 * self.wide else "datalim")
         axes.set_title(literal(title), loc="left")
         return drawn
 
-    def draw_width(self, axes: Any, table: Any, level: float, time: float | None = None) -> list[str]:
+    def draw_width(
+        self, axes: Any, table: Any, level: float, time: float | None = None, shares: bool = False
+    ) -> list[str]:
         """The width of the intervals, under the data's sites if they are few. Returns what the caption should add."""
         title = f"Width of its {100 * level:g}% interval"
         drawn = self.draw(axes, table.upper - table.lower, title, cmap="YlOrBr", vmin=0)
-        axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+        bar = axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
+        if shares:
+            as_percent(bar.ax.yaxis)
         known, middle = self.known, (self.new.min(axis=0) + self.new.max(axis=0)) / 2
         sites = self.fit.arrangement.sites
         rows = np.ones(len(sites), bool) if time is None else sites.inputs[TIME] == time
@@ -57,50 +69,53 @@ class _Sheet:
         return [f"Dots are {data}: white with a yes, black with none."] if shown.any() else []
 
 
-def _caption(figure: Any, sentences: list[str]) -> None:
-    if sentences:
-        text = textwrap.fill(literal(" ".join(sentences)), int(13 * figure.get_figwidth()))
-        figure.supxlabel(text, fontsize="small", x=0.01, ha="left")
-
-
-def map_figure(surface: Surface) -> Any:
-    fit, table = surface.fit, surface.table[surface.rows.kept]
-    sheet, caption = _Sheet(fit, surface.rows.coords), [f"At {surface.held}."] if surface.held else []
+def map_figure(surface: Surface, borders: Areas | None = None) -> Any:
+    fit, table, exceed = surface.fit, surface.table[surface.rows.kept], surface.exceed
+    sheet, sentences = _Sheet(fit, surface.rows.coords, borders), [f"At {surface.held}."] if surface.held else []
     times = surface.rows.inputs.get(TIME)
     if times is not None and np.ptp(times) > 0:
-        return _by_time(surface, sheet, caption)
-    figure, (left, right) = panels(2, height=sheet.height)
-    drawn = sheet.draw(left, table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
-    figure.colorbar(drawn, ax=left, shrink=0.8)
-    _caption(figure, caption + sheet.draw_width(right, table, surface.level, None if times is None else times[0]))
+        return _by_time(surface, sheet, sentences)
+    figure, all_axes = panels(2 if exceed is None else 3, sheet.width(2 if exceed is None else 3), sheet.height)
+    drawn = sheet.draw(all_axes[0], table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
+    as_percent(figure.colorbar(drawn, ax=all_axes[0], shrink=0.8).ax.yaxis)
+    sentences += sheet.draw_width(all_axes[1], table, surface.level, None if times is None else times[0], shares=True)
+    if exceed is not None:
+        title = f"Chance that it is above {percent(exceed)}"
+        drawn = sheet.draw(all_axes[2], table.exceedance, title, **exceedance_colours())
+        as_percent(figure.colorbar(drawn, ax=all_axes[2], shrink=0.8).ax.yaxis)
+    caption(figure, sentences)
     return figure
 
 
-def _by_time(surface: Surface, sheet: _Sheet, caption: list[str]) -> Any:
+def _by_time(surface: Surface, sheet: _Sheet, sentences: list[str]) -> Any:
     """A map for each time, on one scale: on a single map each time would hide the one before."""
     design, rows = surface.fit.design, surface.rows
-    probability, (times, first) = surface.table.probability[rows.kept], np.unique(rows.inputs[TIME], return_index=True)
+    values, (times, first) = surface.table.probability[rows.kept], np.unique(rows.inputs[TIME], return_index=True)
+    colours, label = {"cmap": "viridis", "vmin": 0, "vmax": values.max()}, f"probability of {design.response}"
+    if surface.exceed is not None:
+        values, colours = surface.table.exceedance[rows.kept], exceedance_colours()
+        label = f"chance that the {label} is above {percent(surface.exceed)}"
     shown = evenly(len(times), _MOST_TIMES)
     figure, all_axes = panels(len(shown), 3.6, 0.75 * sheet.height, across=2 if len(shown) == 4 else 3)
     for axes, one in zip(all_axes, shown, strict=True):
         title = f"{design.time} = {time_label(rows.covariates[str(design.time)][first[one]])}"
         here = rows.inputs[TIME] == times[one]
-        drawn = sheet.draw(axes, probability, title, here, cmap="viridis", vmin=0, vmax=probability.max())
-    figure.colorbar(drawn, ax=all_axes, shrink=0.8, label=literal(f"probability of {design.response}"))
-    _caption(figure, caption + [f"These are {len(shown)} of the {len(times):,} times."] * (len(shown) < len(times)))
+        drawn = sheet.draw(axes, values, title, here, **colours)
+    as_percent(figure.colorbar(drawn, ax=all_axes, shrink=0.8, label=literal(label)).ax.yaxis)
+    caption(figure, sentences + [f"These are {len(shown)} of the {len(times):,} times."] * (len(shown) < len(times)))
     return figure
 
 
-def coefficient_figure(surface: CoefficientSurface) -> Any:
-    sheet, table = _Sheet(surface.fit, surface.coords), surface.table
+def coefficient_figure(surface: CoefficientSurface, borders: Areas | None = None) -> Any:
+    sheet, table = _Sheet(surface.fit, surface.coords, borders), surface.table
     figure, (left, right) = panels(2, height=sheet.height)
     # Zero is the middle of the scale, so that the colour tells the effect's sign.
     most, title = table.estimate.abs().max(), f"Coefficient of {surface.covariate}"
     drawn = sheet.draw(left, table.estimate, title, cmap="coolwarm", vmin=-most, vmax=most)
     figure.colorbar(drawn, ax=left, shrink=0.8)
-    caption = [
+    sentences = [
         f"On the {surface.fit.model.name} scale. The interval is above zero at {np.mean(table.lower > 0):.0%} of "
         f"these sites, and below it at {np.mean(table.upper < 0):.0%}."
     ]
-    _caption(figure, caption + sheet.draw_width(right, table, surface.level))
+    caption(figure, sentences + sheet.draw_width(right, table, surface.level))
     return figure

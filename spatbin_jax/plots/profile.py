@@ -6,13 +6,14 @@ from scipy import special
 
 from spatbin_jax.plots.style import BLUE, RED, panels
 from spatbin_jax.results.profile import ProfileRecord
+from spatbin_jax.wording import measure
 
 
 def profile_figure(result: ProfileRecord) -> Any:
     figure, (axes,) = panels(1, width=6.4)
     threshold = -special.chdtri(1, 1 - result.level) / 2
     axes.plot(result.table.value, -result.table.fall, "o-", color=BLUE, markersize=4)
-    label = f"{result.level:.0%} interval, {result.lower:.3g} to {result.upper:.3g}"
+    label = f"{result.level:.0%} interval, {measure(result.lower)} to {measure(result.upper)}"
     axes.plot([result.lower, result.upper], [threshold, threshold], "|-", color=RED, markersize=10, label=label)
     if result.log and result.table.value.max() > 20 * result.table.value.min():
         axes.set_xscale("log")

@@ -14,6 +14,7 @@ from typing import Any
 
 from spatbin_jax.errors import InputError, Message, warn
 from spatbin_jax.geometry.distances import evenly
+from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.results.checks import Checks
@@ -55,7 +56,7 @@ def _coefficient_map(fit: FitRecord, term: str) -> Any:
 
 def _maps_by_time(fit: FitRecord) -> Any:
     times = [fit.design.times[one] for one in evenly(len(fit.design.times), _MOST_TIMES)]
-    return map_figure(predicted(fit, at_times(fit, grid(fit, _CELLS_BY_TIME), times), 0.95, marginal=False))
+    return map_figure(predicted(fit, at_times(fit, grid(fit, _CELLS_BY_TIME), times), Wanted()))
 
 
 def _term_sections(fit: FitRecord) -> Sections:
@@ -86,7 +87,7 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
         ),
         "Predicted probability": (
             "Given the observed responses, with every covariate held still: the spatial pattern that they leave.",
-            lambda: map_figure(predicted(fit, grid(fit), 0.95, marginal=False)),
+            lambda: map_figure(predicted(fit, grid(fit), Wanted())),
         ),
         **_term_sections(fit),
         "Data and dependence": ("If the model suits, most of the points lie within the band.", lambda: fit_figure(fit)),
@@ -120,12 +121,20 @@ def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
 
 
 def write_report(
-    fit: FitRecord, check: Callable[[], Checks], path: str | os.PathLike[str], more: Sections | None = None
+    fit: FitRecord,
+    check: Callable[[], Checks],
+    path: str | os.PathLike[str],
+    more: Sections | None = None,
+    leading: Sections | None = None,
 ) -> None:
-    """`check` gives the fit's checks. They are slow, so the caller may have them cached."""
+    """`check` gives the fit's checks. They are slow, so the caller may have them cached.
+
+    The `leading` sections come before the fit's own, and the `more` after them.
+    """
     title = html.escape(f"{fit.model.title}: {fit.design.formula}")
     check_writable(Path(path).expanduser())
-    sections = (_section(heading, *parts) for heading, parts in {**_sections(fit, check), **(more or {})}.items())
+    every = {**(leading or {}), **_sections(fit, check), **(more or {})}
+    sections = (_section(heading, *parts) for heading, parts in every.items())
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

@@ -16,11 +16,12 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.protocol import Model
-from spatbin_jax.results.display import number, wrapped
+from spatbin_jax.results.display import wrapped
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import Replicas, replicas
 from spatbin_jax.results.term_faults import Fault, term_faults
 from spatbin_jax.runtime.devices import computing
+from spatbin_jax.wording import number
 
 _EVENTS_PER_PARAMETER, _SIMULATIONS, _SIGNIFICANCE = 10, 199, 0.01
 _STATES = {True: "ok", False: "FAILED", None: "skipped"}

@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from spatbin_jax.wording import number
+
 _WIDTH, _NARROWEST = 88, 9
 _HEADINGS = {
     "lower": "2.5%",
@@ -23,13 +25,6 @@ _HEADINGS = {
 }
 _FORMATS = {"r_hat": ".3f", "edf": ".2f"} | dict.fromkeys(("ess", "trials", "events", "levels", "max_edf"), ",.0f")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-
-def number(value: float) -> str:
-    """Four significant digits, with no exponent at everyday sizes."""
-    if 1000 <= abs(value) < 1e9:
-        return f"{value:,.0f}"
-    return f"{value:#.4g}" if value else "0"
 
 
 def printable(text: str) -> str:

@@ -49,9 +49,7 @@ def _centres(fit: FitRecord, cells: int | None, spacing: float | None) -> np.nda
         lattice = find_lattice(known, Geometry.of(lonlat))
         centres = lattice.corner + lattice.step * np.argwhere(lattice.filled())
     if lonlat:
-        # Longitudes run from 0 or from -180, as the data's do, since a formula may use them as a covariate.
-        west = 0 if fit.source.coords[:, 0].max() > 180 else -180
-        centres[:, 0] = (centres[:, 0] - west) % 360 + west
+        centres[:, 0] = like_the_data(centres[:, 0], fit)
     return centres
 
 
@@ -67,11 +65,36 @@ def _held_value(fit: FitRecord, name: str, only_groups: list[str]) -> Any:
         return column.iloc[fit.arrangement.order[np.argmax(fit.arrangement.sites.inputs[TIME])]]
     if name not in only_groups:
         return _typical(column)
-    # A map is of no village or observer in particular.
+    return unseen_level(fit, name)
+
+
+def unseen_level(fit: FitRecord, name: str) -> str:
+    """The label that stands in a group's column for no village or observer in particular."""
     unseen = "(new)"
-    while unseen in column.cat.categories:
+    while unseen in fit.source.covariates[name].cat.categories:
         unseen = f"({unseen})"
     return unseen
+
+
+def coordinate_columns(fit: FitRecord) -> dict[str, int]:
+    """The axis of each column that holds a coordinate. The formula may spell one in another case than `coords`."""
+    names = fit.design.coords or ()
+    for name in set(names) & set(fit.design.memory["text"]):
+        raise InputError(
+            f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
+        )
+    return {name: axis for axis, name in enumerate(names)} | {
+        str(other): axis
+        for axis, name in enumerate(names)
+        for other, column in fit.source.covariates.items()
+        if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
+    }
+
+
+def like_the_data(longitudes: np.ndarray, fit: FitRecord) -> np.ndarray:
+    """Running from 0 or from -180, as the data's do, since a formula may use them as a covariate."""
+    west = 0 if fit.source.coords[:, 0].max() > 180 else -180
+    return (longitudes - west) % 360 + west
 
 
 def grid(
@@ -84,23 +107,16 @@ def grid(
         integer_from(2).check("The grid's number of cells", cells)
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
-    names = fit.design.coords or ()
-    # The formula may spell a coordinate in another case than `coords` does.
-    axes = {name: axis for axis, name in enumerate(names)} | {
-        str(other): axis
-        for axis, name in enumerate(names)
-        for other, column in fit.source.covariates.items()
-        if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
-    }
-    only_groups = fit.design.only_groups
-    for name in set(names) & set(fit.design.memory["text"]):
-        raise InputError(
-            f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
-        )
+    axes, only_groups = coordinate_columns(fit), fit.design.only_groups
     held = {name: _held_value(fit, name, only_groups) for name in map(str, fit.source.covariates) if name not in axes}
     for name in at.keys() - held.keys():
         raise no_such_column(name, held, Message("`at`"))
     centres = _centres(fit, cells, spacing)
     places = {name: centres[:, axis] for name, axis in axes.items()}
     table = pd.DataFrame(places | held | dict(at), index=pd.RangeIndex(len(centres)))
-    return table if names else as_layer(table, centres, fit.design.crs)
+    return table if fit.design.coords else as_layer(table, centres, fit.design.crs)
+
+
+def refuse_at_for_a_table(new: Any, at: Mapping[str, Any] | None) -> None:
+    if at and new is not None:
+        raise InputError(Message("`at` fills in what rasters lack. For a table of new sites, add the column."))

@@ -17,10 +17,10 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import inverse_information
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.options import LEVEL, check_choice, check_values
-from spatbin_jax.results.display import number
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
+from spatbin_jax.wording import number
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -30,8 +30,8 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     facts = {"Formula": fit.design.formula, "Rows": rows}
     if fit.design.structure.timed:
         facts["Times"] = times_in_words(fit)
-    if fit.design.lonlat:
-        facts["Distances"] = "km"
+    if fit.design.unit:
+        facts["Distances"] = fit.design.unit
     facts |= {
         "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}",
         "Objective": objective,

@@ -8,10 +8,10 @@ import numpy as np
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.groups import Group
-from spatbin_jax.results.display import number
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.smooths import smooths_table
 from spatbin_jax.results.varying import covariate_of
+from spatbin_jax.wording import number
 
 # On the link's scale. The likelihood is so flat below this that a search can stop anywhere short of its limit.
 _NO_VARIANCE = 1e-3

@@ -47,8 +47,8 @@ def coefficient_surface(fit: FitRecord, term: Any, new: Any, level: float) -> Co
     LEVEL.check("level", level)
     varying, model = _named(fit, term), cast(LatentModel, fit.model)  # no other kind takes field(x)
     rows, covariate = fit.design.without_terms().rows(new), covariate_of(varying)
-    known, at = fit.arrangement.sites, as_sites(rows, fit.design.lonlat)
-    warn_if_far(known.coords, at.coords, rows)
+    known, at = fit.arrangement.sites, as_sites(rows, fit.design)
+    warn_if_far(known, at, rows)
     contrast = fit.arrangement.basis[fit.design.terms.index(covariate)]
     with showing(None), computing():
         mean, error = model.varying_coefficient(fit.estimate, known, varying, at, contrast)

@@ -70,7 +70,7 @@ def test_lines_come_before_the_penalised_columns_which_are_centred_and_scaled():
     for one, own in zip(design.structure.smooths, [ROW > 0, *(TABLE.f == level for level in "pqr")], strict=True):
         squares = np.sum(rows.X[:, one.start : one.stop] ** 2, axis=1)
         assert squares[own].mean() == pytest.approx(1) and not squares[~own].any()
-    arrangement = arrange(rows, False)
+    arrangement = arrange(rows, design)
     np.testing.assert_array_equal(arrangement.in_row_order(arrangement.sites.X.T).T[:, 4:], rows.X[:, 4:])
     np.testing.assert_allclose(arrangement.sites.X[:, :4].T @ arrangement.sites.X[:, :4] / 60, np.eye(4), atol=1e-12)
 

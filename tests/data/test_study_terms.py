@@ -92,7 +92,7 @@ def test_a_gap_in_a_group_or_a_time_drops_the_row(sites):
 def test_the_order_of_rows_at_one_place_does_not_matter(sites):
     table = sites.assign(x=sites.index % 2, y=0)
     one, other = (
-        arrange(build("(age | soil)", rows, time="year")[1], False).sites
+        arrange(*build("(age | soil)", rows, time="year")[::-1]).sites
         for rows in (table, table.sample(frac=1, random_state=0))
     )
     assert len(one.inputs) == 3

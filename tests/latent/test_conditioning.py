@@ -63,5 +63,5 @@ def test_a_patch_holds_its_core_once_and_a_sites_shares_sum_to_one(positions):
     for number, members in enumerate(patches.members):
         assert len(set(members)) == 192 and set(np.flatnonzero(patches.home == number)) <= set(members)
     new = np.r_[positions, positions + 0.5, [[1e3, -1e3]]]
-    shares = patches.shares(new, repeats=False)
+    shares = patches.shares(new)
     np.testing.assert_allclose(np.bincount(shares.site, shares.weight), 1)

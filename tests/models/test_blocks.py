@@ -77,6 +77,7 @@ def test_hemlock_is_predicted_better_than_by_gpboost(real, kind):
 
 def test_a_field_drawn_in_blocks_has_its_covariance(monkeypatch, x64):
     monkeypatch.setattr(draws, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(draws, "_COARSEST", 40)
     coords = np.random.default_rng(0).uniform(size=(500, 2))
     drawn = Field(size="one").draw({"range": 0.1}, {"position": coords}, 20_000, np.random.default_rng(1))
     errors = np.cov(drawn.T) - np.exp(-cdist(coords, coords) / 0.1)

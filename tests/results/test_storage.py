@@ -69,7 +69,12 @@ def test_files_of_every_version_give_what_they_gave(path, tmp_path):
     # Three models predict by sampling, and the libraries' random streams may change.
     sampled = 0.05 if path.stem in ("autologistic", "two-scale", "max-stable") else 1e-5
     tolerances = [1e-9] * len(exact) + [sampled] * 2
-    for found, wanted, tolerance in zip(figures(fit), [*exact, marginal, conditional], tolerances, strict=True):
+    *today, given = figures(fit)
+    if path.stem == "logit-mcmc":
+        # Those releases left the part of the field that the knots miss out of a site's interval, which is now wider.
+        assert np.all(np.diff(given)[:, 1] > np.diff(conditional)[:, 1])
+        given, conditional = np.array(given)[:, 0], np.array(conditional)[:, 0]
+    for found, wanted, tolerance in zip([*today, given], [*exact, marginal, conditional], tolerances, strict=True):
         np.testing.assert_allclose(found, wanted, atol=tolerance)
     assert fit.index[0] == "site 0" and set(fit.grid()) == set(new_sites(fit))
     fit.save(tmp_path / "again")

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from spatbin_jax.data.extras import geo_library
 from spatbin_jax.data.reading.choosing import choose
 from spatbin_jax.errors import InputError
 
@@ -53,8 +54,4 @@ def _plainly_named(file: Path) -> Iterator[Path]:
 
 
 def import_geopandas(file: Path) -> Any:
-    try:
-        import geopandas
-    except ImportError:
-        raise InputError(f"Reading {file.name} needs geopandas: pip install 'spatbin-jax[geo]'.") from None
-    return geopandas
+    return geo_library("geopandas", f"Reading {file.name}")

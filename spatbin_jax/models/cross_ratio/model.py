@@ -31,6 +31,7 @@ from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_s
 from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap
 from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice
+from spatbin_jax.wording import measure
 
 MAX_SIMULATED = 10_000
 
@@ -82,7 +83,9 @@ class CrossRatio(Model):
             np.maximum(pairs.distance, floor, out=pairs.distance)
             details |= {"min_distance": floor, "floored_pairs": floored}
             if floored:
-                notes.append(f"Pairs at repeated or close sites, taken to be {floor:.4g} apart: {floored:,}.")
+                notes.append(
+                    f"Pairs at repeated or close sites, taken to be {measure(floor, sites.unit)} apart: {floored:,}."
+                )
         ranges = sites.separate_scales if self.decay == "exponential" else []
         space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales, ranges))
         data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
@@ -114,7 +117,7 @@ class CrossRatio(Model):
         details |= {"independence_distance": reach, "copula_repair": repairs[-1]}
         if self.decay == "exponential":
             details["practical_range"] = space.values(optimum.theta)["range"] * float(np.log(20))
-        notes.insert(0, _describe_reach(reach, space.values(optimum.theta)["alpha"]))
+        notes.insert(0, _describe_reach(reach, space.values(optimum.theta)["alpha"], sites.unit))
         if repairs[-1]:
             notes.append(
                 "No Gaussian copula has exactly these pair tables. For simulation its correlations were "
@@ -203,8 +206,8 @@ def _missing_cell(y: np.ndarray, pairs: Pairs) -> str | None:
     return f"No pair holds {kind}, so alpha has no finite estimate. Raise max_distance, or hold alpha with `fixed`."
 
 
-def _describe_reach(reach: float, alpha: float) -> str:
+def _describe_reach(reach: float, alpha: float, unit: str) -> str:
     if not reach:
         return f"The cross-ratio is within a factor of {NEGLIGIBLE_RATIO} of independence at every distance."
     change = "falls to " if alpha > 0 else "is below one, so that near sites tend to differ, and rises to 1/"
-    return f"The cross-ratio {change}{NEGLIGIBLE_RATIO} at a distance of {reach:.4g}."
+    return f"The cross-ratio {change}{NEGLIGIBLE_RATIO} at a distance of {measure(reach, unit)}."

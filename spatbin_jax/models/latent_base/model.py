@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -19,9 +19,10 @@ from spatbin_jax.latent.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.fitter import Fitter
 from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
 from spatbin_jax.latent.posterior import Given
-from spatbin_jax.latent.prediction import predict_latent
+from spatbin_jax.latent.prediction import LatentPredictor
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.models.protocol import Margin, Model
+from spatbin_jax.latent.sampled_prediction import SampledPredictor
+from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.options import Domain, check_choice, check_flag
 
 
@@ -58,7 +59,11 @@ class LatentModel(Model):
         return self.regression.simulate(params, sites, count, rng)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return predict_latent(self.regression, estimate, sites, new, level, marginal)
+        return Prediction(**self.predictor(estimate, sites).columns(new, Wanted(level, marginal)))
+
+    def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
+        kind = LatentPredictor if estimate.latent_draws is None else SampledPredictor
+        return kind(self.regression, estimate, sites)
 
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin:
         return Pointwise(partial(self.regression.marginal, params, sites), sites.trials)

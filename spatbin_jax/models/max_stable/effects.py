@@ -1,4 +1,4 @@
-"""Draws of the knots' effects given the responses, and the predictions that follow from them."""
+"""Draws of the knots' effects given the responses, and the probabilities that follow from them."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 from scipy.sparse import coo_array
 
-from spatbin_jax.inference.estimate import Prediction
-from spatbin_jax.inference.sampling import summarise_draws
 from spatbin_jax.models.max_stable.data import KnotData, Params, log_absences, log_loadings
 from spatbin_jax.numerics.extremes import log_positive_stable
 from spatbin_jax.runtime import progress
@@ -94,10 +92,10 @@ def _chain(params: Params, data: KnotData, events: Array, colours: _Colour, coun
     return lax.scan(thinned, fresh(key)[:2], jnp.arange((_BURN + _KEPT) * _THIN).reshape(-1, _THIN))[1][_BURN:]
 
 
-def draw_effects(params: Params, data: KnotData, count: int) -> np.ndarray:
+def draw_effects(params: Params, data: KnotData, count: int, seed: int = 0) -> np.ndarray:
     """(chains, draws, knots) log effects given the responses. Each entry of `params` has a row for each chain."""
     progress.report("Drawing the knots' effects")
-    events, keys = np.flatnonzero(data.y), jax.random.split(jax.random.key(0), len(params["alpha"]))
+    events, keys = np.flatnonzero(data.y), jax.random.split(jax.random.key(seed), len(params["alpha"]))
     colours, extra = _colours(data.near.index[events], count), bucket(len(data.y)) - len(data.y)
     # Sites added as padding count as events that belong to no group of knots, so they have no effect.
     padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
@@ -106,16 +104,12 @@ def draw_effects(params: Params, data: KnotData, count: int) -> np.ndarray:
 
 
 @jax.jit
-def _chances(params: Params, log_effects: Array, new: KnotData) -> Array:
+def chances_given(params: Params, log_effects: Array, new: KnotData) -> Array:
+    """(chains × draws, sites) probabilities, from what `draw_effects` takes and gives."""
+
     def one(inputs: Any) -> Array:
         loadings = jnp.exp(jnp.minimum(log_loadings(inputs[0], new)[0], _LARGEST))
         effects = jnp.exp(jnp.minimum(inputs[1], _LARGEST)).T
         return -jnp.expm1(-jnp.sum(loadings[..., None] * effects[new.near.index], axis=1)).T
 
     return lax.map(one, (params, log_effects)).reshape(-1, len(new.y))
-
-
-def predict_from_effects(params: Params, log_effects: np.ndarray, new: KnotData, level: float) -> Prediction:
-    return summarise_draws(
-        lambda rows: _chances(params, log_effects, jax.tree.map(lambda one: one[rows], new)), len(new.y), level
-    )

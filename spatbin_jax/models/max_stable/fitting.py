@@ -35,6 +35,7 @@ from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_te
 from spatbin_jax.models.max_stable.simulation import draw_responses
 from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
 from spatbin_jax.models.pairs.choosing import choose_pairs, default_errors
+from spatbin_jax.wording import measure
 
 
 def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Estimate:
@@ -69,7 +70,8 @@ def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Esti
         found = replace(found, optimum=replace(found.optimum, value=found.optimum.value + constant))
     else:
         found = _by_pairs(model, sites, knots, data, space, beta, settings)
-    notes = [f"{len(knots):,} knots, {spacing:.4g} apart; each site keeps its nearest {data.near.index.shape[1]}."]
+    apart, kept = measure(spacing, sites.unit), data.near.index.shape[1]
+    notes = [f"{len(knots):,} knots, {apart} apart; each site keeps its nearest {kept}."]
     if found.params["bandwidth"] > 0.4 * widest:
         notes.append("The bandwidth reaches past a site's kept knots. Use fewer knots, or raise `nearest`.")
     if found.params["alpha"] > 0.97:

@@ -7,16 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from spatbin_jax.geometry.pairs import Pairs
-from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.max_stable.assumptions import Assumptions, MaxStableChoices
 from spatbin_jax.models.max_stable.dependence import pair_dependence
 from spatbin_jax.models.max_stable.fitting import fit_max_stable
-from spatbin_jax.models.max_stable.prediction import predict_at
+from spatbin_jax.models.max_stable.prediction import MaxStablePredictor
 from spatbin_jax.models.max_stable.simulation import draw_responses
-from spatbin_jax.models.protocol import Margin, Model
+from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.numerics.extremes import gev_probability
 
 
@@ -48,7 +48,10 @@ class MaxStable(Assumptions, Model):
         return draw_responses(self, params, choices, sites, count, rng)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return predict_at(self, estimate, sites, new, level, marginal)
+        return Prediction(**self.predictor(estimate, sites).columns(new, Wanted(level, marginal)))
+
+    def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
+        return MaxStablePredictor(self, estimate, sites)
 
     def margin(self, params: Mapping[str, Any], choices: MaxStableChoices | None, sites: Sites) -> Margin:
         shape = self.with_shape(params).get("shape", 0.0)

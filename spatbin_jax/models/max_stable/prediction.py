@@ -1,64 +1,131 @@
 """The max-stable model's probabilities at new sites."""
 
-import numpy as np
+from collections.abc import Iterator
+from functools import cached_property
 
-from spatbin_jax.inference.estimate import Estimate, Prediction
-from spatbin_jax.inference.regression import linear_margin
-from spatbin_jax.inference.sampling import stacked_params, summarise_draws
+import jax
+import numpy as np
+from scipy import special
+
+from spatbin_jax.inference.estimate import Columns, Drawn, Estimate, Prediction, Wanted
+from spatbin_jax.inference.regression import critical_value, linear_margin
+from spatbin_jax.inference.sampling import chosen_draws, in_batches, stacked_params, summarise_draws
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.max_stable.assumptions import Assumptions, knot_spacing
-from spatbin_jax.models.max_stable.effects import CHAINS, draw_effects, predict_from_effects
-from spatbin_jax.numerics.extremes import gev_log_rate, gev_probability
+from spatbin_jax.models.max_stable.data import KnotData, Params
+from spatbin_jax.models.max_stable.effects import CHAINS, chances_given, draw_effects
+from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 
 
-def predict_at(
-    model: Assumptions, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool
-) -> Prediction:
-    space, choices, sampled = estimate.space, estimate.choices, estimate.latent_draws
-    params = model.with_shape(
-        stacked_params(space, sampled.theta if sampled else _parameter_draws(model, estimate, sites))
-    )
-    if sampled:
-        shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
-        found = summarise_draws(
-            lambda rows: gev_probability(params["beta"] @ new.X[rows].T + new.offset[rows], shapes, np),
-            len(new),
-            level,
-        )
-    else:
-        found = _marginal(model, estimate, new, level)
-    if marginal:
+class MaxStablePredictor:
+    """Works from draws of the parameters and of the knots' effects: those of MCMC, or else its own."""
+
+    def __init__(self, model: Assumptions, estimate: Estimate, sites: Sites) -> None:
+        self.model, self.estimate, self.sites = model, estimate, sites
+        self.knots = model.knot_positions(sites, estimate.choices)
+
+    @cached_property
+    def _data(self) -> KnotData:
+        return self.model.knot_data(self.sites.one_trial_each(), self.knots)
+
+    def _posterior(self, seed: int) -> tuple[Params, np.ndarray]:
+        """Parameters by chain, and (chains, draws, knots) log effects."""
+        sampled = self.estimate.latent_draws
+        thetas = sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, seed)
+        params = self.model.with_shape(stacked_params(self.estimate.space, thetas))
+        return params, sampled.latent[:, None] if sampled else draw_effects(params, self._data, len(self.knots), seed)
+
+    @cached_property
+    def _for_predicting(self) -> tuple[Params, np.ndarray]:
+        return self._posterior(0)
+
+    def _is_near(self, new: KnotData) -> np.ndarray:
+        """Weights sum to one however far away the knots are, but out there the knots say nothing."""
+        reach = np.sqrt(self._data.near.squared[:, 0].max()) + 2 * knot_spacing(self.knots, self._data)
+        return new.near.squared[:, 0] <= reach**2
+
+    def columns(self, new: Sites, wanted: Wanted) -> Columns:
+        if wanted.marginal:
+            return self._marginal(new, wanted)
+        at, (params, effects) = self.model.knot_data(new, self.knots), self._for_predicting
+        near, unconditioned = self._is_near(at), _from_the_prior(params, effects, np.random.default_rng(0))
+
+        def chances(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            drawn = _chances(params, effects, unconditioned, at, rows, near)
+            return drawn.mean(axis=0), drawn
+
+        found = summarise_draws(chances, len(new), wanted)
+        if not near.all():
+            for name, values in self._marginal(new[~near], Wanted(wanted.level, True)).items():
+                found[name][~near] = values
         return found
-    knots = model.knot_positions(sites, choices)
-    data, wanted = model.knot_data(sites.one_trial_each(), knots), model.knot_data(new, knots)
-    effects = sampled.latent[:, None] if sampled else draw_effects(params, data, len(knots))
-    # Weights sum to one however far away the knots are, but out there the knots say nothing.
-    reach = np.sqrt(data.near.squared[:, 0].max()) + 2 * knot_spacing(knots, data)
-    near = wanted.near.squared[:, 0] <= reach**2
-    return Prediction(*np.where(near, predict_from_effects(params, effects, wanted, level), found))
+
+    def _marginal(self, new: Sites, wanted: Wanted) -> Columns:
+        if (sampled := self.estimate.latent_draws) is None:
+            return _by_delta_method(self.model, self.estimate, new, wanted)
+        params = self.model.with_shape(stacked_params(self.estimate.space, sampled.theta))
+        shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
+
+        def chances(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            drawn = gev_probability(params["beta"] @ new.X[rows].T + new.offset[rows], shapes, np)
+            return drawn.mean(axis=0), drawn
+
+        return summarise_draws(chances, len(new), wanted)
+
+    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+        at, done = self.model.knot_data(new, self.knots), 0
+        near = self._is_near(at)
+        while done < count:
+            params, effects = self._posterior(int(rng.integers(2**31)))
+            available, unconditioned = effects.shape[0] * effects.shape[1], _from_the_prior(params, effects, rng)
+            chosen = chosen_draws(available, min(count - done, available), rng)
+            for rows, real in in_batches(len(new)):
+                drawn = _chances(params, effects, unconditioned, at, rows, near)
+                yield Drawn(rows[:real], done + np.arange(len(chosen)), drawn[chosen, :real].T)
+            done += len(chosen)
 
 
-def _marginal(model: Assumptions, estimate: Estimate, new: Sites, level: float) -> Prediction:
-    """By the delta method on the log rate, where an estimated shape and the coefficients offset each other."""
-    shape, predictor = model.with_shape(estimate.params).get("shape", 0.0), new.predictor(estimate.params["beta"])
-    if model.shape != "estimate":
-        margin = linear_margin(estimate, new.X, level)
-        return Prediction(*(gev_probability(predictor + side * margin, shape, np) for side in (0, -1, 1)))
-    rate, slopes = gev_log_rate(predictor, shape, np), np.zeros((len(new), len(estimate.optimum.theta)))
-    inside = shape * predictor < 1 - 1e-3
-    held = np.where(inside, predictor, 0)
-    slopes[:, : new.X.shape[1]] = new.X / (1 - shape * held)[:, None]
-    slopes[:, -1] = (gev_log_rate(held, shape + 1e-6, np) - gev_log_rate(held, shape - 1e-6, np)) / 2e-6
-    margin = np.where(inside, np.nan_to_num(linear_margin(estimate, slopes, level), nan=np.inf), np.inf)
-    ends = (np.where(inside, rate, 0) + side * margin for side in (-1, 1))
-    return Prediction(*(gev_probability(one, 0.0, np) for one in (rate, *ends)))
+def _from_the_prior(params: Params, like: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return np.array([draw_log_positive_stable(alpha, like.shape[1:], rng) for alpha in params["alpha"]])
 
 
-def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites) -> np.ndarray:
+def _chances(
+    params: Params, effects: np.ndarray, unconditioned: np.ndarray, new: KnotData, rows: np.ndarray, near: np.ndarray
+) -> np.ndarray:
+    """(draws, rows). Sites that are not `near` take the `unconditioned` effects."""
+    batch = jax.tree.map(lambda one: one[rows], new)
+    found = np.asarray(chances_given(params, effects, batch))
+    return found if near[rows].all() else np.where(near[rows], found, chances_given(params, unconditioned, batch))
+
+
+def _by_delta_method(model: Assumptions, estimate: Estimate, new: Sites, wanted: Wanted) -> Columns:
+    """With an estimated shape it works on the log rate, where the shape and the coefficients offset each other."""
+    shape, centre = model.with_shape(estimate.params).get("shape", 0.0), new.predictor(estimate.params["beta"])
+    probability, slopes, inside = gev_probability(centre, shape, np), new.X, np.ones(len(new), bool)
+    if model.shape == "estimate":
+        slopes, inside = np.zeros((len(new), len(estimate.optimum.theta))), shape * centre < 1 - 1e-3
+        held = np.where(inside, centre, 0)
+        slopes[:, : new.X.shape[1]] = new.X / (1 - shape * held)[:, None]
+        slopes[:, -1] = (gev_log_rate(held, shape + 1e-6, np) - gev_log_rate(held, shape - 1e-6, np)) / 2e-6
+        centre, shape = gev_log_rate(held, shape, np), 0.0
+
+    def margin(level: float) -> np.ndarray:
+        return np.where(inside, np.nan_to_num(linear_margin(estimate, slopes, level), nan=np.inf), np.inf)
+
+    ends = (gev_probability(centre + side * margin(wanted.level), shape, np) for side in (-1, 1))
+    found = Prediction(probability, *ends)._asdict() | ({"median": probability} if wanted.median else {})
+    if wanted.exceed is not None:
+        log_rate = np.log(-np.log1p(-wanted.exceed))
+        threshold = -np.expm1(-shape * log_rate) / shape if shape else log_rate
+        found["exceedance"] = special.ndtr((centre - threshold) * critical_value(0.95, np.inf) / margin(0.95))
+    return found
+
+
+def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
     """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
     space, theta, settled = estimate.space, estimate.optimum.theta, ~estimate.uncertainty.undetermined
     values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
-    steps = np.random.default_rng(0).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+    steps = np.random.default_rng(seed).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
 
     def possible(theta: np.ndarray) -> bool:
         params = model.with_shape(space.values(theta))

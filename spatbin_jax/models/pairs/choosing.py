@@ -12,6 +12,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.runtime import progress
+from spatbin_jax.wording import measure
 
 # An automatic cut-off gives from 6 to 20 times as many pairs as sites. A budget can lower the 20, but not the 6.
 _FEWEST, _MOST = 6, 20
@@ -43,9 +44,9 @@ def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[fl
         linking = PairFinder(sites.coords[first]).reach(2 * len(first))
         shortest, longest = max(shortest, linking), max(longest, linking)
     if suggested > longest:
-        return longest, f"the budget of pairs; the lorelogram suggests {suggested:.4g}"
+        return longest, f"the budget of pairs; the lorelogram suggests {measure(suggested, sites.unit)}"
     if suggested < shortest:
-        return shortest, f"the least that gives enough pairs; the lorelogram suggests {suggested:.4g}"
+        return shortest, f"the least that gives enough pairs; the lorelogram suggests {measure(suggested, sites.unit)}"
     return suggested, "from the lorelogram"
 
 
@@ -55,12 +56,14 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
         first, which = locations(sites.coords)
         pairs = PairFinder(sites.coords[first]).nearest(neighbors, max_distance or np.inf)
         pairs = pairs if len(first) == len(sites) else between_rows(pairs, which)
-        rule = f"each location with its {neighbors} nearest" + (f" within {max_distance:.4g}" if max_distance else "")
+        rule = f"each location with its {neighbors} nearest" + (
+            f" within {measure(max_distance, sites.unit)}" if max_distance else ""
+        )
     else:
         finder = PairFinder(sites.coords)
         max_distance, reason = (max_distance, "as given") if max_distance else _automatic_cutoff(sites, finder, budget)
         pairs = finder.within(max_distance)
-        rule = f"all within a cut-off of {max_distance:.4g} ({reason})"
+        rule = f"all within a cut-off of {measure(max_distance, sites.unit)} ({reason})"
     if not len(pairs.first):
         raise InputError(f"No two sites lie within {max_distance:g} of each other. Raise max_distance.")
     paired = np.zeros(len(sites), dtype=bool)

@@ -54,7 +54,7 @@ def fit_by_pairs(
     errors = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
     uncertainty = composite_uncertainty(replace(composite, space=space), optimum, errors, settings.replicates)
     params = space.values(optimum.theta)
-    described, figures = describe_field(field, space, params, None)
+    described, figures = describe_field(field, space, params, None, sites.unit)
     if inflation(params) < 1.2:
         described.insert(0, "No clear spatial dependence: it raises the variance of a mean by less than a fifth.")
     said = (*described, *notes), details | figures

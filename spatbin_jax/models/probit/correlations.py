@@ -11,6 +11,7 @@ from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.field import Field
 from spatbin_jax.numerics.tetrachoric import threshold_covariance
+from spatbin_jax.wording import measure
 
 _ALL_PAIRS_UP_TO = 1000
 
@@ -42,14 +43,14 @@ def implied_correlations(field: Field, params: Mapping[str, Any], sites: Sites) 
     return found | {"correlation": correlation, "lower_bound": -lowest, "upper_bound": highest}
 
 
-def describe_correlations(found: Mapping[str, np.ndarray], sites: int) -> tuple[str, dict[str, float]]:
+def describe_correlations(found: Mapping[str, np.ndarray], sites: Sites) -> tuple[str, dict[str, float]]:
     details = {}
     for name, pair in (("largest", np.argmax(found["correlation"])), ("smallest", np.argmin(found["correlation"]))):
         details[f"{name}_correlation"] = float(found["correlation"][pair])
         details[f"{name}_correlation_distance"] = float(found["distance"][pair])
     largest, near, smallest, far = details.values()
-    among = "" if sites <= _ALL_PAIRS_UP_TO else ", among nearest neighbours and a sample of other pairs,"
+    among = "" if len(sites) <= _ALL_PAIRS_UP_TO else ", among nearest neighbours and a sample of other pairs,"
     return (
-        f"The responses' correlations{among} run from {largest:.3f} (at a distance of {near:.4g}) "
-        f"to {smallest:.3f} (at {far:.4g})."
+        f"The responses' correlations{among} run from {largest:.3f} (at a distance of {measure(near, sites.unit)}) "
+        f"to {smallest:.3f} (at {measure(far, sites.unit)})."
     ), details

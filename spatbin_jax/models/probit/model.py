@@ -84,7 +84,7 @@ class SpatialProbit(StudyModel):
             found = super().estimate(sites, settings)
         if settings.refit or settings.method == "mcmc" or self.structure:
             return found
-        note, details = describe_correlations(self.binary_correlations(found.params, sites), len(sites))
+        note, details = describe_correlations(self.binary_correlations(found.params, sites), sites)
         return replace(found, notes=(*found.notes, note), details={**found.details, **details})
 
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:

@@ -148,7 +148,7 @@ def fields_from(document: Mapping[str, Any]) -> dict[str, Any]:
         uncertainty=_UNCERTAINTY.read(document["uncertainty"]),
         choices=_CHOICES[name].read(document["choices"]) if name in _CHOICES else None,
     )
-    sites = _SITES.read(document["sites"], geometry=Geometry.of(design.lonlat))
+    sites = _SITES.read(document["sites"], geometry=Geometry.of(design.lonlat), unit=design.unit)
     parts = {
         "model": model,
         "design": design,

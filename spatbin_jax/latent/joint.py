@@ -1,0 +1,94 @@
+"""Joint draws of new sites' probabilities given the responses, for a fit by a likelihood.
+
+A field is drawn at the data and the new sites together, without regard to the responses. Adding the prediction from
+its misfit to the data then makes it a draw given them. Both steps take linear time.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from spatbin_jax.geometry.distances import spatial_order
+from spatbin_jax.inference.estimate import Drawn
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.draws import square_root
+from spatbin_jax.latent.parameter_sets import parameter_sets
+from spatbin_jax.latent.posterior import Given, with_wide_design
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.units import count_of, inputs_of, take
+from spatbin_jax.runtime import progress
+
+# The most values of the field that are held at once, and the most that are corrected at once.
+_MOST_HELD, _MOST_CORRECTED = 90_000_000, 4_000_000
+
+
+def in_turns(numbers: np.ndarray, units: int) -> list[np.ndarray]:
+    """These draws, in equal turns that each fit the memory."""
+    return np.array_split(numbers, min(len(numbers), 1 + len(numbers) * units // _MOST_HELD))
+
+
+def joint_draws(
+    model: LatentRegression, fitted: Given, new: Sites, count: int, rng: np.random.Generator
+) -> Iterator[Drawn]:
+    units, order = count_of(fitted.conditioner.inputs), spatial_order(new.coords)
+    sets = parameter_sets(fitted, len(new), rng)
+    givens = [fitted if one.estimate is fitted.estimate else Given(model, one.estimate, fitted.sites) for one in sets]
+    held, link = givens == [fitted], model.link
+    softening = (held and link.interval_variance(fitted.estimate)) or 0.0
+    weights = np.array([one.share for one in sets])
+    centring = np.zeros(len(new)) if held else _centring(fitted, givens, weights, new)
+    dealt = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
+    for place in np.unique(dealt):
+        given, root, numbers = givens[place], sets[place].root, np.flatnonzero(dealt == place)
+        for turn in in_turns(numbers, units + len(new)):
+            with progress.within(f"Joint draws: {turn[0]:,} of {count:,}"):
+                changes = root @ rng.standard_normal((root.shape[1], len(turn)))
+                # The map's distance from the centre of the sets is an error too, so it joins the spread.
+                shares = 1 + rng.standard_normal(len(turn))
+                for rows, predictor in _predictors(given, new, order, changes, rng):
+                    predictor += centring[rows, None] * shares
+                    yield Drawn(rows, turn, link.probability(given.estimate.params, predictor, softening))
+
+
+def _centring(fitted: Given, givens: list[Given], weights: np.ndarray, new: Sites) -> np.ndarray:
+    """What to add to each site's predictor, so that varying the parameters widens the map and does not move it."""
+    link = fitted.model.link
+    target, *parts = ((one.estimate.params, *one.predictor(new)[:2]) for one in (fitted, *givens))
+
+    def probit(chance: Any) -> np.ndarray:
+        return special.ndtri(np.clip(chance, 1e-300, 1 - 1e-15))
+
+    def after(added: Any) -> np.ndarray:
+        return probit(weights @ [link.probability(params, mean + added, variance) for params, mean, variance in parts])
+
+    # On the probit scale the mean is nearly a straight line in what is added, so one slope serves both steps.
+    wanted, here = probit(link.probability(*target)), after(0)
+    slope = (after(0.01) - here) / 0.01
+    step = np.divide(1, slope, np.zeros(len(new)), where=slope > 0.01)
+    first = (wanted - here) * step
+    return first + (wanted - after(first)) * step
+
+
+def _predictors(
+    given: Given, new: Sites, order: np.ndarray, changes: np.ndarray, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some rows at a time, their (rows, draws) linear predictors. `changes` are those in the coefficients."""
+    model, params, conditioner, count = given.model, given.estimate.params, given.conditioner, changes.shape[1]
+    if wide := given.wide:
+        own = square_root(wide.covariance) @ rng.standard_normal((len(wide.mean), count))
+        changes = np.vstack([changes, wide.slope @ changes + own])
+    known, (precision, shift, by_design) = conditioner.inputs, given.sums
+    at = conditioner.as_points(inputs_of(new, model.covariance.inputs, given.sites))
+    both = {name: np.concatenate([known[name], at[name]]) for name in known}
+    at_data, at_new = np.split(model.covariance.draw(params, both, count, rng, quick=True).T, [len(shift)])
+    for group in model.wide:
+        unseen = np.flatnonzero(new.inputs[group.grouping.codes] >= group.grouping.levels)
+        at_new[unseen] += model.scaled(group).draw(params, take(new.inputs, unseen), count, rng).T
+    misfit = rng.standard_normal(at_data.shape) * np.sqrt(precision.clip(0))[:, None]
+    misfit += shift[:, None] - precision[:, None] * at_data - by_design @ changes
+    design, coefficients = with_wide_design(model, new.X, new.inputs), given.coefficients[:, None] + changes
+    correction = conditioner.kriging(precision, misfit)
+    for rows in np.array_split(order, min(len(new), 1 + len(new) * count // _MOST_CORRECTED)):
+        yield rows, design[rows] @ coefficients + new.offset[rows, None] + at_new[rows] + correction(take(at, rows))

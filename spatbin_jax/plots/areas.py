@@ -1,0 +1,103 @@
+"""Areas on a map, and ranked with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data.areas import read_areas
+from spatbin_jax.data.locations import active_geometry
+from spatbin_jax.data.reference_systems import as_system
+from spatbin_jax.errors import InputError, Message
+from spatbin_jax.plots.polygons import fill_polygons
+from spatbin_jax.plots.style import (
+    BLUE,
+    RED,
+    as_percent,
+    caption,
+    exceedance_colours,
+    literal,
+    panels,
+    percent,
+    short_label,
+)
+
+_MOST_A_PANEL, _MOST_NAMED = 40, 120
+
+# An area is coloured as above or below the threshold if it has at least this chance of being so.
+_SURE = 0.9
+
+
+def _checked(table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame) or not {"probability", "lower", "upper"} <= set(table.columns):
+        raise InputError("Give the table that `aggregate` returned, or some of its rows.")
+    if table.probability.isna().all():
+        raise InputError("No area has a result, so there is nothing to draw.")
+    return table
+
+
+def _threshold(table: pd.DataFrame) -> float | None:
+    return table.attrs.get("exceed") if "exceedance" in table else None
+
+
+def ranking_figure(table: Any, response: str) -> Any:
+    ranked = _checked(table).dropna(subset="probability").sort_values("probability", ascending=False, kind="stable")
+    exceed, named = _threshold(table), len(ranked) <= _MOST_NAMED
+    parts = np.array_split(np.arange(len(ranked)), -(-len(ranked) // _MOST_A_PANEL) if named else 1)
+    height = 1.7 + 0.17 * len(parts[0]) if named else 6
+    figure, all_axes = panels(len(parts), 6.4 if len(parts) == 1 else 10.4 / len(parts), max(height, 2.6))
+    colours = np.full(len(ranked), BLUE)
+    if exceed is not None:
+        colours = np.select([ranked.exceedance >= _SURE, ranked.exceedance <= 1 - _SURE], [RED, BLUE], "#777777")
+    for axes, rows in zip(all_axes, parts, strict=True):
+        some = ranked.iloc[rows]
+        axes.hlines(rows + 1, some.lower, some.upper, colors=colours[rows], linewidth=1.3 if named else 0.4)
+        axes.scatter(some.probability, rows + 1, c=colours[rows], s=16 if named else 3, zorder=3)
+        axes.set(
+            xlim=(0, 1.04 * max(ranked.upper.max(), exceed or 0)), ylim=(rows[0] + len(parts[0]) + 0.7, rows[0] + 0.3)
+        )
+        axes.grid(axis="x", color="#e6e6e6")
+        axes.set_axisbelow(True)
+        as_percent(axes.xaxis)
+        if named:
+            axes.set_yticks(rows + 1, [short_label(str(one)) for one in some.index], fontsize="small")
+        else:
+            axes.set_ylabel("rank")
+        if exceed is not None:
+            axes.axvline(exceed, color="black", linewidth=0.8, linestyle="--")
+    figure.suptitle(literal(f"Probability of {response} by area, highest first"), x=0.01, ha="left")
+    sentences = [f"Lines are {percent(table.attrs['level'])} intervals."] if "level" in table.attrs else []
+    if exceed is not None:
+        sentences.append(
+            f"Orange areas have at least a {percent(_SURE)} chance of being above {percent(exceed)}, and blue ones of "
+            "being below it. Grey ones could be either."
+        )
+    gaps = len(table) - len(ranked)
+    caption(figure, sentences + [f"Areas with no result are not shown ({gaps:,})."] * bool(gaps))
+    return figure
+
+
+def areas_figure(table: Any, response: str) -> Any:
+    if active_geometry(_checked(table)) is None:
+        raise InputError(Message("A map of areas needs their polygons. Give them to `aggregate`, with geometry=True."))
+    areas, exceed = read_areas(table.geometry.reset_index(drop=True)), _threshold(table)
+    west, south, east, north = table.total_bounds
+    degrees = areas.system is not None and as_system(areas.system).is_geographic
+    stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.1) if degrees else 1
+    shape = stretch * (north - south) / (east - west)
+    maps: list[Any] = [(table.probability, f"Probability of {response}", {"cmap": "viridis", "vmin": 0})]
+    if exceed is None:
+        maps.append((table.upper - table.lower, "Width of its interval", {"cmap": "YlOrBr", "vmin": 0}))
+    else:
+        maps.append((table.exceedance, f"Chance that it is above {percent(exceed)}", exceedance_colours()))
+    figure, all_axes = panels(
+        2, float(np.clip(1.4 + 5.4 / shape, 3.6, 5.4)), float(np.clip(0.9 + 4.2 * shape, 2.6, 6.3))
+    )
+    for axes, (values, title, colours) in zip(all_axes, maps, strict=True):
+        drawn = fill_polygons(axes, areas.shapes, values.to_numpy(), **colours)
+        as_percent(figure.colorbar(drawn, ax=axes, shrink=0.7).ax.yaxis)
+        axes.set_aspect(stretch)
+        axes.set_axis_off()
+        axes.set_title(literal(title), loc="left")
+    caption(figure, ["Hatched areas have no result."] * bool(table.probability.isna().any()))
+    return figure

@@ -1,0 +1,52 @@
+"""The sections of a report that answer a decision: the map that was asked for, and the areas."""
+
+from collections.abc import Callable
+from functools import partial
+
+import pandas as pd
+
+from spatbin_jax.data.areas import read_areas
+from spatbin_jax.data.locations import active_geometry
+from spatbin_jax.plots.areas import areas_figure, ranking_figure
+from spatbin_jax.plots.prediction import map_figure
+from spatbin_jax.plots.report import Sections
+from spatbin_jax.plots.style import percent
+from spatbin_jax.results.display import Summary
+from spatbin_jax.results.mapping import MapRequest, mapped
+from spatbin_jax.results.record import FitRecord
+from spatbin_jax.wording import measure
+
+
+def _areas_table(table: pd.DataFrame) -> Summary:
+    """In percent, as the figures are."""
+    ranked, shown = table.sort_values("probability", ascending=False, kind="stable"), {}
+
+    def written(name: str, form: Callable[[float], str]) -> list[str]:
+        return ["" if pd.isna(value) else form(value) for value in ranked[name]]
+
+    interval = f"{percent(table.attrs['level'])} interval"
+    for name, prefix, form in (("probability", "", "{:.1%}".format), ("total", "total_", measure)):
+        ends = zip(written(f"{prefix}lower", form), written(f"{prefix}upper", form), strict=True)
+        shown[name] = written(name, form)
+        shown[f"its {interval}" if prefix else interval] = [" to ".join(filter(None, pair)) for pair in ends]
+        if name == "probability" and "exceedance" in table:
+            shown[f"chance above {percent(table.attrs['exceed'])}"] = written("exceedance", "{:.0%}".format)
+    shown["out of"] = written("weight", measure)
+    return Summary("Areas", {}, {str(table.index.name or "area"): pd.DataFrame(shown, ranked.index)}, ())
+
+
+def decision_sections(fit: FitRecord, request: MapRequest, table: pd.DataFrame | None) -> Sections:
+    """The map that was asked for; and if there is a table from `aggregate`, its figures."""
+    has_shapes, response = table is not None and active_geometry(table) is not None, str(fit.design.response)
+    borders = read_areas(table.geometry.reset_index(drop=True)) if table is not None and has_shapes else None
+    guide = "Each place's own probability, given its covariates and the responses around it."
+    sections = {"Map": (guide, lambda: map_figure(mapped(fit, request), borders))}
+    if table is None:
+        return sections
+    if has_shapes:
+        guide = "An area's probability is the weighted average of those within it."
+        sections["Map by area"] = guide, partial(areas_figure, table, response)
+    guide = "Where two areas' intervals overlap a good deal, their order is uncertain."
+    sections["Areas ranked"] = guide, partial(ranking_figure, table, response)
+    guide = "The total is the probability times the area's weight, such as its number of people."
+    return sections | {"Table of areas": (guide, partial(_areas_table, table))}

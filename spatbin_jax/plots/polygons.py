@@ -1,0 +1,40 @@
+"""Polygons on axes. geopandas would draw them too, but only by way of pyplot."""
+
+from typing import Any
+
+import numpy as np
+
+from spatbin_jax.data.extras import geo_library
+
+
+def _paths(shapes: np.ndarray) -> list[Any]:
+    from matplotlib.path import Path
+
+    shapely = geo_library("shapely", "A polygon")
+    # Normalising winds the holes against their polygon, which is how matplotlib knows to leave them empty.
+    rings = (shapely.get_rings(shapely.get_parts(one)) for one in shapely.normalize(shapes))
+    return [
+        Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in some)) for some in rings
+    ]
+
+
+def _collection(axes: Any, shapes: np.ndarray, autolim: bool, **style: Any) -> Any:
+    from matplotlib.collections import PatchCollection
+    from matplotlib.patches import PathPatch
+
+    return axes.add_collection(PatchCollection(list(map(PathPatch, _paths(shapes))), **style), autolim=autolim)
+
+
+def draw_borders(axes: Any, shapes: np.ndarray) -> None:
+    _collection(axes, shapes, False, facecolor="none", edgecolor="#222222", linewidth=0.4)
+
+
+def fill_polygons(axes: Any, shapes: np.ndarray, values: np.ndarray, vmin: float | None = None, **colours: Any) -> Any:
+    gaps = np.isnan(values)
+    drawn = _collection(axes, shapes[~gaps], True, array=values[~gaps], edgecolor="#333333", linewidth=0.3, **colours)
+    if vmin is not None:
+        drawn.set_clim(vmin, np.nanmax(values))
+    if gaps.any():
+        _collection(axes, shapes[gaps], True, facecolor="white", edgecolor="#777777", linewidth=0.3, hatch="////")
+    axes.autoscale_view()
+    return drawn
