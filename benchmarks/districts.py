@@ -122,7 +122,9 @@ def simulated_region(folder: Path, side: int, sites: int) -> list[Any]:
         with rasterio.open(folder / f"{name}.tif", "w", "GTiff", side, side, 1, dtype="float32", **place) as file:
             file.write(values, 1)
     region = shapely.box(0, 0, width, width)
-    shapes = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(rng.random((100, 2)) * width), 0, region))
+    shapes = shapely.get_parts(
+        shapely.voronoi_polygons(shapely.multipoints(rng.random((100, 2)) * width), extend_to=region)
+    )
     geopandas.GeoSeries(shapes & region, crs=crs).to_file(folder / "districts.gpkg")
     model = "--coords", "x,y", "--trials", "n", "--model", "logit", "--crs", crs
     command(f"Fitting {sites:,} sites", "fit", folder / "survey.csv", "k ~ a", *model, "--save", folder / "fit")

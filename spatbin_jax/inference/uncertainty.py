@@ -74,11 +74,16 @@ def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.
         joint[np.flatnonzero(joint)[np.argmax(blame)]] = False
     variance = np.where(joint, np.diag(inverse), np.where(touching, alone, np.inf))
     undetermined = box.free & (variance >= width**2)
-    # Shrinking a row and its column keeps the matrix positive definite and the others' variances whole.
-    shrink = np.ones(len(width))
-    shrink[joint & undetermined] = (width / np.sqrt(np.where(joint, variance, 1)))[joint & undetermined]
+    if (flat := joint & undetermined & box.bounded).any():
+        # Along a flat ridge the coefficients can follow such a parameter only as far as its limits.
+        wanted = np.where(box.bounded, np.minimum(variance, width**2), np.nan)
+        limited = information + np.diag(np.where(flat, 1 / np.where(flat, width, 1) ** 2, 0))
+        inverse[block] = np.linalg.inv(limited[block] / scale) / scale
+        # Scaling a row and its column keeps the matrix positive definite.
+        stretch = np.where(joint & box.bounded, np.sqrt(wanted / np.where(joint, np.diag(inverse), 1)), 1)
+        inverse *= np.outer(stretch, stretch)
     aside = np.where(box.free & ~joint, np.minimum(variance, width**2), 0)
-    return inverse * np.outer(shrink, shrink) + np.diag(aside), undetermined
+    return inverse + np.diag(aside), undetermined
 
 
 def from_curvature(optimum: Optimum, space: Space, description: str = "inverse Hessian") -> Uncertainty:

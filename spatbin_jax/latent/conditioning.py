@@ -1,5 +1,6 @@
 """The latent effect given the responses, which normal factors stand for: from all of them, or patch by patch."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -123,29 +124,31 @@ class Conditioner:
         """A term at new sites, from each unit's sums of its factors' precision, shift, and precision times design."""
         return self._effect(term, self.as_points(new), self.patches.shares(new["position"]), precision, shift, design)
 
-    def kriging(self, precision: np.ndarray, shifts: np.ndarray) -> Callable[[Inputs], np.ndarray]:
-        """A function that gives the latent effect's mean at new sites, for each column of (units, columns) shifts."""
-        sums, wanted = PaddedRows(shifts, 0 * precision, float), np.arange(shifts.shape[1])
-        kernel = partial(patch_means, self.engine.covariance)
-        return lambda new: self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums, wanted)
+    def kriging(self, precision: np.ndarray, shift: np.ndarray, others: np.ndarray) -> Callable[[Inputs], Any]:
+        """A function that gives the latent effect's mean at new sites: for the shift, and for each column of others."""
+        sums, kernel = PaddedRows(others, shift, float), partial(patch_means, self.engine.covariance)
+
+        def kriged(new: Inputs) -> tuple[np.ndarray, np.ndarray]:
+            found = self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums)
+            return found[:, -1], found[:, : others.shape[1]]
+
+        return kriged
 
     def _effect(
         self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
     ) -> Effect:
-        kernel, wanted = partial(patch_effects, (self.engine.covariance, term)), np.r_[: 2 + design.shape[1], -1]
-        found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float), wanted)
-        return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2:-1])
+        kernel = partial(patch_effects, (self.engine.covariance, term))
+        found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float))
+        return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2 : 2 + design.shape[1]])
 
-    def _blended(
-        self, kernel: Any, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows, wanted: np.ndarray
-    ) -> np.ndarray:
-        """The `wanted` columns of a kernel's result for each site, averaged over the patches it has shares in."""
+    def _blended(self, kernel: Any, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows) -> np.ndarray:
+        """A kernel's result for each site, averaged over the patches that it has shares in."""
         size, precision = self.members.shape[1], np.append(precision, 0)
         width = self._sites_at_once(shares)
         patch, table = _jobs(shares, width)
         dealer = Dealer.of(own_devices(max(len(self.members), len(patch) // 2) // 2), len(self.members), size)
         dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
-        found, batches = np.empty((len(shares.site) + 1, len(wanted))), dealer.batches(np.arange(len(patch)))
+        found, batches = np.zeros((0, 0)), dealer.batches(np.arange(len(patch)))
         ahead = int(np.clip(_VALUES_IN_FLIGHT // (dealer.width * (width + size) * sums.width), 2, _IN_FLIGHT))
 
         def start(jobs: np.ndarray) -> Any:
@@ -154,11 +157,14 @@ class Conditioner:
             return kernel(dealer.mesh, self.params, known, sites)
 
         with blas_threads_for(size):
-            for first in range(0, len(batches), ahead):
-                progress.report(f"Predicting: {first / len(batches):.0%}")
-                jobs = batches[first : first + ahead]
-                results, jobs = dealer.collect(list(map(start, jobs))), jobs.ravel()
-                found[table[jobs[jobs >= 0]]] = results[jobs >= 0][:, :, wanted]
+            # The devices keep some batches ahead of the host, which adds their results up.
+            running = deque(map(start, batches[:ahead]))
+            for number, jobs in enumerate(batches):
+                progress.report(f"Predicting: {number / len(batches):.0%}")
+                results = np.asarray(running.popleft())
+                running.extend(map(start, batches[number + ahead : number + ahead + 1]))
+                found = found if number else np.empty((len(shares.site) + 1, results.shape[2]))
+                found[np.where(jobs[:, None] >= 0, table[jobs], -1)] = results
         return sums_by_unit(shares.site, shares.weight, found[:-1])
 
     def _sites_at_once(self, shares: Shares) -> int:

@@ -30,7 +30,7 @@ def in_turns(numbers: np.ndarray, units: int) -> list[np.ndarray]:
 
 
 def joint_draws(
-    model: LatentRegression, fitted: Given, new: Sites, count: int, rng: np.random.Generator
+    model: LatentRegression, fitted: Given, new: Sites, count: int, rng: np.random.Generator, paired: bool
 ) -> Iterator[Drawn]:
     units, order = count_of(fitted.conditioner.inputs), spatial_order(new.coords)
     sets = parameter_sets(fitted, len(new), rng)
@@ -42,13 +42,14 @@ def joint_draws(
     dealt = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
     for place in np.unique(dealt):
         given, root, numbers = givens[place], sets[place].root, np.flatnonzero(dealt == place)
-        for turn in in_turns(numbers, units + len(new)):
+        for turn in in_turns(numbers, (units + len(new)) // (1 + paired)):
             with progress.within(f"Joint draws: {turn[0]:,} of {count:,}"):
-                changes = root @ rng.standard_normal((root.shape[1], len(turn)))
+                fresh = -(-len(turn) // (1 + paired))
                 # The map's distance from the centre of the sets is an error too, so it joins the spread.
-                shares = 1 + rng.standard_normal(len(turn))
-                for rows, predictor in _predictors(given, new, order, changes, rng):
-                    predictor += centring[rows, None] * shares
+                changes, shares = root @ rng.standard_normal((root.shape[1], fresh)), rng.standard_normal(fresh)
+                for rows, mean, errors in _predictors(given, new, order, changes, rng):
+                    errors += centring[rows, None] * shares
+                    predictor = np.hstack([errors, -errors[:, : len(turn) - fresh]]) + (mean + centring[rows])[:, None]
                     yield Drawn(rows, turn, link.probability(given.estimate.params, predictor, softening))
 
 
@@ -73,8 +74,8 @@ def _centring(fitted: Given, givens: list[Given], weights: np.ndarray, new: Site
 
 def _predictors(
     given: Given, new: Sites, order: np.ndarray, changes: np.ndarray, rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some rows at a time, their (rows, draws) linear predictors. `changes` are those in the coefficients."""
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some rows at a time: their mean linear predictors, and (rows, draws) errors. `changes` are the coefficients'."""
     model, params, conditioner, count = given.model, given.estimate.params, given.conditioner, changes.shape[1]
     if wide := given.wide:
         own = square_root(wide.covariance) @ rng.standard_normal((len(wide.mean), count))
@@ -87,8 +88,10 @@ def _predictors(
         unseen = np.flatnonzero(new.inputs[group.grouping.codes] >= group.grouping.levels)
         at_new[unseen] += model.scaled(group).draw(params, take(new.inputs, unseen), count, rng).T
     misfit = rng.standard_normal(at_data.shape) * np.sqrt(precision.clip(0))[:, None]
-    misfit += shift[:, None] - precision[:, None] * at_data - by_design @ changes
-    design, coefficients = with_wide_design(model, new.X, new.inputs), given.coefficients[:, None] + changes
-    correction = conditioner.kriging(precision, misfit)
+    misfit -= precision[:, None] * at_data + by_design @ changes
+    design, kriged = with_wide_design(model, new.X, new.inputs), conditioner.kriging(precision, shift, misfit)
     for rows in np.array_split(order, min(len(new), 1 + len(new) * count // _MOST_CORRECTED)):
-        yield rows, design[rows] @ coefficients + new.offset[rows, None] + at_new[rows] + correction(take(at, rows))
+        mean, errors = kriged(take(at, rows))
+        errors += at_new[rows]
+        errors += design[rows] @ changes
+        yield rows, design[rows] @ given.coefficients + new.offset[rows] + mean, errors

@@ -20,7 +20,7 @@ from spatbin_jax.latent.vague_field import Candidate, candidates
 _MOST_UNITS = 1000
 
 # Each set also factorises the covariance of the data and of the new sites, so there are fewer where those are many.
-_MOST_SETS, _FEWEST_SETS, _NEW_SITES_IN_ALL, _UNITS_IN_ALL = 24, 6, 200_000, 5000
+_MOST_SETS, _FEWEST_SETS, _NEW_SITES_IN_ALL, _UNITS_IN_ALL = 24, 4, 200_000, 5000
 
 # Past this product of the new sites and the square of the units, a set predicts patch by patch.
 _MOST_DENSE_WORK = 1e11

@@ -56,7 +56,7 @@ class LatentPredictor:
             found["exceedance"] = special.ndtr((mean - link.predictor_for(params, wanted.exceed, averaged)) / spread)
         return found
 
-    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    def draws(self, new: Sites, count: int, rng: np.random.Generator, paired: bool) -> Iterator[Drawn]:
         if not np.all(np.isfinite(self.estimate.uncertainty.covariance)):
             raise InputError("This fit has no standard errors, so it cannot be drawn from. See its summary for why.")
-        return joint_draws(self.model, self._given, new, count, rng)
+        return joint_draws(self.model, self._given, new, count, rng, paired)

@@ -69,7 +69,7 @@ class SampledPredictor:
 
         return summarise_draws(chances, len(new), wanted)
 
-    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    def draws(self, new: Sites, count: int, rng: np.random.Generator, paired: bool) -> Iterator[Drawn]:
         chosen, unit = chosen_draws(len(self.white), count, rng), replace(self.model.field, size="one")
         coords = self.sites.geometry.local_axes(new.coords, self.sites.coords)
         ranked = np.argsort(self.params["range"][chosen], kind="stable")

@@ -29,8 +29,11 @@ class Predictor(Protocol):
 
     def columns(self, new: Sites, wanted: Wanted) -> Columns: ...
 
-    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
-        """Joint draws of the new sites' probabilities, given the responses."""
+    def draws(self, new: Sites, count: int, rng: np.random.Generator, paired: bool) -> Iterator[Drawn]:
+        """Joint draws of the new sites' probabilities, given the responses.
+
+        `paired` allows the draws to come in mirrored pairs, which halves the work and gives quantiles as precisely.
+        """
 
 
 class Model(ABC):
@@ -112,5 +115,5 @@ class _WithoutLatentProbability:
             raise self._refusal("median probability" if wanted.median else "exceedance")
         return self.model.predict(self.estimate, self.sites, new, wanted.level, wanted.marginal)._asdict()
 
-    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    def draws(self, new: Sites, count: int, rng: np.random.Generator, paired: bool) -> Iterator[Drawn]:
         raise self._refusal("joint draws or totals by area")

@@ -76,7 +76,7 @@ def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFram
     weights, totals = found.weights.tocsc(), np.zeros((len(found.labels), asked.draws))
     with computing():
         predictor = predictor_of(fit)
-        for piece in pieces(fit, predictor, found.rows, found.sites, asked.draws, asked.seed):
+        for piece in pieces(fit, predictor, found.rows, found.sites, asked.draws, asked.seed, paired=True):
             totals[:, piece.numbers] += weights[:, piece.rows] @ piece.chances
         # From the map's own probabilities, and not from the draws, so that small areas add up exactly to large ones.
         total = weights @ predictor.columns(found.sites, Wanted(level=0))["probability"]

@@ -32,9 +32,11 @@ def _with_levels_of_their_own(fit: FitRecord, rows: Rows, sites: Sites) -> Sites
     return replace(sites, inputs=inputs)
 
 
-def pieces(fit: FitRecord, predictor: Predictor, rows: Rows, sites: Sites, count: int, seed: int) -> Iterator[Drawn]:
+def pieces(
+    fit: FitRecord, predictor: Predictor, rows: Rows, sites: Sites, count: int, seed: int, paired: bool
+) -> Iterator[Drawn]:
     # The seed is extended because data simulated with the same seed would be correlated with these random numbers.
-    return predictor.draws(_with_levels_of_their_own(fit, rows, sites), count, np.random.default_rng([seed, 1]))
+    return predictor.draws(_with_levels_of_their_own(fit, rows, sites), count, np.random.default_rng([seed, 1]), paired)
 
 
 def sample(fit: FitRecord, new: Any, n: int, seed: int, rasters: Any = None) -> np.ndarray:
@@ -50,6 +52,6 @@ def sample(fit: FitRecord, new: Any, n: int, seed: int, rasters: Any = None) -> 
     # Neighbouring draws share their spatial parameters. Shuffled, any few of them are a fair sample.
     order = np.random.default_rng([seed, 2]).permutation(n)
     with showing(None), computing():
-        for piece in pieces(fit, predictor_of(fit), rows, sites, n, seed):
+        for piece in pieces(fit, predictor_of(fit), rows, sites, n, seed, paired=False):
             found[np.ix_(order[piece.numbers], places[piece.rows])] = piece.chances.T
     return found

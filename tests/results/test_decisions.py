@@ -98,16 +98,19 @@ def test_a_second_raster_is_aligned_and_says_how(fit, layers, tmp_path):
 
 
 def test_totals_are_weighted_sums_of_the_map_and_of_its_draws(fit, files, layers):
-    found = fit.aggregate(layers, files / "districts.gpkg", files / "people.tif", exceed=0.4)
+    found = fit.aggregate(layers, files / "districts.gpkg", files / "people.tif", exceed=0.4, draws=3000)
     column = (CELLS.x.to_numpy() - LEFT) / 1000
     ends = np.array([[0, 8], [8, 15.5], [15.5, 24]])
     weights = PEOPLE.ravel() * np.diff(np.clip(ends[:, :, None], column - 0.5, column + 0.5), axis=1)[:, 0]
     assert found.index.tolist() == ["west", "middle", "east"] and found.index.name == "name"
     np.testing.assert_allclose(found.weight, weights.sum(axis=1), rtol=1e-3)
     np.testing.assert_allclose(found.total, weights @ fit.predict(CELLS).probability, rtol=1e-3)
-    shares = fit.sample(CELLS, 1000) @ weights.T / weights.sum(axis=1)
-    np.testing.assert_allclose(found[["lower", "upper"]].T, np.quantile(shares, [0.025, 0.975], axis=0), atol=2e-3)
-    np.testing.assert_allclose(found.exceedance, np.mean(shares > 0.4, axis=0), atol=0.02)
+    # These are other draws than those behind the table, so the two differ by Monte Carlo error.
+    shares = fit.sample(CELLS, 3000) @ weights.T / weights.sum(axis=1)
+    np.testing.assert_allclose(
+        found[["lower", "upper"]].T, np.quantile(shares, [0.025, 0.975], axis=0), atol=0.25 * shares.std(axis=0).max()
+    )
+    np.testing.assert_allclose(found.exceedance, np.mean(shares > 0.4, axis=0), atol=0.04)
     np.testing.assert_allclose(found.total_upper, found.upper * found.weight)
 
 

@@ -72,7 +72,7 @@ class MaxStablePredictor:
 
         return summarise_draws(chances, len(new), wanted)
 
-    def draws(self, new: Sites, count: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    def draws(self, new: Sites, count: int, rng: np.random.Generator, paired: bool) -> Iterator[Drawn]:
         at, done = self.model.knot_data(new, self.knots), 0
         near = self._is_near(at)
         while done < count:
