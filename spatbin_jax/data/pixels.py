@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from spatbin_jax.data.reference_systems import as_system, converted, extent_in_words, same_system
+from spatbin_jax.geometry.lattice import find_lattice
+from spatbin_jax.geometry.surfaces import Geometry, positions
 
 # How far, in cells, two grids may differ anywhere and still be one.
 _SLACK = 1e-3
@@ -38,6 +40,10 @@ class PixelGrid:
         if self.in_degrees:
             middle = self._matrix[0] @ [self.width / 2, self.height / 2, 1]
             x = x - 360 * np.round((x - middle) / 360)
+        return self.own_pixels(x, y)
+
+    def own_pixels(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For coordinates in the grid's own system, with longitudes taken as they are."""
         (a, b), (d, e) = np.linalg.inv(self._matrix[:2, :2])
         x, y = x - self.transform[2], y - self.transform[5]
         return a * x + b * y, d * x + e * y
@@ -107,3 +113,12 @@ class PixelGrid:
         width, height = max(round(self.width * scale), 1), max(round(self.height * scale), 1)
         transform = np.ptp(x) / width, 0.0, x.min(), 0.0, -np.ptp(y) / height, y.max()
         return PixelGrid(transform, width, height, system or self.system)
+
+
+def grid_of_centres(coords: np.ndarray, lonlat: bool, system: str | None) -> tuple[PixelGrid, np.ndarray]:
+    """The grid that has one of these sites at the centre of each of some cells, and those cells' numbers."""
+    lattice = find_lattice(positions(coords, lonlat), Geometry.of(lonlat))
+    (width, height), (across, up) = lattice.cells.positions.max(axis=0) + 1, lattice.cells.positions.T
+    left, top = lattice.corner + lattice.step * [-0.5, height - 0.5]
+    transform = lattice.step[0], 0, left, 0, -lattice.step[1], top
+    return PixelGrid(transform, int(width), int(height), system), (height - 1 - up) * width + across

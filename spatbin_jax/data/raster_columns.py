@@ -38,9 +38,11 @@ def with_rasters(frame: pd.DataFrame, rasters: Any, design: Roles) -> tuple[pd.D
             if name in table.names:
                 raise InputError(f"The data already have a column {name!r}. Drop it, or rename the raster.")
             values, why_missing[name] = at_sites(raster, x, y, design.system)
-            frame[name] = pd.Categorical(values) if raster.has_palette else values
-            if not design.terms:
-                _warn_of_classes(raster, values, name, design.formula)
+            # In fitting, and unless the formula says what to make of it, the raster itself shows if it holds classes.
+            undecided = not design.terms and name not in roles and not _in_a_call(name, design.formula)
+            frame[name] = pd.Categorical(values) if undecided and raster.has_palette else values
+            if undecided and not raster.has_palette:
+                _warn_of_classes(raster, values, name)
     return frame, why_missing, design.crs or assumed
 
 
@@ -77,10 +79,13 @@ def at_sites(raster: Raster, x: np.ndarray, y: np.ndarray, system: str | None) -
     return values, ": " + " and ".join(said) if said else ""
 
 
-def _warn_of_classes(raster: Raster, values: np.ndarray, name: str, formula: str) -> None:
+def _in_a_call(name: str, formula: str) -> bool:
+    return bool(re.search(rf"[(|][^()]*(?<![\w.]){re.escape(name)}(?![\w.])", formula, re.IGNORECASE))
+
+
+def _warn_of_classes(raster: Raster, values: np.ndarray, name: str) -> None:
     distinct = np.unique(values[~np.isnan(values)])
-    in_a_call = re.search(rf"[(|][^()]*(?<![\w.]){re.escape(name)}(?![\w.])", formula)
-    if raster.is_whole and not raster.has_palette and 2 < len(distinct) <= _MOST_CLASSES and not in_a_call:
+    if raster.is_whole and 2 < len(distinct) <= _MOST_CLASSES:
         warn(
             f"{raster.file} has only the whole numbers {listing(distinct.tolist())} at the sites, and was used as a "
             f"measurement. If they are classes, write C({name}). If not, I({name}) silences this.",

@@ -38,7 +38,7 @@ def joint_draws(
     held, link = givens == [fitted], model.link
     softening = (held and link.interval_variance(fitted.estimate)) or 0.0
     weights = np.array([one.share for one in sets])
-    centring = np.zeros(len(new)) if held else _centring(fitted, givens, weights, new)
+    centring = np.zeros(len(new)) if held and not softening else _centring(fitted, givens, weights, new, softening)
     dealt = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + rng.random()) / count)
     for place in np.unique(dealt):
         given, root, numbers = givens[place], sets[place].root, np.flatnonzero(dealt == place)
@@ -48,13 +48,13 @@ def joint_draws(
                 # The map's distance from the centre of the sets is an error too, so it joins the spread.
                 changes, shares = root @ rng.standard_normal((root.shape[1], fresh)), rng.standard_normal(fresh)
                 for rows, mean, errors in _predictors(given, new, order, changes, rng):
-                    errors += centring[rows, None] * shares
+                    errors += centring[rows, None] * (0 if held else shares)
                     predictor = np.hstack([errors, -errors[:, : len(turn) - fresh]]) + (mean + centring[rows])[:, None]
                     yield Drawn(rows, turn, link.probability(given.estimate.params, predictor, softening))
 
 
-def _centring(fitted: Given, givens: list[Given], weights: np.ndarray, new: Sites) -> np.ndarray:
-    """What to add to each site's predictor, so that varying the parameters widens the map and does not move it."""
+def _centring(fitted: Given, givens: list[Given], weights: np.ndarray, new: Sites, softening: float) -> np.ndarray:
+    """What to add to each site's predictor, so that varying the parameters, or softening the link, moves no mean."""
     link = fitted.model.link
     target, *parts = ((one.estimate.params, *one.predictor(new)[:2]) for one in (fitted, *givens))
 
@@ -62,7 +62,9 @@ def _centring(fitted: Given, givens: list[Given], weights: np.ndarray, new: Site
         return special.ndtri(np.clip(chance, 1e-300, 1 - 1e-15))
 
     def after(added: Any) -> np.ndarray:
-        return probit(weights @ [link.probability(params, mean + added, variance) for params, mean, variance in parts])
+        return probit(
+            weights @ [link.probability(params, mean + added, variance + softening) for params, mean, variance in parts]
+        )
 
     # On the probit scale the mean is nearly a straight line in what is added, so one slope serves both steps.
     wanted, here = probit(link.probability(*target)), after(0)

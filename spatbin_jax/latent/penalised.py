@@ -90,8 +90,11 @@ class PenalisedObjective(LatentObjective):
         if np.isfinite(value):
             self._state = _State(theta, whole, gradient)
             self._measure(rough=True)
-            # Many coefficients shift the field's maximum by several errors, and a climb blind to that would be wasted.
-            if self._follows_field and self.prior.size > _MANY and self.inner.is_large:
+            if self._follows_field and self.engine.link.name == "probit":
+                # The curvature grows without limit as the nugget shrinks, and a climb blind to that runs off there.
+                self._follow(self._sampler())
+            # Many coefficients shift the field's maximum by several errors, which would waste a blind climb.
+            elif self._follows_field and self.prior.size > _MANY and self.inner.is_large:
                 self._measure_rates(self._sampler())
             self.precision = self.precision._replace(rounding=max(self.inner.precision.rounding, 0.02 / abs(value)))
         return bool(np.isfinite(value))
@@ -172,6 +175,16 @@ class PenalisedObjective(LatentObjective):
             self._changes[place] = change = (after(*move) - here) / move[place]
             own.rates[:, place] = np.divide(np.diag(change[in_u]), seen, np.zeros(len(seen)), where=seen > 0)
 
+    def _follow(self, after: Callable[..., np.ndarray]) -> Penalty:
+        """Measure the curvature's first derivatives, and how far they can be trusted."""
+        penalty, own, in_u = self.penalty(self._state.theta), self._in_u, (self.places, self.places)
+        self._measure_rates(after)
+        for place, change in self._changes.items():
+            rates = own.rates[:, place]
+            own.slope[place] = (penalty.informed @ rates - np.sum(penalty.covariance * change[in_u])) / 2
+            own.influence[place] = penalty.informed @ np.abs(rates * own.units[place])
+        return penalty
+
     @property
     def _follows_field(self) -> bool:
         return bool(np.all(np.isfinite(self._information)) and self._in_data.any())
@@ -183,12 +196,8 @@ class PenalisedObjective(LatentObjective):
         self._measure()
         if not self._follows_field:
             return
-        penalty, own, in_u, after = self.penalty(optimum.theta), self._in_u, (self.places,) * 2, self._sampler()
-        self._measure_rates(after)
-        for place, change in self._changes.items():
-            rates = own.rates[:, place]
-            own.slope[place] = (penalty.informed @ rates - np.sum(penalty.covariance * change[in_u])) / 2
-            own.influence[place] = penalty.informed @ np.abs(rates * own.units[place])
+        own, in_u, after = self._in_u, (self.places, self.places), self._sampler()
+        penalty = self._follow(after)
         # Second derivatives take more passes. They matter only where the data leave a parameter with influence vague.
         weight = own.influence * self._errors(optimum) ** 2
         if weight.max() > _SLIGHT:

@@ -50,7 +50,9 @@ class LatentPredictor:
         found = Prediction(probability, np.minimum(lower, probability), np.maximum(upper, probability))._asdict()
         if wanted.median:
             found["median"] = link.probability(params, mean, averaged)
-        if wanted.exceed is not None:
+        if wanted.exceed is not None and softening is None and not wanted.marginal:
+            found["exceedance"] = probability  # with no noise, a site's own probability is zero or one
+        elif wanted.exceed is not None:
             # On the scale of the 95% interval, so that its upper end is exceeded with a chance of 2.5%.
             spread = np.maximum(margin(0.95) / critical_value(0.95, np.inf), 1e-150)
             found["exceedance"] = special.ndtr((mean - link.predictor_for(params, wanted.exceed, averaged)) / spread)

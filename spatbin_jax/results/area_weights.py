@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatbin_jax.data import Rows, as_frame
+from spatbin_jax.data import Design, Rows, as_frame
 from spatbin_jax.data.areas import Areas, read_areas
 from spatbin_jax.data.building import coordinates
 from spatbin_jax.data.columns import Columns
 from spatbin_jax.data.messages import plural, which_rows
-from spatbin_jax.data.overlap import overlap, zone_codes
+from spatbin_jax.data.overlap import counts_by_cell, overlap, zone_codes
+from spatbin_jax.data.pixels import grid_of_centres
 from spatbin_jax.data.raster_columns import at_sites
-from spatbin_jax.data.reading.rasters import all_opened, names_a_raster, opened
+from spatbin_jax.data.reading.rasters import Raster, all_opened, names_a_raster, opened
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.results.cells import Cells
@@ -61,18 +62,32 @@ def of_table(fit: FitRecord, new: Any, by: Any, weights: Any, label: str | None,
     if (alone := shares.sum(axis=0) == 0).any():
         where = which_rows(frame.index, alone)
         warn(f"{plural(int(alone.sum()), 'new site')} in no area, and not counted: {where}.", DataWarning)
-    shares = sparse.csr_array(shares * _row_weights(weights, table, places, design.system))
+    shares = sparse.csr_array(shares * _row_weights(weights, table, places, design))
     return Weighted(rows, sites, labels, polygons, shares[:, np.flatnonzero(rows.kept)], shares @ ~rows.kept)
 
 
-def _row_weights(weights: Any, table: Columns, places: np.ndarray, system: str | None) -> np.ndarray:
+def _counts_at(counts: Raster, places: np.ndarray, design: Design) -> np.ndarray:
+    """The sites of a regular grid stand for their whole cells. Others can stand only for the cell under them."""
+    try:
+        pixels, cells = grid_of_centres(places, design.lonlat, design.system)
+    except (InputError, ValueError):
+        warn(
+            f"The new sites are not a regular grid, so each weighs only the count in the one cell of {counts.file} "
+            "under it. For totals over whole areas, give rasters or a grid.",
+            DataWarning,
+        )
+        return at_sites(counts, places[:, 0], places[:, 1], design.system)[0]
+    return counts_by_cell(pixels, cells, counts)
+
+
+def _row_weights(weights: Any, table: Columns, places: np.ndarray, design: Design) -> np.ndarray:
     if weights is None:
         return np.ones(len(places))
     if _is_column(weights, table.names):
         values = table.numbers(weights, Message("`weights`"), codes_only=True)
     elif names_a_raster(weights):
         with opened(weights, "weights") as raster:
-            values = at_sites(raster, places[:, 0], places[:, 1], system)[0]
+            values = _counts_at(raster.or_in(design.system), places, design)
     else:
         raise InputError(Message("`weights` must name a column of the new sites, or a GeoTIFF."))
     if (negative := values < 0).any():
@@ -96,8 +111,8 @@ def of_rasters(
         raise InputError(Message("With rasters, `by` must be polygons or a GeoTIFF of areas' numbers, not {!r}.", by))
     covariates = {name: one for name, one in rasters.items() if name not in named or name in fit.source.covariates}
     with contextlib.ExitStack() as stack:
-        counts = None if weights is None else stack.enter_context(opened(weights, "weights"))
-        zones = stack.enter_context(opened(by, "by")) if names_a_raster(by) else None
+        counts = None if weights is None else stack.enter_context(opened(weights, "weights")).or_in(fit.design.system)
+        zones = stack.enter_context(opened(by, "by")).or_in(fit.design.system) if names_a_raster(by) else None
         layers = stack.enter_context(all_opened(covariates))
         # A model with no covariates needs no raster but one that sets the grid.
         cells = Cells(fit, layers or ({"": stand_in} if (stand_in := counts or zones) else {}), at)

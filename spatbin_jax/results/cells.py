@@ -57,13 +57,15 @@ class Cells:
     ) -> None:
         if not rasters:
             raise InputError("Give at least one raster. If the model has no covariates, any raster can set the grid.")
+        spelling = {str(name).casefold(): str(name) for name in fit.source.covariates if name not in rasters}
+        rasters = {spelling.get(name.casefold(), name): one.or_in(fit.design.system) for name, one in rasters.items()}
         self.fit, self._first = _with_named_coordinates(fit), next(iter(rasters))
         self.file, self.grid = rasters[self._first].file, grid or rasters[self._first].grid
         self._axes, self._known = coordinate_columns(self.fit), fit.source.covariates
         self._held = self._held_values(rasters, dict(at or {}))
         warn_of_unused([name for name in rasters if name != self._first and name not in self._known])
         self._layers = {
-            name: Regridded(one, self.grid, one.has_palette or not self._is_measurement(name))
+            name: Regridded(one, self.grid, not self._is_measurement(name))
             for name, one in rasters.items()
             if name == self._first or name in self._known
         }
@@ -112,7 +114,7 @@ class Cells:
 
     def _is_fitted_class(self, name: str, values: np.ndarray) -> np.ndarray:
         codes, labels = distinct(pd.Series(values))
-        unseen = np.append(~np.isin(labels, self._known[name].cat.categories), False)
+        unseen = np.append(~np.isin(labels, self._known[name].cat.remove_unused_categories().cat.categories), False)
         self._unseen.setdefault(name, set()).update(np.compress(unseen[:-1], labels).tolist())
         self._counts["unseen", name] += int(unseen[codes].sum())
         return ~unseen[codes]

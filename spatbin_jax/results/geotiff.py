@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.pixels import PixelGrid
+from spatbin_jax.data.pixels import PixelGrid, grid_of_centres
 from spatbin_jax.data.reading.rasters import GEOTIFFS, are_rasters, file_and_band, gdal
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
-from spatbin_jax.geometry.lattice import find_lattice
-from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.results.cells import Cells, cells_of
 from spatbin_jax.results.grid import grid, refuse_at_for_a_table
@@ -89,16 +87,13 @@ def write_surface(surface: Surface, path: Path, wanted: Wanted) -> None:
     """For new sites that are the centres of a regular grid's cells."""
     design = surface.fit.design
     try:
-        lattice = find_lattice(positions(surface.rows.coords, design.lonlat), Geometry.of(design.lonlat))
+        pixels, numbers = grid_of_centres(surface.rows.coords, design.lonlat, design.system)
     except InputError:
         raise InputError(
             "A GeoTIFF needs new sites on a regular grid, one to a cell, and these are not. Write a table, or give "
             "the sites of one time."
         ) from None
-    (width, height), (across, up) = lattice.cells.positions.max(axis=0) + 1, lattice.cells.positions.T
-    left, top = lattice.corner + lattice.step * [-0.5, height - 0.5]
-    pixels = PixelGrid((lattice.step[0], 0, left, 0, -lattice.step[1], top), int(width), int(height), design.system)
-    table = surface.table[surface.rows.kept].set_axis((height - 1 - up) * width + across)
+    table = surface.table[surface.rows.kept].set_axis(numbers)
     with _writing(path, pixels, surface.fit, wanted) as write:
         write(table, slice(0, pixels.height), slice(0, pixels.width))
 

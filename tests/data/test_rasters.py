@@ -79,6 +79,7 @@ def test_classes_are_factors(tmp_path):
     plain, painted = write_raster(tmp_path / "a.tif", classes), tmp_path / "b.tif"
     write_raster(painted, classes, palette={one: (one, 0, 0, 255) for one in (1, 2, 3)})
     assert len(read(painted)[0].terms) == len(read(plain, formula="z ~ C(r)")[0].terms) == 3
+    assert len(read(painted, formula="z ~ I(r / 100)")[0].terms) == 2
     with pytest.warns(DataWarning, match=r"write C\(r\)"):
         read(plain)
 
@@ -171,3 +172,23 @@ def test_the_labels_of_areas():
     with pytest.warns(DataWarning, match="repaired"):
         bow = read_areas(polygons(bow=shapely.Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])))
     assert shapely.area(bow.shapes) == pytest.approx(2)
+
+
+def test_polygons_across_the_seam_of_longitudes_stay_whole():
+    areas = read_areas(polygons("EPSG:4326", ghana=(-3, 5, 1, 11), brazil=(-74, -10, -35, 5), java=(105, -8, 115, -6)))
+    world, indonesia = (
+        PixelGrid((1.0, 0, west, 0, -1.0, 20), width, 40, "EPSG:4326") for west, width in ((0, 360), (95, 46))
+    )
+    for grid, wanted in ((world, [24, 585, 20]), (indonesia, [0, 0, 20])):
+        found = overlap(areas, areas.labels, grid, "g.tif", None).weights
+        assert (found > 1).sum(axis=1).tolist() == wanted
+
+
+def test_a_finer_raster_of_areas_is_followed_and_what_lies_beyond_is_reported(tmp_path):
+    zones = np.ones((40, 60), "uint8")
+    zones[:, :1], zones[:, 20:] = 2, 3
+    with (
+        opened(write_raster(tmp_path / "z.tif", zones, cell=0.25), "z") as raster,
+        pytest.warns(DataWarning, match="Part of 3 lies"),
+    ):
+        assert overlap(raster, np.array([1, 2, 3]), GRID, "g.tif", None).weights.sum(axis=1).tolist() == [47.5, 2.5, 50]

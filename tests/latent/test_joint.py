@@ -94,6 +94,17 @@ def test_varying_the_parameters_keeps_the_mean(name):
     np.testing.assert_allclose(fit.sample(new, 1900).mean(axis=0), fit.predict(new).probability, atol=0.03)
 
 
+def test_a_nugget_near_zero_does_not_move_the_draws(monkeypatch):
+    monkeypatch.setattr(parameter_sets, "_MOST_UNITS", 0)
+    fit = sb.load(SAVED / "probit.spatbin")
+    place, estimate = fit.estimate.space.index("nugget"), fit.estimate
+    estimate.optimum.theta[place], estimate.uncertainty.covariance[place, place] = 0.01, 0.09
+    estimate.uncertainty.covariance[:-2, :-2] /= 1e4
+    fit = replace(fit, estimate=replace(estimate, uncertainty=replace(estimate.uncertainty, recentring=None)))
+    new = pd.DataFrame(new_sites(fit)).assign(o=-1.5)
+    np.testing.assert_allclose(fit.sample(new, 20_000).mean(axis=0), fit.predict(new).probability, atol=0.003)
+
+
 def test_sets_of_parameters_have_the_estimates_covariance():
     estimate = sb.load(SAVED / "logit.spatbin").estimate
     covariance = estimate.uncertainty.covariance / 100

@@ -144,6 +144,28 @@ def test_areas_with_nobody_or_no_cells_are_gaps(fit, files, tmp_path):
         fit.aggregate({"cover": cover}, areas, exceed=20)
 
 
+def test_a_grid_of_sites_weighs_all_the_people_in_its_cells(fit, tmp_path):
+    people = raster(tmp_path / "fine.tif", np.kron(PEOPLE, np.ones((5, 5))) / 25, cell=CELL / 5, crs=None)
+    with pytest.warns(sb.DataWarning, match="their sum is kept"):
+        assert fit.aggregate(CELLS.assign(all=1), "all", people, draws=24).weight[1] == pytest.approx(PEOPLE.sum())
+    with pytest.warns(sb.DataWarning, match="not a regular grid"):
+        fit.aggregate(CELLS[::37].assign(all=1), "all", people, draws=24)
+
+
+def test_a_class_that_was_not_fitted_is_a_gap(files, tmp_path):
+    land = np.select([X < LEFT + 9000, X < LEFT + 20_000], [1, 2], 9).astype("uint8")
+    layers = {"COVER": raster(tmp_path / "c.tif", np.where(Y < TOP - 2000, np.where(land == 9, np.nan, COVER), COVER))}
+    survey, layers["land"] = (
+        pd.read_csv(files / "survey.csv").query("y < @TOP - 2000"),
+        raster(tmp_path / "l.tif", land),
+    )
+    with pytest.warns(sb.DataWarning) as caught:
+        fit = sb.fit("k ~ cover + C(land)", survey, coords=XY, trials="n", model=sb.SpatialLogit(), rasters=layers)
+        fit.predict_raster(layers, tmp_path / "risk.tif")
+    assert any(str(one.message).startswith("8 cells of l.tif are in a class") for one in caught)
+    assert np.array_equal(np.isnan(read_bands(tmp_path / "risk.tif")[0]["probability"]), land == 9)
+
+
 def test_distances_have_their_unit(fit):
     reach = fit.details["practical_range"]
     assert reach > 1000 and f"is {reach:,.0f} m." in " ".join(fit.summary().notes)

@@ -6,7 +6,8 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -68,6 +69,11 @@ class Raster:
         self._scale, self._offset = dataset.scales[band - 1], dataset.offsets[band - 1]
         self.has_palette = dataset.colorinterp[band - 1].name == "palette"
         self.is_whole = np.dtype(dataset.dtypes[band - 1]).kind in "iu" and (self._scale, self._offset) == (1, 0)
+
+    def or_in(self, system: str | None) -> Self:
+        """This raster, taken to be in that reference system if it states none."""
+        self.grid = replace(self.grid, system=self.grid.system or system)
+        return self
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """With the band's scale and offset applied, and NaN for no data."""

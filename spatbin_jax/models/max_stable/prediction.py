@@ -56,8 +56,10 @@ class MaxStablePredictor:
 
         found = summarise_draws(chances, len(new), wanted)
         if not near.all():
-            for name, values in self._marginal(new[~near], Wanted(wanted.level, True)).items():
-                found[name][~near] = values
+            # Out there the mean is known without the draws' noise.
+            found["probability"][~near] = self._marginal(new[~near], Wanted(level=0, marginal=True))["probability"]
+            found["lower"] = np.minimum(found["lower"], found["probability"])
+            found["upper"] = np.maximum(found["upper"], found["probability"])
         return found
 
     def _marginal(self, new: Sites, wanted: Wanted) -> Columns:
