@@ -27,12 +27,15 @@ def study(side: int, decay: str, sets: int) -> tuple[pd.DataFrame, np.ndarray]:
     return table, sb.simulate(FORMULA, table, coords=("x", "y"), n=sets, seed=10_000 + side, **truth)
 
 
-def one_set(side: int, decay: str, sets: int, index: int) -> pd.DataFrame:
+def one_set(side: int, decay: str, sets: int, others: bool, index: int) -> pd.DataFrame:
     warnings.simplefilter("ignore", sb.ConvergenceWarning)  # counted in the table
+    warnings.simplefilter("ignore", sb.DataWarning)  # that the coordinates could be degrees
     table, draws = study(side, decay, sets)
     table, truth = table.assign(z=draws[index]), COEFFICIENTS | SPATIAL[decay]
     fit = sb.fit(FORMULA, table, coords=("x", "y"), model=sb.CrossRatio(decay=decay), seed=index)
     found = against_truth(fit, truth)
+    if not others:
+        return found
     same_pairs = sb.CrossRatio(fit.details["max_distance"], decay=decay)
     for method in ("hac", "naive"):
         other = sb.fit(FORMULA, table, coords=("x", "y"), model=same_pairs, std_errors=method)
@@ -43,15 +46,17 @@ def one_set(side: int, decay: str, sets: int, index: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=300)
-    parser.add_argument("--sides", type=int, nargs="+", default=[23, 45])
+    parser.add_argument("--sides", type=int, nargs="+", default=[23, 45, 71, 142])
+    parser.add_argument("--others", action=argparse.BooleanOptionalAction, default=True, help="HAC and naive too")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     options = parser.parse_args()
     for side in options.sides:
         for decay in SPATIAL:
-            task = functools.partial(one_set, side, decay, options.sets)
+            task = functools.partial(one_set, side, decay, options.sets, options.others)
             results = pd.concat(replicate(task, range(options.sets), options.workers))
-            columns = ["truth", "estimate", "covered", "hac", "naive", "converged"]
+            columns = ["truth", "estimate", "std_error", "covered", *["hac", "naive"] * options.others, "converged"]
             means = results.groupby("parameter", sort=False)[columns].mean().rename(columns={"covered": "default"})
+            means.insert(2, "sd", results.groupby("parameter").estimate.std())
             show(f"{side * side} sites, {decay} decay, {options.sets} data sets", means)
 
 

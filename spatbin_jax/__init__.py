@@ -11,6 +11,7 @@ from spatbin_jax.inference.godambe import godambe
 from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.correlations import binary_correlations
 from spatbin_jax.validation.comparison import compare
+from spatbin_jax.validation.two_scale_grids import compare_grids
 
 # `spatbin_jax.fit` names both a module and a function. Python binds the module here when it is first imported, which
 # `api` does, so the function is bound after it and stays. Reach the module by `from spatbin_jax.fit import ...`.
@@ -30,6 +31,7 @@ __all__ = [
     "TwoScale",
     "binary_correlations",
     "compare",
+    "compare_grids",
     "cross_validate",
     "extremal_dependence",
     "fit",

@@ -84,7 +84,8 @@ def fit(
         seed: for whatever is simulated.
         progress: show progress on standard error; by default, if that is a terminal.
         start: starting values for spatial parameters.
-        std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive".
+        std_errors: for composite likelihoods, "bootstrap", "simulation", "hac", "subsampling" or "naive"; and for
+            the cross-ratio model, "far-pairs".
         replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
         points: for "genz", a fixed number of quasi-random points; by default as many as are needed.
         chains, warmup, draws: for "mcmc", the number of chains and the iterations of each.

@@ -100,9 +100,13 @@ def assumptions(
     neighbors: Annotated[
         int | None, Option(help="Pair each site with this many nearest; autologistic: 4 or 8.")
     ] = None,
+    pair_weights: Annotated[
+        str | None, Option(metavar="NAME", help="Weigh pairs by distance: taper or inverse.")
+    ] = None,
     decay: Annotated[str | None, Option(metavar="NAME", help="cross-ratio: inverse or exponential.")] = None,
     min_distance: Annotated[float | None, Option(help="cross-ratio: a floor under distances.")] = None,
     smoothness: Annotated[str | None, Option(metavar="VALUE", help="Matérn: a number, estimate or profile.")] = None,
+    smoothness_grid: Annotated[str | None, Option(metavar="A,B,...", help="The values that profile tries.")] = None,
     nugget: Annotated[bool | None, Option(help="probit: estimate an independent share of the variance.")] = None,
     anisotropy: Annotated[bool | None, Option("--anisotropy", help="Let dependence differ by direction.")] = None,
     temporal: Annotated[
@@ -124,9 +128,11 @@ def assumptions(
         model,
         max_distance=max_distance,
         neighbors=neighbors,
+        pair_weights=pair_weights,
         decay=decay,
         min_distance=min_distance,
         smoothness=number_or_word(smoothness),
+        smoothness_grid=numbers_or_word("--smoothness-grid", smoothness_grid),
         nugget=nugget,
         anisotropy=anisotropy,
         temporal=temporal,
@@ -154,7 +160,9 @@ def fitting(
     fixed: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a spatial parameter.")] = None,
     std_errors: Annotated[
         str,
-        Option(metavar="NAME", help="For composite likelihoods: bootstrap, simulation, hac, subsampling, naive."),
+        Option(
+            metavar="NAME", help="For composite likelihoods: bootstrap, simulation, far-pairs, hac, subsampling, naive."
+        ),
     ] = "auto",
     replicates: Annotated[int | None, Option(help="Data sets to simulate for the standard errors.")] = None,
     points: Annotated[int | None, Option(help="genz: a fixed number of quasi-random points.")] = None,

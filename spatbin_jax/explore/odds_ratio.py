@@ -14,7 +14,7 @@ from spatbin_jax.geometry.surfaces import Geometry, positions
 from spatbin_jax.models.lattice.odds import lag_pairs, without_zeros
 from spatbin_jax.models.two_scale.layout import Placement, placements, suggestions
 from spatbin_jax.models.two_scale.model import TwoScale
-from spatbin_jax.options import integer_from
+from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.wording import number
 
 DIRECTIONS = {"x": (1, 0), "y": (0, 1), "diagonal": (1, 1), "antidiagonal": (1, -1)}
@@ -27,6 +27,7 @@ class OddsRatioRecord:
     table: pd.DataFrame
     lattice: Lattice
     y: np.ndarray | None
+    simulations: np.ndarray | None = None
 
     @property
     def suggestions(self) -> pd.DataFrame:
@@ -38,6 +39,16 @@ class OddsRatioRecord:
         x, y = np.broadcast_to(np.asarray(TwoScale(spacing).spacing), 2).tolist()
         found = pd.DataFrame(placements(self.lattice, self._observed(), (x, y)), columns=Placement._fields)
         return found.sort_values("odds_ratio", ascending=False, kind="stable", ignore_index=True)
+
+    def by_site(self, lag: int = 1, direction: str = "x") -> pd.DataFrame:
+        """Each site's own measures with the site `lag` cells on in that direction, over the simulations."""
+        integer_from(1).check("lag", lag)
+        check_choice("direction", direction, list(DIRECTIONS))
+        if self.simulations is None or len(self.simulations) < 2:
+            raise InputError("One map has a single pair at each site, which makes no table. Give `simulations`.")
+        first, second = lag_pairs(self.lattice.cells, (lag * DIRECTIONS[direction][0], lag * DIRECTIONS[direction][1]))
+        x, y = (self.lattice.corner + self.lattice.step * self.lattice.cells.positions[first]).T
+        return pd.DataFrame({"x": x, "y": y} | _measures(self.simulations[:, first], self.simulations[:, second]))
 
     def _observed(self) -> np.ndarray:
         if self.y is None:
@@ -54,7 +65,7 @@ class OddsRatioRecord:
         return text
 
 
-def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
+def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, np.ndarray]:
     """From (maps, pairs) responses. One map pools its pairs; several give each pair its own table."""
     axis = 1 if len(first) == 1 else 0
     kinds = 2 * first + second
@@ -64,9 +75,9 @@ def _measures(first: np.ndarray, second: np.ndarray) -> dict[str, float]:
     # bias that a small table's ratio has, and that averaging would keep.
     (neither, later, earlier, both), extra = (without_zeros(tables), 0) if len(first) == 1 else (tables, 1)
     return {
-        "odds_ratio": np.mean(neither * both / ((later + extra) * (earlier + extra))),
-        "covariance": np.mean(shares[0] * shares[3] - shares[1] * shares[2]),
-        "relative_risk": np.mean(both / np.maximum(both + earlier, 1) * (later + neither + extra) / (later + extra)),
+        "odds_ratio": neither * both / ((later + extra) * (earlier + extra)),
+        "covariance": shares[0] * shares[3] - shares[1] * shares[2],
+        "relative_risk": both / np.maximum(both + earlier, 1) * (later + neither + extra) / (later + extra),
     }
 
 
@@ -97,6 +108,6 @@ def odds_ratios_by_lag(
             if len(first):
                 found.append(
                     {"direction": direction, "lag": lag, "pairs": len(first)}
-                    | _measures(maps[:, first], maps[:, second])
+                    | {name: one.mean() for name, one in _measures(maps[:, first], maps[:, second]).items()}
                 )
-    return OddsRatioRecord(pd.DataFrame(found), lattice, rows.y)
+    return OddsRatioRecord(pd.DataFrame(found), lattice, rows.y, None if simulations is None else maps)

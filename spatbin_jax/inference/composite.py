@@ -1,6 +1,6 @@
 """Standard errors for a fitted composite likelihood."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -41,6 +41,8 @@ class Composite:
     simulate: Callable[[dict[str, Any], int], Iterable[Any]]  # (params, count) gives that many `data`
     # Roughly, the factor by which dependence raises the variance of a mean.
     inflation: Callable[[dict[str, Any]], float] = lambda params: 1.0
+    # The model's own way to the scores of simulated data: (theta, count) gives (count, parameters).
+    simulated_scores: Callable[[np.ndarray, int], np.ndarray] | None = None
 
     def objective(self, data: Any = None) -> Objective:
         return Objective(self.space.flatten(self.loglik), self.data if data is None else data)
@@ -51,21 +53,35 @@ def _site_scores(by_site: Callable[..., Array], theta: Array, data: Any) -> Arra
     return jacobian_rows(lambda at: by_site(at, data), theta)
 
 
-def composite_uncertainty(composite: Composite, optimum: Optimum, method: str, replicates: int | None) -> Uncertainty:
-    if method not in METHODS:
-        raise InputError(f"std_errors must be 'auto' or one of {', '.join(METHODS)}, not {method!r}.")
+def site_scores(composite: Composite, theta: np.ndarray) -> np.ndarray:
+    """(sites, parameters), with zeros for those that are fixed."""
+    by_site = _site_scores(composite.space.flatten(composite.by_site), theta, composite.data)
+    return np.where(composite.space.free, np.asarray(by_site).T[: len(composite.coords)], 0)
+
+
+def composite_uncertainty(
+    composite: Composite,
+    optimum: Optimum,
+    method: str,
+    replicates: int | None,
+    own: Mapping[str, Callable[[], Uncertainty]] | None = None,
+) -> Uncertainty:
+    """`own` are the model's own further methods, by name."""
+    if method not in (known := [*METHODS, *(own or {})]):
+        raise InputError(f"std_errors must be 'auto' or one of {', '.join(known)}, not {method!r}.")
     naive = from_curvature(optimum, composite.space, "inverse Hessian, which is far too small for this objective")
     naive = replace(naive, method=method, effective_parameters=np.nan)
     if method == "naive" or not np.all(np.isfinite(naive.covariance)) or not composite.space.free.any():
         return replace(naive, method="naive")
+    if own and method in own:
+        return own[method]()
     if method == "bootstrap":
         return _bootstrap(composite, optimum, naive, replicates or 100)
     if method == "simulation":
         scores = _simulated_scores(composite, optimum.theta, replicates or 200)
     else:
         progress.report("Standard errors")
-        by_site = _site_scores(composite.space.flatten(composite.by_site), optimum.theta, composite.data)
-        scores = np.where(composite.space.free, np.asarray(by_site).T, 0)
+        scores = site_scores(composite, optimum.theta)
     found = estimate_variability(method, scores, composite.coords, naive.covariance)
     description = _DESCRIPTIONS[method].format(count=len(scores), width=measure(found.width or 0))
     df = found.df if method == "simulation" else float(found.df)
@@ -73,6 +89,8 @@ def composite_uncertainty(composite: Composite, optimum: Optimum, method: str, r
 
 
 def _simulated_scores(composite: Composite, theta: np.ndarray, count: int) -> np.ndarray:
+    if composite.simulated_scores is not None:
+        return composite.simulated_scores(theta, count)
     scores = []
     for data in composite.simulate(composite.space.values(theta), count):
         scores.append(composite.objective(data)(theta)[1])

@@ -18,6 +18,7 @@ class Refit:
 
     choices: Any  # of the parent fit, to be kept
     near: np.ndarray | None = None  # where only the height of a nearby maximum is wanted, the vector to start from
+    parent: Mapping[str, Any] = field(default_factory=dict)  # its parameters, for a model that has several peaks to try
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,36 @@ def hac_within(scores: np.ndarray, coords: np.ndarray, reach: float) -> Variabil
     return Variability(own + (found[0] - own) / kept, found[1], width, np.sqrt(2 / found[1]) / kept)
 
 
+class Split(NamedTuple):
+    """J in two parts: from near sites by HAC, and from far ones by a model."""
+
+    near: np.ndarray
+    responses: np.ndarray  # (clusters, parameters)
+    centres: np.ndarray
+    far_share: np.ndarray  # (clusters, clusters): the weight that HAC does not give
+    kept: float  # the share of a variance that is left once the scores are made to sum to zero
+    df: float
+    width: float
+
+    def variability(self, covariance: np.ndarray) -> np.ndarray:
+        """Given the (clusters, clusters) covariance of whatever the `responses` are to."""
+        far = self.responses.T @ (self.far_share * covariance) @ self.responses
+        return at_least(self.near + far / self.kept, self.near)
+
+
+def near_and_far(scores: np.ndarray, responses: np.ndarray, coords: np.ndarray, least_width: float) -> Split:
+    """`responses` are how the total score moves with a change at each site."""
+    pooled, labels = _pool(scores, coords), clusters(coords, _CLUSTERS)
+    distance = cdist(pooled.centres, pooled.centres)
+    spacing = float(np.median(np.partition(distance, 1, axis=1)[:, 1])) or distance.max() / 100
+    width = min(max(least_width, 4 * spacing), float(distance.max()))
+    while (found := _kernel_estimate(pooled, _wendland(distance, width)))[1] < 4 * _LEAST_DF and width > spacing:
+        width *= 0.9
+    kernel, summed = _wendland(distance, width), np.column_stack([np.bincount(labels, one) for one in responses.T])
+    kept = float(1 - pooled.share @ kernel @ pooled.share)
+    return Split(found[0], summed, pooled.centres, 1 - kernel, kept, float(found[1]), width)
+
+
 def at_least(wide: Any, narrow: Any) -> Any:
     """`wide`, raised to `narrow` in each direction where noise has taken it lower."""
     xp = wide.__array_namespace__()

@@ -1,7 +1,7 @@
 """The Matérn field: its options, its parameters and its correlations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
@@ -22,6 +23,20 @@ from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, check_flag
 SMOOTHNESS = Domain(f"above 0 and at most {MAX_SMOOTHNESS:g}", lambda value: 0 < value <= MAX_SMOOTHNESS)
 _RATIO = Domain("1 or more", lambda value: 1 <= value < np.inf)
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
+
+
+DEFAULT_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
+
+
+def grid_option(given: Any) -> tuple[float, ...] | None:
+    """Check the values of smoothness that a profile is to try, and put them in order."""
+    if given is None:
+        return None
+    for value in (values := np.ravel(given).tolist()):
+        SMOOTHNESS.check("Each value in smoothness_grid", value)
+    if len(set(values)) < 2:
+        raise InputError(Message("`smoothness_grid` needs two or more different values. For one, give `smoothness`."))
+    return tuple(sorted(map(float, set(values))))
 
 
 def scaled_distance(params: Params, gaps: Sequence[Any], extent: Any = 0, xp: Any = jnp) -> Any:
@@ -81,9 +96,13 @@ class Field(Term):
     smoothness: float | str = 0.5
     anisotropy: bool = False
     size: Literal["variance", "nugget", "one"] = "variance"
+    # The values that "profile" tries. They do not change the compiled code.
+    grid: tuple[float, ...] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_flag("anisotropy", self.anisotropy)
+        if self.grid is not None and self.smoothness != "profile":
+            raise InputError(Message("`smoothness_grid` is for smoothness='profile'. Give that too."))
         if isinstance(self.smoothness, str):
             check_choice("If it is not a number, smoothness", self.smoothness, ("estimate", "profile"))
         else:

@@ -20,6 +20,7 @@ from spatbin_jax.latent.blocks import default_neighbours
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.expansion import expanded
 from spatbin_jax.latent.factors import kept_factors
+from spatbin_jax.latent.field import DEFAULT_GRID
 from spatbin_jax.latent.layouts import Layouts
 from spatbin_jax.latent.mcmc import sample_latent
 from spatbin_jax.latent.merging import ERROR, merging_error
@@ -30,11 +31,10 @@ from spatbin_jax.latent.placement import refuse_too_many, suit_blocks, wide_grou
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.searches import Found, Task
 from spatbin_jax.latent.starts import starting_point
-from spatbin_jax.latent.uncertainty import latent_uncertainty
+from spatbin_jax.latent.uncertainty import latent_uncertainty, towards_the_maximum
 from spatbin_jax.runtime.compiling import blas_threads_for
 from spatbin_jax.runtime.memory import refuse_past_memory
 
-_SMOOTHNESS_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 _FEW_TRIALS, _MOST_CUTS = 3, 3
 
 # More terms bring more parameters, each of which costs a dense fit several factorisations. So blocks pay sooner.
@@ -140,7 +140,7 @@ class Fitter:
             breakdowns.append(broke_down)
             return found
 
-        return best_on_grid(fit, self.settings, "smoothness", _SMOOTHNESS_GRID), any(breakdowns)
+        return best_on_grid(fit, self.settings, "smoothness", self.model.field.grid or DEFAULT_GRID), any(breakdowns)
 
     def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
         reach, beta, layouts = None, self.plain.beta, self.layouts
@@ -203,6 +203,8 @@ class Fitter:
             partial(from_curvature, optimum) if settings.refit else partial(latent_uncertainty, objective, optimum)
         )
         uncertainty = measure(space)
+        if choices.method == "em" and not optimum.failure:
+            uncertainty = towards_the_maximum(uncertainty, optimum, space)
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
         gain = None if held or not self.model.is_plain else optimum.value - self.plain.loglik
         notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain, self.sites.unit)

@@ -41,6 +41,17 @@ def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Spac
     return found if plain else _by_sandwich(found, objective, space, optimum.theta, reach)
 
 
+def towards_the_maximum(found: Uncertainty, optimum: Optimum, space: Space) -> Uncertainty:
+    """EM stops short of the likelihood's peak, at too low a variance. This centres its intervals a Newton step on."""
+    if not np.all(np.isfinite(found.covariance)):
+        return found
+    moving = space.free & ~found.undetermined & ~Box(*space.bounds).touching(optimum.theta)
+    most = 2 * np.sqrt(np.diag(found.covariance))
+    step = np.clip(found.covariance[:, moving] @ optimum.gradient[moving], -most, most)
+    step[~moving | (np.arange(len(step)) < space.coefficients)] = 0
+    return replace(found, centre=np.clip(found.centre + step, *space.bounds))
+
+
 def _lost_information(objective: LatentObjective, space: Space, theta: np.ndarray, used: np.ndarray) -> np.ndarray:
     """For each of the `used` spatial parameters, minus the derivative of the coefficients' information."""
     spatial, upper = theta[space.coefficients :], space.bounds[1][space.coefficients :]

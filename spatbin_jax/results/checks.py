@@ -21,9 +21,10 @@ from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import Replicas, replicas
 from spatbin_jax.results.term_faults import Fault, term_faults
 from spatbin_jax.runtime.devices import computing
-from spatbin_jax.wording import number
+from spatbin_jax.wording import measure
 
 _EVENTS_PER_PARAMETER, _SIMULATIONS, _SIGNIFICANCE = 10, 199, 0.01
+_FEWEST_DECIDING = 30
 _STATES = {True: "ok", False: "FAILED", None: "skipped"}
 _EXCEPT = ", apart from what the check of terms reports"
 
@@ -92,6 +93,7 @@ def run_checks(fit: FitRecord) -> Checks:
     explained = {name for fault in faults for name in fault.explains}
     search = _convergence(estimate), _curvature(estimate, explained), _bounds(estimate, explained)
     terms = [_terms(faults)] if fit.design.structure else []
+    terms += [_close_pairs(estimate, sites)] if "deciding_pairs" in estimate.details else []
     with computing():
         return Checks((*search, _range(estimate, sites), _events(fit), *terms, _dependence(fit.model, estimate, sites)))
 
@@ -142,16 +144,19 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
         return Check("range", None, "This model has no range.")
     if any(one.fixed for one in estimate.space.spatial if one.name in ("range", "bandwidth")):
         return Check("range", None, "It was held fixed.")
-    spacing, diameter, reaches = sites.finest_scale, sites.scales.diameter, f"Dependence reaches {number(reach)}"
+    spacing, diameter, reaches = (
+        sites.finest_scale,
+        sites.scales.diameter,
+        f"Dependence reaches {measure(reach, sites.unit)}",
+    )
     if reach > diameter:
         remedy = "It cannot be told from a trend: add the coordinates, or a covariate that varies as broadly."
-        return Check("range", False, f"{reaches}, beyond the region's {number(diameter)}.", remedy)
+        return Check("range", False, f"{reaches}, beyond the region's {measure(diameter, sites.unit)}.", remedy)
     if reach < spacing:
         remedy = "It cannot be told from noise: ordinary regression may do, which cross-validation will show."
-        return Check("range", False, f"{reaches}, below the sites' spacing of {number(spacing)}.", remedy)
-    return Check(
-        "range", True, f"{reaches}, between the spacing, {number(spacing)}, and the region, {number(diameter)}."
-    )
+        return Check("range", False, f"{reaches}, below the sites' spacing of {measure(spacing, sites.unit)}.", remedy)
+    between = f"between the spacing, {measure(spacing, sites.unit)}, and the region, {measure(diameter, sites.unit)}"
+    return Check("range", True, f"{reaches}, {between}.")
 
 
 def _events(fit: FitRecord) -> Check:
@@ -171,6 +176,17 @@ def _terms(faults: list[Fault]) -> Check:
     if not faults:
         return Check("terms", True, "No term has lost its variance, outgrown its basis or duplicated the field.")
     return Check("terms", False, " ".join(one.finding for one in faults), " ".join(one.remedy for one in faults))
+
+
+def _close_pairs(estimate: Estimate, sites: Sites) -> Check:
+    count, within = estimate.details["deciding_pairs"], measure(estimate.details["deciding_distance"], sites.unit)
+    if count >= min(_FEWEST_DECIDING, estimate.details["pairs"] / 20):
+        return Check("close pairs", True, "The estimate of alpha rests on many pairs.")
+    finding = (
+        f"Half of what is known of alpha comes from the closest {count} of the {estimate.details['pairs']:,} pairs, "
+        f"which are at most {within} apart."
+    )
+    return Check("close pairs", False, finding, "Use exponential decay, which does not grow without limit up close.")
 
 
 def _excess_correlation(found: Replicas) -> tuple[float, float]:
@@ -202,8 +218,7 @@ def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
         return Check(
             "dependence", True, f"Residuals are no more alike than the fit implies{found.scope} (p = {p_value:.2f})."
         )
-    finding = (
-        f"Residuals {number(distance)} apart are more alike than the fit implies{found.scope} (p = {p_value:.3f})."
-    )
+    apart = measure(distance, sites.unit)
+    finding = f"Residuals {apart} apart are more alike than the fit implies{found.scope} (p = {p_value:.3f})."
     remedy = "Standard errors may be too small. Free what is fixed, add a covariate or a trend, or try another model."
     return Check("dependence", False, finding, remedy)

@@ -109,7 +109,8 @@ def validate(
 ) -> ValidationRecord:
     if fit.settings.priors and not priors:
         raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
-    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, refit=Refit(fit.estimate.choices))
+    refit = Refit(fit.estimate.choices, parent=fit.estimate.params)
+    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, refit=refit)
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
     check_folds(fit, labels)
     sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))

@@ -8,7 +8,7 @@ from scipy import linalg, special
 from spatbin_jax.numerics.tetrachoric import angle_density, threshold_covariance
 
 
-def _covariance(a: np.ndarray, b: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
+def pair_covariance(a: np.ndarray, b: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
     """P(both) - ab, for margins a and b."""
     excess = np.expm1(np.clip(log_ratio, -100, 100))
     product, linear = a * (1 - a) * b * (1 - b), 1 + excess * (a * (1 - b) + b * (1 - a))
@@ -41,7 +41,7 @@ def _solve(h: np.ndarray, k: np.ndarray, covariance: np.ndarray, guess: np.ndarr
 def latent_correlation(first: np.ndarray, second: np.ndarray, log_ratio: np.ndarray) -> np.ndarray:
     """Correlations of normals which, thresholded to have margins `first` and `second`, have these cross-ratios."""
     h, k = special.ndtri(first), special.ndtri(second)
-    covariance = _covariance(first, second, log_ratio)
+    covariance = pair_covariance(first, second, log_ratio)
     # Most pairs are nearly independent, and there inverting the tetrachoric series is accurate to about 1e-5.
     lead = covariance * (2 * np.pi) * np.exp(h * h / 2) * np.exp(k * k / 2)
     square, cube = h * k / 2, (h * h - 1) * (k * k - 1) / 6

@@ -1,15 +1,15 @@
 """`CrossRatio`: estimation, simulation and prediction."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
@@ -19,7 +19,8 @@ from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.regression import Pointwise, independence_fit, marginal_prediction
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.models.cross_ratio.copula import Copula, matching_copula
+from spatbin_jax.models.cross_ratio import far_pairs
+from spatbin_jax.models.cross_ratio.influence import PairSample
 from spatbin_jax.models.cross_ratio.likelihood import (
     DECAYS,
     cross_ratio,
@@ -28,12 +29,11 @@ from spatbin_jax.models.cross_ratio.likelihood import (
     log_cross_ratio,
 )
 from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_spread
-from spatbin_jax.models.pairs.choosing import check_pair_options, choose_pairs, default_errors, quick_to_bootstrap
+from spatbin_jax.models.cross_ratio.simulation import draw_responses
+from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options, choose_pairs, quick_to_bootstrap
 from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice
 from spatbin_jax.wording import measure
-
-MAX_SIMULATED = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,14 @@ class CrossRatio(Model):
     Pairs are those within `max_distance`, or each site's nearest `neighbors`, or those that meet both
     rules. With neither, a cut-off is chosen from the lorelogram. Under inverse decay, shorter distances
     than `min_distance` count as that; by default half the spacing, and only if sites repeat.
+    `pair_weights` is "taper", "inverse", a function of distance, or (distance, weight) rows to interpolate.
     """
 
     max_distance: float | None = None
     neighbors: int | None = None
     decay: str = "inverse"
     min_distance: float | None = None
+    pair_weights: Any = None
 
     name: ClassVar[str] = "cross-ratio"
     title: ClassVar[str] = "Cross-ratio model"
@@ -61,7 +63,7 @@ class CrossRatio(Model):
     on_lattice: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        check_pair_options(self.max_distance, self.neighbors)
+        check_pair_options(self)
         check_choice("decay", self.decay, DECAYS)
         if self.min_distance is not None:
             POSITIVE.check("min_distance", self.min_distance)
@@ -75,7 +77,7 @@ class CrossRatio(Model):
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         sites = sites.one_trial_each()
         scales = sites.scales
-        pairs, notes, details = choose_pairs(sites, self.max_distance, self.neighbors)
+        pairs, weights, notes, details = choose_pairs(sites, PairRule.of(self))
         floor = 0.0
         if self.decay == "inverse":
             floor = self.min_distance or _floor(pairs.distance, scales)
@@ -88,36 +90,41 @@ class CrossRatio(Model):
                 )
         ranges = sites.separate_scales if self.decay == "exponential" else []
         space = settings.space(sites.X.shape[1], self._parameters(pairs.distance, scales, ranges))
-        data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, offset=sites.offset)
+        data = cross_ratio_data(sites.y, sites.X, pairs, decay=self.decay, weights=weights, offset=sites.offset)
         data = data.in_precision(settings.precision)
         unbounded = None if "alpha" in settings.fixed else _missing_cell(sites.y, pairs)
-        del pairs
-        rng, repairs = np.random.default_rng(settings.seed), [0.0]
+        sample = PairSample.of(pairs, weights)
+        del pairs, weights
+        rng, repairs, log_ratio = np.random.default_rng(settings.seed), [0.0], partial(self._log_ratio, floor)
 
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-            copula = self._copula(params, floor, sites)
-            repairs.append(copula.repair)
-            return map(data.with_response, copula.draw(rng.standard_normal((count, len(sites)))))
+            drawn = draw_responses(sites, params["beta"], partial(log_ratio, params), count, rng)
+            repairs.append(drawn.repair)
+            return map(data.with_response, drawn.responses)
 
         distance, neighbours = distance_profile(sites.coords)
 
         def inflation(params: dict[str, Any]) -> float:
             # At even odds, a pair's correlation is tanh(log cross-ratio / 4).
-            log_ratio = log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
-            return 1 + max(float(neighbours @ np.tanh(log_ratio / 4)), 0)
+            return 1 + max(float(neighbours @ np.tanh(log_ratio(params, distance) / 4)), 0)
 
         composite = Composite(space, cross_ratio, cross_ratio_by_site, data, sites.coords, simulate, inflation)
         objective, start = composite.objective(), settings.start(space.start(independence_fit(sites).beta))
         optimum = settings.maximise(objective, space, settings.best_scale(objective, space, start, ranges))
         optimum = replace(optimum, failure=unbounded or optimum.failure)
-        method = default_errors(quick_to_bootstrap(len(sites), details["pairs"]), "bootstrap", settings, notes)
-        uncertainty = composite_uncertainty(composite, optimum, method, settings.replicates)
+        method = settings.errors("bootstrap" if quick_to_bootstrap(len(sites), details["pairs"]) else far_pairs.METHOD)
+        far = partial(far_pairs.far_pairs_uncertainty, composite, optimum, sites, sample, log_ratio)
+        uncertainty = composite_uncertainty(composite, optimum, method, settings.replicates, {far_pairs.METHOD: far})
 
-        reach = self._reach(space.values(optimum.theta), floor)
+        params = space.values(optimum.theta)
+        reach = self._reach(params, floor)
+        if self.decay == "inverse" and "alpha" not in settings.fixed:
+            deciding = sample.deciding_alpha(special.expit(sites.predictor(params["beta"])), params["alpha"])
+            details["deciding_pairs"], details["deciding_distance"] = deciding
         details |= {"independence_distance": reach, "copula_repair": repairs[-1]}
         if self.decay == "exponential":
-            details["practical_range"] = space.values(optimum.theta)["range"] * float(np.log(20))
-        notes.insert(0, _describe_reach(reach, space.values(optimum.theta)["alpha"], sites.unit))
+            details["practical_range"] = params["range"] * float(np.log(20))
+        notes.insert(0, _describe_reach(reach, params["alpha"], sites.unit))
         if repairs[-1]:
             notes.append(
                 "No Gaussian copula has exactly these pair tables. For simulation its correlations were "
@@ -140,13 +147,14 @@ class CrossRatio(Model):
         floor = (choices and choices.floor) or self.min_distance or 0.0
         if self.decay == "inverse" and not floor:
             floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], sites.scales)
-        return sites.sum_trials(self._copula(params, floor, single).draw(rng.standard_normal((count, len(single)))))
+        drawn = draw_responses(single, params["beta"], partial(self._log_ratio, floor, params), count, rng)
+        return sites.sum_trials(drawn.responses)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
         unconditional = marginal_prediction(estimate, new, level, special.expit)
         if marginal:
             return unconditional
-        beta, log_ratio = estimate.params["beta"], self._log_ratio(estimate)
+        beta, log_ratio = estimate.params["beta"], partial(self._log_ratio, estimate.choices.floor, estimate.params)
         return given_neighbours(unconditional, new.coords, sites.one_trial_each(), beta, log_ratio)
 
     def margin(self, params: Mapping[str, Any], choices: CrossRatioChoices | None, sites: Sites) -> Margin:
@@ -154,12 +162,14 @@ class CrossRatio(Model):
 
     def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray:
         """The standard deviation, on the probit scale, of the probability that a new site's trials share."""
-        chance, log_ratio = special.expit(new.predictor(estimate.params["beta"])), self._log_ratio(estimate)
+        chance, log_ratio = (
+            special.expit(new.predictor(estimate.params["beta"])),
+            partial(self._log_ratio, estimate.choices.floor, estimate.params),
+        )
         return shared_spread(chance, new.coords, sites.one_trial_each(), estimate.params["beta"], log_ratio)
 
-    def _log_ratio(self, estimate: Estimate) -> Callable[[np.ndarray], np.ndarray]:
-        params, floor = estimate.params, estimate.choices.floor
-        return lambda distance: log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
+    def _log_ratio(self, floor: float, params: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:
+        return log_cross_ratio(params, np.maximum(distance, floor), self.decay, np)
 
     def _parameters(self, distance: np.ndarray, scales: Scales, ranges: list[float]) -> tuple[Parameter, ...]:
         if self.decay == "inverse":
@@ -168,19 +178,6 @@ class CrossRatio(Model):
         # A range far below the spacing trades off against alpha without limit.
         shortest, start = min([scales.spacing, *ranges]) / 2, max(float(distance.mean()), scales.spacing)
         return Parameter("alpha", 1.0, -50.0, 50.0), Parameter("range", start, shortest, scales.diameter, log=True)
-
-    def _copula(self, params: Mapping[str, Any], floor: float, sites: Sites) -> Copula:
-        if len(sites) > MAX_SIMULATED:
-            raise InputError(
-                Message(
-                    "The cross-ratio model is simulated through a dense copula, for at most {:,} trials, and here are "
-                    "{:,}. For standard errors use std_errors='hac'.",
-                    MAX_SIMULATED,
-                    len(sites),
-                )
-            )
-        distance = np.maximum(cdist(sites.coords, sites.coords), floor)
-        return matching_copula(sites.predictor(params["beta"]), log_cross_ratio(params, distance, self.decay, np))
 
     def _reach(self, params: Mapping[str, Any], floor: float) -> float:
         """The distance beyond which the cross-ratio is negligible."""

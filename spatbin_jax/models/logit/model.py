@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.field import Field, grid_option
 from spatbin_jax.latent.links import LOGIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import StudyModel
@@ -15,7 +15,8 @@ from spatbin_jax.models.latent_base.model import StudyModel
 class SpatialLogit(StudyModel):
     """Logistic regression with a Matérn field added to the predictor. The coefficients are conditional on the field.
 
-    `smoothness` is a number, "estimate" or "profile". `accelerate=False` makes method "em" the plain iteration.
+    `smoothness` is a number, "estimate", or "profile", which tries the values in `smoothness_grid`.
+    `accelerate=False` makes method "em" the plain iteration.
     `knots` carry the field for "mcmc": a count a side, or an array of coordinates.
     `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
     `block_method` is "laplace" or "ep"; by default the first where locations have many trials, and else the second.
@@ -31,6 +32,7 @@ class SpatialLogit(StudyModel):
     block_neighbors: int | None = None
     block_method: str | None = None
     merge: bool | None = None
+    smoothness_grid: Any = None
 
     name: ClassVar[str] = "logit"
     title: ClassVar[str] = "Spatial logit model"
@@ -39,11 +41,13 @@ class SpatialLogit(StudyModel):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", knot_option(self.knots))
+        object.__setattr__(self, "smoothness_grid", grid_option(self.smoothness_grid))
         self.check()
 
     @property
     def regression(self) -> LatentRegression:
-        return LatentRegression.of(LOGIT, Field(self.smoothness, self.anisotropy), self.structure, self.temporal)
+        field = Field(self.smoothness, self.anisotropy, grid=self.smoothness_grid)
+        return LatentRegression.of(LOGIT, field, self.structure, self.temporal)
 
     @property
     def options(self) -> LatentOptions:

@@ -30,11 +30,12 @@ class Assumptions:
     nearest: int = 16
     max_distance: float | None = None
     neighbors: int | None = None
+    pair_weights: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", knot_option(self.knots))
         integer_from(2).check("nearest", self.nearest)
-        check_pair_options(self.max_distance, self.neighbors)
+        check_pair_options(self)
         if isinstance(self.shape, str):
             check_choice("If it is not a number, shape", self.shape, ("estimate",))
         else:

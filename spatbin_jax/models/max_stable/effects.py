@@ -12,9 +12,11 @@ from scipy.sparse import coo_array
 from spatbin_jax.models.max_stable.data import KnotData, Params, log_absences, log_loadings
 from spatbin_jax.numerics.extremes import log_positive_stable
 from spatbin_jax.runtime import progress
-from spatbin_jax.runtime.devices import bucket
+from spatbin_jax.runtime.compiling import quick_jit
+from spatbin_jax.runtime.devices import coarse_bucket, map_over, own_devices
 
-CHAINS = 48
+# For intervals and joint draws; and for residuals and cross-validation, which need little more than the mean.
+CHAINS, FEW_CHAINS = 48, 12
 _BURN, _KEPT, _THIN = 10, 20, 8  # in rounds of `_THIN` sweeps
 _LARGEST = 300.0  # a cap on logarithms before they are exponentiated, against overflow
 
@@ -39,8 +41,8 @@ def _colours(index: np.ndarray, count: int) -> _Colour:
         sizes += [0] * (colour[knot] + 1 - len(sizes))
         sizes[colour[knot]] += 1
     # Padded, so that cross-validation folds share compiled code.
-    colours, width = bucket(len(sizes)), 1 << max(sizes).bit_length()
-    shape = colours, bucket(events)
+    colours, width = (max(64, 1 << size.bit_length()) for size in (len(sizes), max(sizes)))
+    shape = colours, max(48, coarse_bucket(events))
     found = _Colour(np.full((colours, width), count), np.full(shape, width), np.zeros(shape, int))
     for number in range(len(sizes)):
         members = np.flatnonzero(colour == number)
@@ -50,57 +52,76 @@ def _colours(index: np.ndarray, count: int) -> _Colour:
     return found
 
 
-@partial(jax.jit, static_argnums=4)
-@partial(jax.vmap, in_axes=(0, None, None, None, None, 0))
 def _chain(params: Params, data: KnotData, events: Array, colours: _Colour, count: int, key: Array) -> Array:
-    """Metropolis within Gibbs. Proposals come in turn from the prior, and from a random walk."""
+    """Metropolis within Gibbs. Proposals come in turn from the prior, and from a random walk.
+
+    A knot's state is its log effect at an exponential variable of one, and the logarithm of that variable.
+    """
     loadings, alpha = log_loadings(params, data)[0], params["alpha"]
     absences, index = log_absences(loadings, data, count + 1), data.near.index[events]
     on_events = jnp.exp(jnp.minimum(loadings[events], _LARGEST))
 
-    def fresh(key: Array) -> tuple[Array, Array, Array, Array]:
-        uniform = jax.random.uniform(key, (4, count + 1), minval=1e-12)
-        return jnp.pi * uniform[0], jnp.log(-jnp.log(uniform[1])), 2 * uniform[2] - 1, jnp.log(uniform[3])
+    def effect(state: Array) -> Array:
+        return jnp.minimum(state[0] - state[1] * jnp.maximum(1 - alpha, 1e-30) / alpha, _LARGEST)
 
-    def effect(angle: Array, spread: Array) -> Array:
-        return jnp.minimum(log_positive_stable(alpha, angle, spread), _LARGEST)
+    def fresh(uniform: Array) -> Array:
+        return jnp.stack([log_positive_stable(alpha, jnp.pi * uniform[0], 0.0), jnp.log(-jnp.log(uniform[1]))])
 
-    def sweep(state: Any, number: Array) -> tuple[Any, None]:
-        angle, spread, step, threshold = fresh(jax.random.fold_in(key, number))
-        walk = number % 2 == 1
-        angle, spread = jnp.where(walk, state[0], angle), jnp.where(walk, state[1] + 1.5 * step, spread)
-        prior = jnp.where(walk, spread - jnp.exp(spread) - state[1] + jnp.exp(state[1]), 0)
-        old, new = effect(*state), effect(angle, spread)
-        gain = prior - threshold + jnp.exp(old + absences) - jnp.exp(new + absences)
-        old, new = jnp.exp(old), jnp.exp(new)
+    def sweep(state: Array, proposal: Array, gain: Array) -> Array:
+        old, new = effect(state), effect(proposal)
+        gain += jnp.exp(old + absences) - jnp.exp(new + absences)
+        proposed = on_events * jnp.exp(new)[index]
 
-        def update(taken: Array, colour: _Colour) -> tuple[Array, None]:
+        def update(number: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+            (hazards, accepted), colour = now, _Colour(*(one[number] for one in colours))
             here = jnp.arange(index.shape[1]) == colour.slot[:, None]
-            others = jnp.where(here, 0, on_events * jnp.where(taken, new, old)[index]).sum(axis=1)
-            knot, loading = (jnp.take_along_axis(one, colour.slot[:, None], 1)[:, 0] for one in (index, on_events))
-            before, after = (jnp.expm1(-others - loading * value[knot] - 1e-300) for value in (old, new))
+            before, after = (
+                jnp.expm1(-one.sum(axis=1) - 1e-300) for one in (hazards, jnp.where(here, proposed, hazards))
+            )
             change = jnp.zeros(len(colour.knots)).at[colour.owner].add(jnp.log(after / before), mode="drop")
-            return taken.at[colour.knots].set(gain[colour.knots] + change > 0), None
+            taken = gain[colour.knots] + change > 0
+            return jnp.where(here & jnp.append(taken, False)[colour.owner, None], proposed, hazards), accepted.at[
+                colour.knots
+            ].set(taken)
 
-        taken = lax.scan(update, jnp.zeros(count + 1, bool), colours)[0]
-        return (jnp.where(taken, angle, state[0]), jnp.where(taken, spread, state[1])), None
+        start = on_events * jnp.exp(old)[index], jnp.zeros(count + 1, bool)
+        return jnp.where(lax.fori_loop(0, jnp.sum(colours.knots[:, 0] < count), update, start)[1], proposal, state)
 
-    def thinned(state: Any, numbers: Array) -> tuple[Any, Array]:
-        state = lax.scan(sweep, state, numbers)[0]
-        return state, effect(*state)[:count]
+    def both_sweeps(state: Array, number: Array) -> tuple[Array, None]:
+        uniform = jax.random.uniform(jax.random.fold_in(key, number), (5, count + 1), minval=1e-12)
+        state = sweep(state, fresh(uniform), -jnp.log(uniform[2]))
+        spread = state[1] + 3 * uniform[3] - 1.5
+        prior = spread - jnp.exp(spread) - state[1] + jnp.exp(state[1])
+        return sweep(state, state.at[1].set(spread), prior - jnp.log(uniform[4])), None
 
-    return lax.scan(thinned, fresh(key)[:2], jnp.arange((_BURN + _KEPT) * _THIN).reshape(-1, _THIN))[1][_BURN:]
+    def thinned(state: Array, numbers: Array) -> tuple[Array, Array]:
+        state = lax.scan(both_sweeps, state, numbers)[0]
+        return state, effect(state)[:count]
+
+    start = fresh(jax.random.uniform(key, (2, count + 1), minval=1e-12))
+    return lax.scan(thinned, start, jnp.arange((_BURN + _KEPT) * _THIN // 2).reshape(-1, _THIN // 2))[1][_BURN:]
 
 
-def draw_effects(params: Params, data: KnotData, count: int, seed: int = 0) -> np.ndarray:
+@partial(quick_jit, static_argnums=(0, 1))
+def _chains(mesh: Any, count: int, shared: Any, params: Params, seeds: Array) -> Array:
+    def one(shared: Any, own: Any) -> Array:
+        return _chain(own[0], shared[0], shared[1], shared[2], count, jax.random.wrap_key_data(own[1]))
+
+    return map_over(mesh, one, shared, (params, seeds), lambda function, rows: jax.vmap(function)(rows))
+
+
+def draw_effects(params: Params, data: KnotData, knots: int, seed: int = 0) -> np.ndarray:
     """(chains, draws, knots) log effects given the responses. Each entry of `params` has a row for each chain."""
     progress.report("Drawing the knots' effects")
-    events, keys = np.flatnonzero(data.y), jax.random.split(jax.random.key(seed), len(params["alpha"]))
-    colours, extra = _colours(data.near.index[events], count), bucket(len(data.y)) - len(data.y)
+    events, chains, count = np.flatnonzero(data.y), len(params["alpha"]), coarse_bucket(knots)
+    seeds = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(-1, 2)
+    colours, extra = _colours(data.near.index[events], count), (1 << len(data.y).bit_length()) - len(data.y)
     # Sites added as padding count as events that belong to no group of knots, so they have no effect.
     padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
     padded = padded._replace(y=np.pad(data.y, (0, extra), constant_values=1))
-    return np.asarray(_chain(params, padded, np.resize(events, colours.owner.shape[1]), colours, count, keys))
+    mesh = own_devices(max(n for n in range(1, jax.local_device_count() + 1) if chains % n == 0))
+    shared = padded, np.resize(events, colours.owner.shape[1]), colours
+    return np.asarray(_chains(mesh, count, shared, dict(params), seeds))[..., :knots]
 
 
 @jax.jit

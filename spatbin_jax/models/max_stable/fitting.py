@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.objective import Objective
+from spatbin_jax.inference.objective import DifferencedObjective, Objective
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sampling import Hierarchy, sample_posterior
@@ -32,16 +33,23 @@ from spatbin_jax.models.max_stable.pairwise import (
     max_stable_pairwise_data,
 )
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
+from spatbin_jax.models.max_stable.scores import log_cells, scores_of
 from spatbin_jax.models.max_stable.simulation import draw_responses
 from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
-from spatbin_jax.models.pairs.choosing import choose_pairs, default_errors
+from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors
+from spatbin_jax.runtime.devices import bucket
 from spatbin_jax.wording import measure
 
 
 def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Estimate:
     _ = sites.scales  # raises if all rows are at one location
-    # Prediction draws the parameters from their covariance, so a cross-validation fold needs standard errors too.
-    settings = replace(settings, refit=None) if settings.near is None else settings
+    if fold := bool(settings.refit and settings.near is None):
+        # Prediction draws the parameters from their covariance, so a cross-validation fold needs standard errors too.
+        # It climbs the peak in the bandwidth that the whole data chose.
+        peak = (
+            {} if settings.method == "mcmc" or not settings.refit else {"bandwidth": settings.refit.parent["bandwidth"]}
+        )
+        settings = replace(settings, refit=None, initial={**settings.initial, **peak})
     knots, constant = model.knot_positions(sites, None), outcomes(sites.y, sites.trials).constant
     sites = sites.one_trial_each()
     data = model.knot_data(sites, knots)
@@ -59,17 +67,15 @@ def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Esti
         spatial.append(Parameter("shape", 0.0, -1.0, 1.0))
     space = settings.space(sites.X.shape[1], tuple(spatial))
     beta = starting_coefficients(sites, settings.fixed.get("shape", settings.initial.get("shape", shape)))
-    if settings.method in ("exact", "mcmc") and (model.max_distance or model.neighbors):
-        raise InputError(
-            Message("max_distance and neighbors are for method='pairwise'; {!r} uses no pairs.", settings.method)
-        )
+    if settings.method in ("exact", "mcmc"):
+        PairRule.of(model).refuse_for(settings.method)
     if settings.method == "mcmc":
         found = _by_mcmc(model, data, len(knots), spacing, space, beta, settings)
     elif settings.method == "exact":
         found = _exactly(model, data, space, beta, settings)
         found = replace(found, optimum=replace(found.optimum, value=found.optimum.value + constant))
     else:
-        found = _by_pairs(model, sites, knots, data, space, beta, settings)
+        found = _by_pairs(model, sites, knots, data, space, beta, settings, fold)
     apart, kept = measure(spacing, sites.unit), data.near.index.shape[1]
     notes = [f"{len(knots):,} knots, {apart} apart; each site keeps its nearest {kept}."]
     if found.params["bandwidth"] > 0.4 * widest:
@@ -94,20 +100,32 @@ def _by_pairs(
     space: Space,
     beta: np.ndarray,
     settings: Settings,
+    fold: bool,
 ) -> Estimate:
-    pairs, notes, details = choose_pairs(sites, model.max_distance, model.neighbors, budget=1_000_000)
-    paired, rng = max_stable_pairwise_data(data, pairs), np.random.default_rng(settings.seed)
-    paired = paired.in_precision(settings.precision)
+    pairs, weights, notes, details = choose_pairs(sites, PairRule.of(model), budget=1_000_000)
+    # Sites in no pair are added, so that folds of nearly one size share compiled code.
+    extra, rng = bucket(len(sites)) - len(sites), np.random.default_rng(settings.seed)
+    padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
+    paired = max_stable_pairwise_data(padded, pairs, weights=weights).in_precision(settings.precision)
+
+    def responses(params: dict[str, Any], count: int) -> np.ndarray:
+        choices = MaxStableChoices(sites.geometry.map_coordinates(knots))
+        return draw_responses(model, params, choices, sites, count, rng).astype(np.int32)
 
     def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-        draws = draw_responses(
-            model, params, MaxStableChoices(sites.geometry.map_coordinates(knots)), sites, count, rng
-        )
-        return map(paired.with_response, draws.astype(np.int32))
+        return (paired.with_response(np.r_[y, y[:1].repeat(extra)]) for y in responses(params, count))
 
-    logliks = (_at_stated_shape(model, one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
-    composite = Composite(space, next(logliks), next(logliks), paired, sites.coords, simulate)
-    optimum = settings.maximise_from(composite.objective(), space, starting_points(space, beta, settings))[0]
+    def simulated_scores(theta: np.ndarray, count: int) -> np.ndarray:
+        cells = space.flatten(_at_stated_shape(model, log_cells))
+        return scores_of(responses(space.values(theta), count), cells, theta, data, pairs, weights)
+
+    loglik, by_site = (_at_stated_shape(model, one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
+    composite = Composite(space, loglik, by_site, paired, sites.coords, simulate, simulated_scores=simulated_scores)
+    # Folds differ in their number of pairs, and compiling each one's Hessian would take longer than its fit.
+    objective = (
+        DifferencedObjective(space.flatten(loglik), paired, None, space.bounds) if fold else composite.objective()
+    )
+    optimum = settings.maximise_from(objective, space, starting_points(space, beta, settings))[0]
     errors = default_errors(details["pairs"] <= 300_000, "simulation", settings, notes)
     uncertainty = composite_uncertainty(composite, optimum, errors, settings.replicates)
     return Estimate("pairwise", "pairwise log-likelihood", True, space, optimum, uncertainty, tuple(notes), details)

@@ -13,6 +13,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.max_stable.assumptions import Assumptions, MaxStableChoices
 from spatbin_jax.models.max_stable.dependence import pair_dependence
+from spatbin_jax.models.max_stable.effects import CHAINS, FEW_CHAINS
 from spatbin_jax.models.max_stable.fitting import fit_max_stable
 from spatbin_jax.models.max_stable.prediction import MaxStablePredictor
 from spatbin_jax.models.max_stable.simulation import draw_responses
@@ -25,8 +26,8 @@ class MaxStable(Assumptions, Model):
     """A GEV link, with dependence that lasts however rare the events are.
 
     `knots` is a count a side, or an array of coordinates; by default they follow the sites. Each site keeps its
-    `nearest` knots. `shape` is a number (0 is the complementary log-log link) or "estimate". `max_distance`
-    and `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`.
+    `nearest` knots. `shape` is a number (0 is the complementary log-log link) or "estimate". `max_distance`,
+    `neighbors` and `pair_weights` choose the pairs of the pairwise method, as for `CrossRatio`.
     """
 
     name: ClassVar[str] = "max-stable"
@@ -48,10 +49,10 @@ class MaxStable(Assumptions, Model):
         return draw_responses(self, params, choices, sites, count, rng)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        return Prediction(**self.predictor(estimate, sites).columns(new, Wanted(level, marginal)))
+        return Prediction(**MaxStablePredictor(self, estimate, sites, FEW_CHAINS).columns(new, Wanted(level, marginal)))
 
     def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
-        return MaxStablePredictor(self, estimate, sites)
+        return MaxStablePredictor(self, estimate, sites, CHAINS)
 
     def margin(self, params: Mapping[str, Any], choices: MaxStableChoices | None, sites: Sites) -> Margin:
         shape = self.with_shape(params).get("shape", 0.0)

@@ -13,15 +13,15 @@ from spatbin_jax.inference.sampling import chosen_draws, in_batches, stacked_par
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.max_stable.assumptions import Assumptions, knot_spacing
 from spatbin_jax.models.max_stable.data import KnotData, Params
-from spatbin_jax.models.max_stable.effects import CHAINS, chances_given, draw_effects
+from spatbin_jax.models.max_stable.effects import chances_given, draw_effects
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
 
 
 class MaxStablePredictor:
     """Works from draws of the parameters and of the knots' effects: those of MCMC, or else its own."""
 
-    def __init__(self, model: Assumptions, estimate: Estimate, sites: Sites) -> None:
-        self.model, self.estimate, self.sites = model, estimate, sites
+    def __init__(self, model: Assumptions, estimate: Estimate, sites: Sites, chains: int) -> None:
+        self.model, self.estimate, self.sites, self.chains = model, estimate, sites, chains
         self.knots = model.knot_positions(sites, estimate.choices)
 
     @cached_property
@@ -31,7 +31,9 @@ class MaxStablePredictor:
     def _posterior(self, seed: int) -> tuple[Params, np.ndarray]:
         """Parameters by chain, and (chains, draws, knots) log effects."""
         sampled = self.estimate.latent_draws
-        thetas = sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, seed)
+        thetas = (
+            sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, self.chains, seed)
+        )
         params = self.model.with_shape(stacked_params(self.estimate.space, thetas))
         return params, sampled.latent[:, None] if sampled else draw_effects(params, self._data, len(self.knots), seed)
 
@@ -123,11 +125,11 @@ def _by_delta_method(model: Assumptions, estimate: Estimate, new: Sites, wanted:
     return found
 
 
-def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, seed: int) -> np.ndarray:
+def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, chains: int, seed: int) -> np.ndarray:
     """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
     space, theta, settled = estimate.space, estimate.optimum.theta, ~estimate.uncertainty.undetermined
     values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
-    steps = np.random.default_rng(seed).normal(size=(CHAINS // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+    steps = np.random.default_rng(seed).normal(size=(chains // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
 
     def possible(theta: np.ndarray) -> bool:
         params = model.with_shape(space.values(theta))

@@ -10,6 +10,7 @@ from spatbin_jax.geometry.pairs import PairFinder, Pairs, between_rows
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.models.pairs.weights import pair_weights, weights_option
 from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.runtime import progress
 from spatbin_jax.wording import measure
@@ -22,15 +23,38 @@ _QUICK_SITES, _QUICK_PAIRS = 3_000, 300_000
 
 class Pairing(NamedTuple):
     pairs: Pairs
+    weights: np.ndarray | None
     notes: list[str]
     details: dict[str, Any]
 
 
-def check_pair_options(max_distance: float | None, neighbors: int | None) -> None:
-    if max_distance is not None:
-        DISTANCE.check("max_distance", max_distance)
-    if neighbors is not None:
-        integer_from(1).check("neighbors", neighbors)
+class PairRule(NamedTuple):
+    """A model's options of these names."""
+
+    max_distance: float | None
+    neighbors: int | None
+    pair_weights: Any
+
+    @classmethod
+    def of(cls, model: Any) -> "PairRule":
+        return cls(model.max_distance, model.neighbors, model.pair_weights)
+
+    @property
+    def is_given(self) -> bool:
+        return any(one is not None for one in self)
+
+    def refuse_for(self, method: str) -> None:
+        if self.is_given:
+            message = "max_distance and neighbors are for method='pairwise', as is pair_weights; {!r} uses no pairs."
+            raise InputError(Message(message, method))
+
+
+def check_pair_options(model: Any) -> None:
+    if model.max_distance is not None:
+        DISTANCE.check("max_distance", model.max_distance)
+    if model.neighbors is not None:
+        integer_from(1).check("neighbors", model.neighbors)
+    object.__setattr__(model, "pair_weights", weights_option(model.pair_weights))
 
 
 def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[float, str]:
@@ -50,8 +74,9 @@ def _automatic_cutoff(sites: Sites, finder: PairFinder, budget: int) -> tuple[fl
     return suggested, "from the lorelogram"
 
 
-def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None, budget: int = 10_000_000) -> Pairing:
+def choose_pairs(sites: Sites, asked: PairRule, budget: int = 10_000_000) -> Pairing:
     progress.report("Finding pairs")
+    max_distance, neighbors, weights = asked.max_distance, asked.neighbors, None
     if neighbors is not None:
         first, which = locations(sites.coords)
         pairs = PairFinder(sites.coords[first]).nearest(neighbors, max_distance or np.inf)
@@ -66,10 +91,14 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
         rule = f"all within a cut-off of {measure(max_distance, sites.unit)} ({reason})"
     if not len(pairs.first):
         raise InputError(f"No two sites lie within {max_distance:g} of each other. Raise max_distance.")
-    paired = np.zeros(len(sites), dtype=bool)
+    notes, paired, details = [f"{len(pairs.first):,} pairs: {rule}."], np.zeros(len(sites), dtype=bool), {}
+    if asked.pair_weights is not None:
+        details["longest_pair"] = float(pairs.distance.max())
+        weights, words = pair_weights(asked.pair_weights, pairs.distance, sites.scales.spacing)
+        pairs, weights = Pairs(*(column[weights > 0] for column in pairs)), weights[weights > 0]
+        notes[0] += f" {words}"
     paired[pairs.first] = paired[pairs.second] = True
     alone = int(np.sum(~paired))
-    notes = [f"{len(pairs.first):,} pairs: {rule}."]
     if alone:
         notes.append(f"Sites in no pair, which add nothing to the fit: {alone:,}. Use `neighbors` to include them.")
         if alone > len(sites) / 10:
@@ -77,8 +106,8 @@ def choose_pairs(sites: Sites, max_distance: float | None, neighbors: int | None
         gram = (sites.X.T * paired) @ sites.X / paired.sum()
         if sites.X.shape[1] and np.linalg.eigvalsh(gram)[0] < 1e-10:
             raise InputError("A term rests only on sites that are in no pair. Raise max_distance, or use neighbors.")
-    details = {"pairs": len(pairs.first), "max_distance": max_distance, "unpaired_sites": alone}
-    return Pairing(pairs, notes, details)
+    figures = {"pairs": len(pairs.first), "max_distance": max_distance, "unpaired_sites": alone}
+    return Pairing(pairs, weights, notes, figures | details)
 
 
 def quick_to_bootstrap(sites: int, pairs: int) -> bool:

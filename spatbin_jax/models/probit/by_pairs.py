@@ -18,24 +18,22 @@ from spatbin_jax.latent.fitter import check_terms
 from spatbin_jax.latent.notes import describe_field
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.starts import centre_angle
-from spatbin_jax.models.pairs.choosing import choose_pairs, default_errors, quick_to_bootstrap
+from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors, quick_to_bootstrap
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 
 
-def fit_by_pairs(
-    model: LatentRegression, sites: Sites, settings: Settings, max_distance: float | None, neighbors: int | None
-) -> Estimate:
+def fit_by_pairs(model: LatentRegression, sites: Sites, settings: Settings, rule: PairRule) -> Estimate:
     field = model.field
     check_terms(model, "pairwise")
     if field.smoothness == "profile" and "smoothness" not in settings.fixed:
         raise InputError(Message("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'."))
     space, sites = model.space(sites, settings), sites.one_trial_each()
-    pairs, notes, details = choose_pairs(sites, max_distance, neighbors)
+    pairs, weights, notes, details = choose_pairs(sites, rule)
     data = probit_pairwise_data(
-        sites.y, sites.X, sites.coords, pairs, offset=sites.offset, smoothness=field.stated or 0.5
+        sites.y, sites.X, sites.coords, pairs, weights=weights, offset=sites.offset, smoothness=field.stated or 0.5
     )
     data = data.in_precision(settings.precision)
-    del pairs
+    del pairs, weights
     rng, (distance, neighbours) = np.random.default_rng(settings.seed), distance_profile(sites.coords)
 
     def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:

@@ -13,12 +13,12 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.field import Field, grid_option
 from spatbin_jax.latent.fitter import check_options
 from spatbin_jax.latent.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import StudyModel
-from spatbin_jax.models.pairs.choosing import check_pair_options
+from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options
 from spatbin_jax.models.probit.by_pairs import fit_by_pairs
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
 from spatbin_jax.options import check_flag
@@ -29,8 +29,9 @@ class SpatialProbit(StudyModel):
     """A response is yes where its linear predictor, a Matérn field and independent noise sum to more than zero.
 
     Field and noise have a variance of one together, of which `nugget` is the noise's share, so the
-    coefficients are marginal. `smoothness` is a number, "estimate" or "profile". `max_distance` and
-    `neighbors` choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
+    coefficients are marginal. `smoothness` is a number, "estimate", or "profile", which tries the values in
+    `smoothness_grid`. `max_distance`, `neighbors` and `pair_weights`
+    choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
     for "mcmc": a count a side, or an array of coordinates.
     `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
@@ -46,6 +47,8 @@ class SpatialProbit(StudyModel):
     block_size: int | None = None
     block_neighbors: int | None = None
     merge: bool | None = None
+    pair_weights: Any = None
+    smoothness_grid: Any = None
 
     name: ClassVar[str] = "probit"
     title: ClassVar[str] = "Spatial probit model"
@@ -54,13 +57,14 @@ class SpatialProbit(StudyModel):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", knot_option(self.knots))
+        object.__setattr__(self, "smoothness_grid", grid_option(self.smoothness_grid))
         check_flag("nugget", self.nugget)
-        check_pair_options(self.max_distance, self.neighbors)
+        check_pair_options(self)
         self.check()
 
     @property
     def regression(self) -> LatentRegression:
-        field = Field(self.smoothness, self.anisotropy, "nugget" if self.nugget else "one")
+        field = Field(self.smoothness, self.anisotropy, "nugget" if self.nugget else "one", self.smoothness_grid)
         return LatentRegression.of(PROBIT, field, self.structure, self.temporal)
 
     @property
@@ -79,7 +83,7 @@ class SpatialProbit(StudyModel):
                 )
         if by_pairs:
             check_options(self.options, "pairwise")
-            found = fit_by_pairs(self.regression, sites, settings, self.max_distance, self.neighbors)
+            found = fit_by_pairs(self.regression, sites, settings, PairRule.of(self))
         else:
             found = super().estimate(sites, settings)
         if settings.refit or settings.method == "mcmc" or self.structure:
@@ -95,12 +99,9 @@ class SpatialProbit(StudyModel):
         return implied_correlations(self.regression.field, params, sites)
 
     def _by_pairs(self, method: str) -> bool:
-        chosen = self.max_distance is not None or self.neighbors is not None
-        if chosen and method not in ("auto", "pairwise"):
-            raise InputError(
-                Message("max_distance and neighbors are for method='pairwise'; {!r} uses no pairs.", method)
-            )
-        return chosen or method == "pairwise"
+        if method not in ("auto", "pairwise"):
+            PairRule.of(self).refuse_for(method)
+        return PairRule.of(self).is_given or method == "pairwise"
 
 
 def _refuse_repeats(sites: Sites) -> None:

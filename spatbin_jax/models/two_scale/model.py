@@ -131,7 +131,7 @@ class TwoScale(Model):
     ) -> np.ndarray:
         if not choices and (self.spacing is None or self.origin == "search"):
             raise InputError("With no responses to search, TwoScale needs its spacing, and an origin or the default.")
-        layout = self._layout(lattice_of(sites), choices)
+        layout = self.layout(sites, choices)
         positions = layout.lattice.cells.positions
         on_grid, y = layout.on_grid(positions), np.zeros((count, len(sites)), int)
         y[:, ~on_grid] = self._background.simulate(background_params(params), None, sites[~on_grid], count, rng)
@@ -140,7 +140,7 @@ class TwoScale(Model):
         return y
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
-        layout = self._layout(lattice_of(sites), estimate.choices)
+        layout = self.layout(sites, estimate.choices)
         positions = layout.lattice.locate(new.coords, "A new site")
         wanted, found = layout.on_grid(positions), np.empty((3, len(new)))
         if not wanted.all():
@@ -153,12 +153,12 @@ class TwoScale(Model):
 
     def margin(self, params: Mapping[str, Any], choices: TwoScaleChoices | None, sites: Sites) -> Margin:
         """Over the Background, where the covariates act."""
-        layout = self._layout(lattice_of(sites), choices)
+        layout = self.layout(sites, choices)
         counted = replace(sites, trials=1.0 * ~layout.on_grid(layout.lattice.cells.positions))
         return self._background.margin(background_params(params), None, counted)
 
     def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
-        layout, choices = self._layout(lattice_of(sites), estimate.choices), estimate.choices
+        layout, choices = self.layout(sites, estimate.choices), estimate.choices
         off_grid, part = (
             ~layout.on_grid(layout.lattice.cells.positions),
             background_estimate(estimate, len(self._grid_names)),
@@ -213,6 +213,10 @@ class TwoScale(Model):
             return self._layout(lattice, kept), []
         layout = _placed(lattice, best[:2], best[2:4])
         return layout, [f"{said} The standard errors do not allow for the search."]
+
+    def layout(self, sites: Sites, choices: TwoScaleChoices | None) -> Layout:
+        """Which of these sites are the Grid."""
+        return self._layout(lattice_of(sites), choices)
 
     def _layout(self, lattice: Lattice, choices: TwoScaleChoices | None) -> Layout:
         if choices is None:

@@ -22,6 +22,7 @@ from spatbin_jax.latent.choices import LatentChoices, RowFactors, WideEffects
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
+from spatbin_jax.models.pairs.weights import as_table
 from spatbin_jax.models.two_scale.parts import TwoScaleChoices
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.saved.columns import column_from, column_state
@@ -110,6 +111,8 @@ def document_of(fit: FitRecord) -> dict[str, Any]:
     # A model's fields are its public arguments, whose names never change.
     options = {one.name: getattr(model, one.name) for one in dataclasses.fields(cast(Any, model))}
     options.pop("structure", None)  # not an argument: the design gives it
+    if callable(options.get("pair_weights")):
+        options["pair_weights"] = as_table(options["pair_weights"], estimate.details["longest_pair"])
     return {
         "model": {"name": model.name, "options": options},
         "design": fit.design.state(),
