@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from spatbin_jax.geometry.distances import locations, scales
 from spatbin_jax.geometry.knots import knot_option, nearest_knots, place_knots
@@ -19,6 +20,15 @@ _ALPHA = Domain("from 0.02 to 1", lambda value: 0.02 <= value <= 1)
 @dataclass(frozen=True)
 class MaxStableChoices:
     knots: np.ndarray  # in the coordinates that the user gave
+
+
+@dataclass(frozen=True)
+class _StatedShape:
+    loglik: Any
+    shape: float
+
+    def __call__(self, params: Mapping[str, Any], data: Any) -> Array:
+        return self.loglik({**params, "shape": self.shape}, data)
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,10 @@ class Assumptions:
     def with_shape(self, params: Mapping[str, Any]) -> Mapping[str, Any]:
         """`params` with a stated shape among them."""
         return params if self.shape in (0, "estimate") else {**params, "shape": self.shape + 0 * params["alpha"]}
+
+    def at_stated_shape(self, loglik: Any) -> Any:
+        """A function of `params` and data, which is given the stated shape too."""
+        return loglik if self.shape in (0, "estimate") else _StatedShape(loglik, float(self.shape))
 
     def knot_positions(self, sites: Sites, choices: MaxStableChoices | None) -> np.ndarray:
         if choices:

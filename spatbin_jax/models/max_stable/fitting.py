@@ -1,17 +1,12 @@
 """Fitting the max-stable model: by pairs, exactly, or by MCMC."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
-import jax
 import numpy as np
-from jax import Array
 
 from spatbin_jax.errors import InputError, Message
-from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.objective import DifferencedObjective, Objective
+from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sampling import Hierarchy, sample_posterior
@@ -19,6 +14,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.models.max_stable.assumptions import Assumptions, MaxStableChoices, knot_spacing
+from spatbin_jax.models.max_stable.by_pairs import fit_by_pairs
 from spatbin_jax.models.max_stable.data import KnotData
 from spatbin_jax.models.max_stable.exact import (
     OTHER_METHODS,
@@ -27,17 +23,9 @@ from spatbin_jax.models.max_stable.exact import (
     max_stable_exact_data,
     value_and_rounding,
 )
-from spatbin_jax.models.max_stable.pairwise import (
-    max_stable_pairwise,
-    max_stable_pairwise_by_site,
-    max_stable_pairwise_data,
-)
 from spatbin_jax.models.max_stable.posterior import default_priors, hierarchy_terms
-from spatbin_jax.models.max_stable.scores import log_cells, scores_of
-from spatbin_jax.models.max_stable.simulation import draw_responses
 from spatbin_jax.models.max_stable.starts import starting_coefficients, starting_points
-from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors
-from spatbin_jax.runtime.devices import bucket
+from spatbin_jax.models.pairs.choosing import PairRule
 from spatbin_jax.wording import measure
 
 
@@ -75,7 +63,7 @@ def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Esti
         found = _exactly(model, data, space, beta, settings)
         found = replace(found, optimum=replace(found.optimum, value=found.optimum.value + constant))
     else:
-        found = _by_pairs(model, sites, knots, data, space, beta, settings, fold)
+        found = fit_by_pairs(model, sites, knots, data, space, beta, settings, fold)
     apart, kept = measure(spacing, sites.unit), data.near.index.shape[1]
     notes = [f"{len(knots):,} knots, {apart} apart; each site keeps its nearest {kept}."]
     if found.params["bandwidth"] > 0.4 * widest:
@@ -86,49 +74,6 @@ def fit_max_stable(model: Assumptions, sites: Sites, settings: Settings) -> Esti
     # Between close knots, tail dependence goes as 2 Φ(-distance / (2 bandwidth)), which is 0.05 here.
     details = {"knots": choices.knots, "practical_range": 3.92 * found.params["bandwidth"]}
     return replace(found, notes=(*notes, *found.notes), details={**found.details, **details}, choices=choices)
-
-
-def _at_stated_shape(model: Assumptions, loglik: Any) -> Any:
-    return loglik if model.shape in (0, "estimate") else _StatedShape(loglik, float(model.shape))
-
-
-def _by_pairs(
-    model: Assumptions,
-    sites: Sites,
-    knots: np.ndarray,
-    data: KnotData,
-    space: Space,
-    beta: np.ndarray,
-    settings: Settings,
-    fold: bool,
-) -> Estimate:
-    pairs, weights, notes, details = choose_pairs(sites, PairRule.of(model), budget=1_000_000)
-    # Sites in no pair are added, so that folds of nearly one size share compiled code.
-    extra, rng = bucket(len(sites)) - len(sites), np.random.default_rng(settings.seed)
-    padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)
-    paired = max_stable_pairwise_data(padded, pairs, weights=weights).in_precision(settings.precision)
-
-    def responses(params: dict[str, Any], count: int) -> np.ndarray:
-        choices = MaxStableChoices(sites.geometry.map_coordinates(knots))
-        return draw_responses(model, params, choices, sites, count, rng).astype(np.int32)
-
-    def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-        return (paired.with_response(np.r_[y, y[:1].repeat(extra)]) for y in responses(params, count))
-
-    def simulated_scores(theta: np.ndarray, count: int) -> np.ndarray:
-        cells = space.flatten(_at_stated_shape(model, log_cells))
-        return scores_of(responses(space.values(theta), count), cells, theta, data, pairs, weights)
-
-    loglik, by_site = (_at_stated_shape(model, one) for one in (max_stable_pairwise, max_stable_pairwise_by_site))
-    composite = Composite(space, loglik, by_site, paired, sites.coords, simulate, simulated_scores=simulated_scores)
-    # Folds differ in their number of pairs, and compiling each one's Hessian would take longer than its fit.
-    objective = (
-        DifferencedObjective(space.flatten(loglik), paired, None, space.bounds) if fold else composite.objective()
-    )
-    optimum = settings.maximise_from(objective, space, starting_points(space, beta, settings))[0]
-    errors = default_errors(details["pairs"] <= 300_000, "simulation", settings, notes)
-    uncertainty = composite_uncertainty(composite, optimum, errors, settings.replicates)
-    return Estimate("pairwise", "pairwise log-likelihood", True, space, optimum, uncertainty, tuple(notes), details)
 
 
 def _exactly(model: Assumptions, data: KnotData, space: Space, beta: np.ndarray, settings: Settings) -> Estimate:
@@ -143,7 +88,7 @@ def _exactly(model: Assumptions, data: KnotData, space: Space, beta: np.ndarray,
     )
     if not (starts := [one for one in starting_points(space, beta, settings) if rounding_at(one) < WORST_ROUNDING / 2]):
         raise refusal
-    objective = Objective(space.flatten(_at_stated_shape(model, max_stable_exact)), grouped)
+    objective = Objective(space.flatten(model.at_stated_shape(max_stable_exact)), grouped)
     found = settings.maximise_from(objective, space, starts)
     optimum = max(found, key=lambda one: round(one.value, 4))
     # Nearer the limit than this, it may be what stopped the optimiser.
@@ -166,15 +111,6 @@ def _by_mcmc(
         lambda params, latent: terms(model.with_shape(params), latent),
     )
     return sample_posterior(hierarchy, settings, "the knots' effects")
-
-
-@dataclass(frozen=True)
-class _StatedShape:
-    loglik: Any
-    shape: float
-
-    def __call__(self, params: Mapping[str, Any], data: Any) -> Array:
-        return self.loglik({**params, "shape": self.shape}, data)
 
 
 def _saturated(sites: Sites) -> bool:

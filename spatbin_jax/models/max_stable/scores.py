@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ from spatbin_jax.runtime.compiling import host_jit
 _PAIRS_AT_ONCE = 2048
 
 
+class Tabled(NamedTuple):
+    scores: np.ndarray  # (sets, parameters)
+    information: np.ndarray  # minus the expected Hessian
+
+
 def log_cells(params: Params, piece: tuple[KnotData, KnotData, dict[str, Array]]) -> Array:
     """(4, pairs): the log-probabilities of no and no, no and yes, yes and no, and yes and yes."""
     rates = [log_rates(params, end)[0] for end in piece[:2]]
@@ -31,27 +36,27 @@ def log_cells(params: Params, piece: tuple[KnotData, KnotData, dict[str, Array]]
 
 
 @partial(host_jit, static_argnums=0)
-def _cell_scores(cells: Callable[..., Array], theta: Array, piece: Any) -> Array:
-    return jacobian_rows(lambda at: cells(at, piece), theta)
+def _cell_scores(cells: Callable[..., Array], theta: Array, piece: Any) -> tuple[Array, Array]:
+    return jnp.exp(cells(theta, piece)), jacobian_rows(lambda at: cells(at, piece), theta)
 
 
 def scores_of(
     responses: np.ndarray, cells: Callable[..., Array], theta: np.ndarray, data: KnotData, pairs: Pairs, weights: Any
-) -> np.ndarray:
-    """(sets, parameters), for (sets, sites) responses. `cells` is `log_cells` as a function of the vector."""
-    count, y = len(pairs.first), responses.T.astype(float)
-    found = np.zeros((len(theta), len(responses)))
+) -> Tabled:
+    """For (sets, sites) responses. `cells` is `log_cells` as a function of the vector."""
+    count, y = len(pairs.first), responses.T.astype(np.float32)
+    scores, information = np.zeros((len(theta), len(responses))), np.zeros((len(theta), len(theta)))
     for start in range(0, count, _PAIRS_AT_ONCE):
         progress.report(f"Simulating scores: {start / count:.0%}")
         places = np.arange(start, start + _PAIRS_AT_ONCE)
         first, second = (column.take(places, mode="clip") for column in pairs[:2])
         ends = (jax.tree.map(lambda one, rows=rows: one[rows], data) for rows in (first, second))
-        table = np.asarray(_cell_scores(cells, theta, (*ends, knot_features(data.near, first, second))))
+        chances, table = jax.device_get(_cell_scores(cells, theta, (*ends, knot_features(data.near, first, second))))
         # An outcome that cannot happen has no score, and is never drawn.
-        table = np.where(np.isfinite(table), table, 0) * (places < count)
-        neither, later, earlier, both = (
-            table if weights is None else table * weights.take(places, mode="clip")
-        ).swapaxes(0, 1)
-        found += neither.sum(axis=1)[:, None] + (earlier - neither) @ y[first] + (later - neither) @ y[second]
-        found += (both - earlier - later + neither) @ (y[first] * y[second])
-    return found.T
+        table = np.where(np.isfinite(table), table, 0)
+        weighted = table * (places < count) * (1 if weights is None else weights.take(places, mode="clip"))
+        information += np.tensordot(weighted * chances, table, ((1, 2), (1, 2)))
+        neither, later, earlier, both = weighted.swapaxes(0, 1)
+        scores += neither.sum(axis=1)[:, None] + (earlier - neither) @ y[first] + (later - neither) @ y[second]
+        scores += (both - earlier - later + neither) @ (y[first] * y[second])
+    return Tabled(scores.T, information)
