@@ -25,7 +25,7 @@ print("Simulated field.", odds, sep="\n", end="\n\n")
 print("Origins for a spacing of 2:", odds.origins(2).round(3), sep="\n", end="\n\n")
 odds.plot().savefig(folder / "field_odds.png", dpi=150)
 
-# 2. Fit the paper's two Grids, with one β and with one a direction.
+# 2. Fit the paper's two Grids, with one β for both directions and with one for each, as in its Tables 2 and 3.
 fits = {
     (spacing, anisotropy): sb.fit(
         "larvae ~ 0", field, coords=coords, model=sb.TwoScale(spacing, (2, 2), anisotropy), method="em"
@@ -33,14 +33,16 @@ fits = {
     for spacing in [(2, 2), (2, 4)]
     for anisotropy in (False, True)
 }
-estimates = {f"{x} by {y}{', by direction' * apart}": fit.spatial.estimate for ((x, y), apart), fit in fits.items()}
-print(pd.DataFrame(estimates).to_string(float_format="{:.2f}".format, na_rep=""), end="\n\n")
+print(sb.compare_grids(*fits.values()).T.to_string(float_format="{:.2f}".format, na_rep=""), end="\n\n")
 fit = fits[(2, 2), False]
 print(fit.summary(), end="\n\n")
 
 # 3. Does the fitted model make the peak that was seen?
 implied = sb.spatial_odds_ratio(None, field, coords=coords, simulations=fit.simulate(1000))
 implied.plot().savefig(folder / "field_implied.png", dpi=150)
+by_site = implied.by_site(lag=2, direction="x")
+on_grid = (by_site.x % 2 == 0) & (by_site.y % 2 == 0)
+print("Median odds ratio at lag 2:", by_site.odds_ratio.groupby(on_grid.rename("on the Grid")).median(), "", sep="\n")
 
 # 4. Fill in plots that were not inspected.
 seen = field.drop(index=field.index[field.east.between(12, 13) & field.north.between(12, 13)])

@@ -24,7 +24,8 @@ truth = {"params": [-2.9, 0.5, 0.4], "spatial": {"range": 0.4}}
 herds["infected"] = sb.simulate(formula, herds, coords=coords, model=model, **truth)[0]
 
 # The paper profiles the smoothness, then treats it as known. EP makes the profile quick.
-search = sb.fit(formula, herds, coords=coords, model=sb.SpatialProbit("profile", nugget=False), method="ep")
+model = sb.SpatialProbit("profile", nugget=False, smoothness_grid=[0.5, 1.5, 2.5])
+search = sb.fit(formula, herds, coords=coords, model=model, method="ep")
 print("Simulated herds. Smoothness by profile likelihood:")
 print(search.spatial.loc[["smoothness"]], end="\n\n")
 

@@ -129,6 +129,8 @@ FIGURES = {
     "field": {"field_odds.png", "field_implied.png"},
     "frogs": {"frogs.png", "frogs_map.png"},
     "herds": {"herds.png", "herds_profile.png"},
+    "pockets": {"pockets_dependence.png"},
+    "trout": {"trout_lakes.png", "trout_lorelogram.png"},
 }
 
 

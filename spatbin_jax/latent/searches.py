@@ -161,7 +161,10 @@ def by_em(task: Task) -> Found:
         near = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
     residual = LatentObjective(replace(objective.engine, approximation=EM_RESIDUAL), objective.batches, space)
     optimum, trace = solve_em(objective, residual, space, near, task.accelerate, task.settings.max_steps)
-    note = "EM tends to understate the variance, so its interval is centred on the likelihood's maximum instead."
+    note = (
+        "EM tends to understate the variance, so its interval is centred on the likelihood's maximum instead. "
+        "EM also pulls the coefficients towards zero, and their intervals do not allow for that."
+    )
     return Found(
         optimum, qualifier=", at EM's fixed point", notes=(note,) * (not optimum.failure), details={"trace": trace}
     )

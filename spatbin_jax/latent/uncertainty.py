@@ -49,7 +49,13 @@ def towards_the_maximum(found: Uncertainty, optimum: Optimum, space: Space) -> U
     most = 2 * np.sqrt(np.diag(found.covariance))
     step = np.clip(found.covariance[:, moving] @ optimum.gradient[moving], -most, most)
     step[~moving | (np.arange(len(step)) < space.coefficients)] = 0
-    return replace(found, centre=np.clip(found.centre + step, *space.bounds))
+    centre = np.clip(found.centre + step, *space.bounds)
+    if found.sensitivity is None:
+        return replace(found, centre=centre)
+    # The coefficients' variances follow the spatial parameters. `sensitivity` gives that for each whitened direction.
+    used = space.free & ~found.undetermined & (np.arange(len(step)) >= space.coefficients)
+    whitened = np.linalg.solve(np.linalg.cholesky(found.covariance[np.ix_(used, used)]), (centre - found.centre)[used])
+    return replace(found, centre=centre, recentring=found.recentring + np.tensordot(whitened, found.sensitivity, 1))
 
 
 def _lost_information(objective: LatentObjective, space: Space, theta: np.ndarray, used: np.ndarray) -> np.ndarray:

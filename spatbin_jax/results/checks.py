@@ -144,11 +144,8 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
         return Check("range", None, "This model has no range.")
     if any(one.fixed for one in estimate.space.spatial if one.name in ("range", "bandwidth")):
         return Check("range", None, "It was held fixed.")
-    spacing, diameter, reaches = (
-        sites.finest_scale,
-        sites.scales.diameter,
-        f"Dependence reaches {measure(reach, sites.unit)}",
-    )
+    spacing, diameter = sites.finest_scale, sites.scales.diameter
+    reaches = f"Dependence reaches {measure(reach, sites.unit)}"
     if reach > diameter:
         remedy = "It cannot be told from a trend: add the coordinates, or a covariate that varies as broadly."
         return Check("range", False, f"{reaches}, beyond the region's {measure(diameter, sites.unit)}.", remedy)

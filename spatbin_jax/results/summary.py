@@ -73,7 +73,8 @@ def spatial_table(estimate: Estimate) -> pd.DataFrame:
         ends = one.natural(np.clip(ends, one.working(one.lower), one.working(one.upper)))
         if one.name in uncertainty.intervals:
             ends = uncertainty.intervals[one.name]
-            error = (one.working(ends[1]) - one.working(ends[0])) / (2 * critical)
+            # An interval that a limit has cut short must not make the error look smaller.
+            error = max((one.working(ends[1]) - one.working(ends[0])) / (2 * critical), error)
         if uncertainty.draws is not None and not one.fixed:
             sampled = one.natural(uncertainty.draws[..., index])
             ends, error = np.quantile(sampled, [0.025, 0.975]), sampled.std() / (value if one.log else 1)

@@ -64,8 +64,9 @@ def compare_grids(*fits: FitRecord) -> pd.DataFrame:
     """A row for each `TwoScale` fit, with its estimates and the figures by which its paper compares Grids.
 
     `grid_loglik_per_site` is the Grid's log pseudolikelihood a site, and `expected_loglik` is EM's objective for the
-    Background. The odds ratios are between Grid neighbours, along each axis. Different Grids leave different sites to
-    the Background, so these figures describe the fits and do not rank them fairly; `cross_validate` does.
+    Background. The paper's tables leave a constant out of that: to compare with them, add log(2π)/2 for each
+    Background site. The odds ratios are between Grid neighbours, along each axis. Different Grids leave different
+    sites to the Background, so these figures describe the fits and do not rank them fairly; `cross_validate` does.
     """
     if not fits:
         raise InputError("Give one or more fits of TwoScale.")

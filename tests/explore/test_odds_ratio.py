@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import spatbin_jax as sb
@@ -37,3 +38,18 @@ def test_sparse_independent_simulations_give_one():
     assert found.odds_ratio.mean() == pytest.approx(1, abs=0.1) and found.relative_risk.mean() == pytest.approx(
         1, abs=0.1
     )
+
+
+def test_odds_ratios_by_site_against_plain_counting():
+    cells = lattice(5, 4).assign(x=lambda table: 10.0 * table.x + 500)
+    maps = np.random.default_rng(0).integers(2, size=(300, 20))
+    found = sb.spatial_odds_ratio(None, cells, coords=("x", "y"), simulations=maps, max_lag=2)
+    sites = found.by_site(2, "x").set_index(["x", "y"])
+    one, other = (maps[:, cells.index[(cells.x == x) & (cells.y == 3)][0]] for x in (520, 540))
+    (neither, later), (earlier, both) = pd.crosstab(one, other).to_numpy()
+    assert len(sites) == 12
+    assert sites.odds_ratio[520, 3] == pytest.approx(neither * both / ((later + 1) * (earlier + 1)))
+    assert sites.covariance[520, 3] == pytest.approx(np.cov(one, other, bias=True)[0, 1])
+    assert sites.odds_ratio.mean() == pytest.approx(found.table.set_index(["direction", "lag"]).odds_ratio["x", 2])
+    with pytest.raises(sb.InputError, match="simulations"):
+        sb.spatial_odds_ratio("z", cells.assign(z=maps[0]), coords=("x", "y"), max_lag=2).by_site()

@@ -90,6 +90,15 @@ def test_em_forgets_its_start(by_em, factor):
     assert by_em.details["trace"]["residual"][-1] < 1e-4 < by_em.details["trace"]["residual"][0]
 
 
+def test_ems_interval_for_the_variance_is_about_the_likelihoods_maximum(by_em):
+    own, wanted = (one.spatial.loc["variance"] for one in (by_em, fit(method="laplace")))
+    shortfall = np.log(wanted.estimate / own.estimate)
+    assert shortfall > 0.05 and "understate the variance" in " ".join(str(by_em.summary()).split())
+    widths = [np.ptp(one.conf_int().to_numpy(), axis=1) for one in (by_em, fit(method="laplace"))]
+    np.testing.assert_allclose(*widths, rtol=0.05)
+    assert abs(np.log(own.lower * own.upper / (wanted.lower * wanted.upper)) / 2) < shortfall / 3
+
+
 def papers_step(beta, variance, scale):
     """Equation (17), and the one-dimensional minimisation after it."""
     _, mode, covariance = plain_laplace(TABLE, beta, variance, scale)

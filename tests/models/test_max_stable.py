@@ -14,6 +14,7 @@ from spatbin_jax import likelihoods
 from spatbin_jax.geometry.knots import place_knots
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.models.max_stable.dependence import pair_dependence
+from spatbin_jax.models.max_stable.scores import log_cells, scores_of
 from spatbin_jax.numerics.extremes import draw_log_positive_stable
 from tests.support import XY, assert_same_fit, central_difference, design, lattice, survey
 
@@ -224,3 +225,29 @@ def test_default_knots_follow_the_sites():
 def test_bad_options(options):
     with pytest.raises(sb.InputError, match=next(iter(options))):
         sb.MaxStable(**options)
+
+
+def test_tabled_scores_are_the_gradients_of_the_pairwise_likelihood():
+    sites, rng = survey(90), np.random.default_rng(0)
+    coords, theta = sites[["x", "y"]].to_numpy() / 10, np.array([-1.0, 0.4, 0.5, 0.2])
+    data, pairs = (
+        likelihoods.max_stable_data(sites.z, design(sites), coords, KNOTS),
+        likelihoods.find_pairs(coords, max_distance=0.6),
+    )
+    weights, responses = rng.uniform(size=len(pairs.first)), rng.integers(2, size=(3, 90))
+    paired = likelihoods.max_stable_pairwise_data(data, pairs, weights=weights)
+
+    def of_vector(function):
+        return lambda at, data: function({"beta": at[:2], "alpha": at[2], "bandwidth": at[3]}, data)
+
+    gradient = jax.jit(jax.grad(of_vector(likelihoods.max_stable_pairwise)))
+    found = scores_of(responses, of_vector(log_cells), theta, data, pairs, weights).scores
+    assert len(weights) > 2048  # more than one piece
+    np.testing.assert_allclose(found, [gradient(theta, paired.with_response(y)) for y in responses], rtol=1e-7)
+
+
+def test_few_pockets_widen_the_intervals(table):
+    found = fit(table)
+    alpha, critical = found.spatial.loc["alpha"], stats.t.ppf(0.975, found.df.iloc[0])
+    assert 4 <= found.df.iloc[0] < 60
+    assert alpha.upper >= min(alpha.estimate + 0.999 * critical * alpha.std_error, 1)

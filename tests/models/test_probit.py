@@ -184,6 +184,17 @@ def test_smoothness_profiled_and_estimated(by_ep):
     assert row.lower <= row.estimate <= row.upper and row.std_error > 0
 
 
+def test_the_profile_tries_the_values_of_smoothness_that_it_is_given(by_ep, tmp_path):
+    found = fit(model=sb.SpatialProbit("profile", smoothness_grid=[1.5, 0.5]))
+    wanted = [by_ep.loglik, fit(model=sb.SpatialProbit(1.5)).loglik]
+    np.testing.assert_allclose(found.details["smoothness_profile"], wanted, atol=2e-3)
+    found.save(tmp_path / "fit")
+    assert sb.load(tmp_path / "fit").model.smoothness_grid == (0.5, 1.5)
+    for smoothness, grid in (("profile", [1, 1]), ("profile", [-1, 1]), (0.5, [1, 2])):
+        with pytest.raises(sb.InputError, match="smoothness_grid"):
+            sb.SpatialProbit(smoothness, smoothness_grid=grid)
+
+
 def test_profile_interval_ends_where_the_likelihood_has_fallen(by_ep):
     profile = by_ep.profile("range")
     for end in (profile.lower, profile.upper):

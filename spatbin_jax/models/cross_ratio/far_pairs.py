@@ -83,7 +83,7 @@ def far_pairs_uncertainty(
     distance, bias = cdist(split.centres, split.centres), _Bias(sample, sites, log_ratio, composite)
     moving = space.free & ~naive.undetermined & (np.arange(len(theta)) >= space.coefficients)
     centre, description = theta, f"Godambe sandwich, J by spatial HAC within {measure(split.width, sites.unit)}"
-    description += ", and from the model's cross-ratios beyond"
+    shift, most = np.zeros((2, len(theta)))
     # The errors depend on the dependence, and its bias on the errors.
     for _ in range(_ROUNDS):
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -93,7 +93,11 @@ def far_pairs_uncertainty(
         if moving.any():
             # A correction of many standard errors would rest on more than a first-order argument can bear.
             most = 3 * np.sqrt(np.diag(found.covariance))
-            centre = np.clip(theta - np.clip(bias.at(centre, found.covariance, moving), -most, most), *space.bounds)
+            shift = -bias.at(centre, found.covariance, moving)
+            centre = np.clip(theta + np.clip(shift, -most, most), *space.bounds)
+    # Negative dependence between far sites would lower the errors, and is not counted.
+    description += ", and from the model's cross-ratios beyond" * bool(far.any())
+    description += "; the correction for bias was cut to 3 standard errors" * bool(np.any(np.abs(shift) > most))
     # If the data show more dependence than the model has, they are believed.
     own = np.ix_(space.free, space.free)
     variability[own] = at_least(variability[own], hac(scores, composite.coords, naive.covariance).matrix[own])

@@ -98,7 +98,7 @@ class CrossRatio(Model):
         rng, repairs, log_ratio = np.random.default_rng(settings.seed), [0.0], partial(self._log_ratio, floor)
 
         def simulate(params: dict[str, Any], count: int) -> Iterator[Any]:
-            drawn = draw_responses(sites, params["beta"], partial(log_ratio, params), count, rng)
+            drawn = draw_responses(sites, params["beta"], partial(log_ratio, params), floor, count, rng)
             repairs.append(drawn.repair)
             return map(data.with_response, drawn.responses)
 
@@ -147,7 +147,7 @@ class CrossRatio(Model):
         floor = (choices and choices.floor) or self.min_distance or 0.0
         if self.decay == "inverse" and not floor:
             floor = _floor(KDTree(single.coords).query(single.coords, k=2)[0][:, 1], sites.scales)
-        drawn = draw_responses(single, params["beta"], partial(self._log_ratio, floor, params), count, rng)
+        drawn = draw_responses(single, params["beta"], partial(self._log_ratio, floor, params), floor, count, rng)
         return sites.sum_trials(drawn.responses)
 
     def predict(self, estimate: Estimate, sites: Sites, new: Sites, level: float, marginal: bool) -> Prediction:
@@ -162,10 +162,8 @@ class CrossRatio(Model):
 
     def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray:
         """The standard deviation, on the probit scale, of the probability that a new site's trials share."""
-        chance, log_ratio = (
-            special.expit(new.predictor(estimate.params["beta"])),
-            partial(self._log_ratio, estimate.choices.floor, estimate.params),
-        )
+        chance = special.expit(new.predictor(estimate.params["beta"]))
+        log_ratio = partial(self._log_ratio, estimate.choices.floor, estimate.params)
         return shared_spread(chance, new.coords, sites.one_trial_each(), estimate.params["beta"], log_ratio)
 
     def _log_ratio(self, floor: float, params: Mapping[str, Any], distance: np.ndarray) -> np.ndarray:

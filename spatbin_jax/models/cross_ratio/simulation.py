@@ -26,7 +26,7 @@ _KNOTS, _COARSEST, _BLOCK, _GIVEN = 1024, 256, 32, 64
 _MOST_SMOOTH, _WIDTH = 0.4, 1.3
 
 # A block's correlations are repaired if an eigenvalue is below this, since its regression would be unstable.
-_LEAST_EIGENVALUE = 0.01
+_LEAST_EIGENVALUE, _CAUTION = 0.01, 1.0
 
 LogRatio = Callable[[np.ndarray], np.ndarray]
 
@@ -37,14 +37,14 @@ class Simulated(NamedTuple):
 
 
 def draw_responses(
-    sites: Sites, beta: np.ndarray, log_ratio: LogRatio, count: int, rng: np.random.Generator
+    sites: Sites, beta: np.ndarray, log_ratio: LogRatio, floor: float, count: int, rng: np.random.Generator
 ) -> Simulated:
-    """`sites` have one trial each, and `log_ratio` is a function of distance."""
+    """`sites` have one trial each, and `log_ratio` is a function of distance that is constant below `floor`."""
     if len(sites) <= _EXACT_UP_TO:
         copula = matching_copula(sites.predictor(beta), log_ratio(cdist(sites.coords, sites.coords)))
         return Simulated(copula.draw(rng.standard_normal((count, len(sites)))), copula.repair)
     margin = margins(sites.predictor(beta))
-    smooth = _Smooth(sites.coords, margin, log_ratio)
+    smooth = _Smooth(sites.coords, margin, log_ratio, floor)
     with blas_threads_for(_BLOCK + _GIVEN):
         normals, repair = _rough_part(sites.coords, margin, log_ratio, smooth, count, rng)
     smooth.add_to(normals, rng)
@@ -57,13 +57,14 @@ class _Smooth:
     Both decays are mixtures of Gaussian kernels. So this is a valid covariance, and so is what it leaves of the whole.
     """
 
-    def __init__(self, coords: np.ndarray, margin: np.ndarray, log_ratio: LogRatio) -> None:
+    def __init__(self, coords: np.ndarray, margin: np.ndarray, log_ratio: LogRatio, floor: float) -> None:
         labels = clusters(coords, _KNOTS)
         centres = np.column_stack([np.bincount(labels, axis) for axis in coords.T]) / np.bincount(labels)[:, None]
         self.coords, self.log_ratio, self.knots = coords, log_ratio, np.unique(centres, axis=0)
         # Where sites are sparse the knots are too, and the width must span the gaps there.
         gaps = KDTree(self.knots).query(coords[:: 1 + len(coords) // 20_000], k=min(2, len(self.knots)))[0]
-        self.width = _WIDTH * float(np.quantile(gaps.reshape(len(gaps), -1)[:, -1], 0.9))
+        # With a flat top the decay is no longer such a mixture, so the width is at least the floor.
+        self.width = max(_WIDTH * float(np.quantile(gaps.reshape(len(gaps), -1)[:, -1], 0.9)), floor)
         # For weak dependence, two normals' correlation is the log cross-ratio times both of their loadings.
         self.loadings = margin * (1 - margin) * np.sqrt(2 * np.pi) * np.exp(special.ndtri(margin) ** 2 / 2)
         peak = float(log_ratio(np.array(self.width)))
@@ -77,9 +78,14 @@ class _Smooth:
             return
         values, vectors = np.linalg.eigh(self.kernel(cdist(self.knots, self.knots)))
         kept = values > 1e-8 * values[-1]
-        weights = vectors[:, kept] / np.sqrt(values[kept]) @ rng.standard_normal((kept.sum(), normals.shape[1]))
+        whitener, count = vectors[:, kept] / np.sqrt(values[kept]), normals.shape[1]
+        at_knots = rng.standard_normal((kept.sum(), count))
         for rows in np.array_split(np.arange(len(normals)), 1 + len(normals) // 512):
-            normals[rows] += self.loadings[rows, None] * (self.kernel(cdist(self.coords[rows], self.knots)) @ weights)
+            carried = self.kernel(cdist(self.coords[rows], self.knots)) @ whitener
+            # Far from the knots they carry little of the variance. The rest must still be there, or the margin moves.
+            missed = np.sqrt(np.maximum(self.kernel(np.zeros(1)) - np.sum(carried**2, axis=1), 0))
+            own = missed[:, None] * rng.standard_normal((len(rows), count))
+            normals[rows] += self.loadings[rows, None] * (carried @ at_knots + own)
 
 
 def _rough_part(
@@ -110,5 +116,8 @@ def _stable_factor(lower: np.ndarray) -> tuple[np.ndarray, float]:
         return linalg.cholesky(lower, lower=True, check_finite=False), 0.0
     except linalg.LinAlgError:
         scale = np.outer(*2 * [np.sqrt(np.diag(lower))])
-    repaired = made_definite(lower / scale, _LEAST_EIGENVALUE) * scale
+    # The given sites were drawn under another block's repair. The further this one is from valid, the more they differ
+    # from what it expects, and small eigenvalues would magnify that difference from each block to the next.
+    deficit = -np.linalg.eigvalsh(lower / scale)[0]
+    repaired = made_definite(lower / scale, float(np.clip(_CAUTION * deficit, _LEAST_EIGENVALUE, 0.5))) * scale
     return linalg.cholesky(repaired, lower=True), float(np.abs(np.tril(repaired - lower)).max())

@@ -91,12 +91,12 @@ def choose_pairs(sites: Sites, asked: PairRule, budget: int = 10_000_000) -> Pai
         rule = f"all within a cut-off of {measure(max_distance, sites.unit)} ({reason})"
     if not len(pairs.first):
         raise InputError(f"No two sites lie within {max_distance:g} of each other. Raise max_distance.")
-    notes, paired, details = [f"{len(pairs.first):,} pairs: {rule}."], np.zeros(len(sites), dtype=bool), {}
+    words, paired, details = "", np.zeros(len(sites), dtype=bool), {}
     if asked.pair_weights is not None:
         details["longest_pair"] = float(pairs.distance.max())
         weights, words = pair_weights(asked.pair_weights, pairs.distance, sites.scales.spacing)
         pairs, weights = Pairs(*(column[weights > 0] for column in pairs)), weights[weights > 0]
-        notes[0] += f" {words}"
+    notes = [f"{len(pairs.first):,} pairs: {rule}. {words}".rstrip()]
     paired[pairs.first] = paired[pairs.second] = True
     alone = int(np.sum(~paired))
     if alone:
