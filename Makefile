@@ -4,10 +4,17 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test test-lowest lint
+.PHONY: demo docs docs-update quick test test-lowest lint
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/frogs.py
+
+# The site goes to build/site. docs-update also writes the examples' new output and figures into the pages.
+docs: $(VENV)/.docs
+	$(BIN)/python -m manual
+
+docs-update: $(VENV)/.docs
+	$(BIN)/python -m manual --update
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
@@ -15,7 +22,7 @@ test: $(VENV)/.dev
 # Some tests from every folder: the released interface, saved files, each model, and the checks of input.
 QUICK := \
 	tests/test_release.py \
-	tests/test_docs.py::test_links_lead_somewhere \
+	tests/test_docs.py \
 	tests/cli/test_help.py \
 	tests/cli/test_messages.py \
 	tests/data/formulas/test_formulas.py \
@@ -65,6 +72,6 @@ $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "spatbin-jax needs Python 3.11 or later."; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.examples $(VENV)/.docs $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

@@ -71,7 +71,7 @@ def fit(
             varying coefficients: "present ~ s(depth) + field(cover) + (1 | vessel)".
         data: a pandas or polars frame, a dict of arrays, or the path of a file.
         coords: the two coordinate columns. A GeoDataFrame of points needs none.
-        model: the assumptions about dependence.
+        model: the assumptions about dependence. By default, `SpatialProbit()`.
         method: one of the model's `methods`; "auto" takes the most accurate that is quick at this size.
         lonlat: the coordinates are (longitude, latitude) in degrees. Distances are then in km.
             Left out, they are planar, with a warning if they look like degrees; False silences it.

@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -21,6 +23,17 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 2)
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_configure(config):
+    """Many tests compile the same code. The workers share it through a folder that lasts for one run."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        folder = os.environ["SPATBIN_TESTS_COMPILED"] = tempfile.mkdtemp(prefix="spatbin-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["SPATBIN_TESTS_COMPILED"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # A worker that meets an entry which another is still writing warns, and compiles it for itself.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache entry")
 
 
 @pytest.fixture(autouse=True, scope="module")
