@@ -32,8 +32,8 @@ PAPER = pd.DataFrame(
     {"paper_mean": [1.9815, 1.9297, 4.6528, 0.8719], "paper_sd": [1.0630, 0.9223, 0.7678, 0.1334]}, list(TRUTH)
 )
 
-# The paper does not say where it started. These are (range, variance): the truth, and a guess on either side of it.
-STARTS, STEPS = ((5.0, 1.0), (2.5, 0.5), (10.0, 2.0)), 8
+# The paper does not say where it started. These are (range, variance): the truth, another with its ratio, and two more.
+STARTS, STEPS = ((5.0, 1.0), (2.5, 0.5), (10.0, 1.0), (5.0, 2.0)), 8
 
 
 def lattice(side: int) -> pd.DataFrame:

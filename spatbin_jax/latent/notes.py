@@ -36,7 +36,7 @@ def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[
     cells, given = blocks.data.units, blocks.near.units
     merged, own = cells < locations, blocks.units.shape[1] - given
     notes = [
-        f"{len(blocks):,} blocks of up to {own} {'cells' if merged else 'locations'}, each given {given} near ones."
+        f"{len(blocks):,} blocks of up to {own} {'cells' if merged else 'locations'}, each given {given} more nearby."
     ]
     if not merged:
         return notes, {}

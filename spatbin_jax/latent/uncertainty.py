@@ -24,7 +24,7 @@ _RANGES_ACROSS = 30
 
 def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Space) -> Uncertainty:
     found, count = (
-        from_curvature(optimum, space, "inverse Hessian of the marginal likelihood"),
+        from_curvature(optimum, space, "from the curvature of the log-likelihood"),
         len(objective.batches.blocks),
     )
     if not np.all(np.isfinite(found.covariance)) or not space.free.any() or not objective.settle_at(optimum.theta):

@@ -100,7 +100,7 @@ class ValidationRecord:
         verdict = "about as well as" if abs(gain) <= margin else "better than" if gain > 0 else "worse than"
         return (
             f"The spatial model predicts {verdict} plain regression: its log loss is {abs(gain):.3g} "
-            f"{'lower' if gain > 0 else 'higher'}, give or take about {margin:.2g}."
+            f"{'lower' if gain > 0 else 'higher'}, give or take about {margin:.2g} (a 95% margin)."
         )
 
 

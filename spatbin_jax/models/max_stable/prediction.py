@@ -29,11 +29,13 @@ class MaxStablePredictor:
         return self.model.knot_data(self.sites.one_trial_each(), self.knots)
 
     def _posterior(self, seed: int) -> tuple[Params, np.ndarray]:
-        """Parameters by chain, and (chains, draws, knots) log effects."""
+        """Parameters by chain, and (chains, draws, knots) log effects.
+
+        Only the effects depend on the seed. With so few sets of parameters, new ones would move a total's interval
+        away from the map's own probabilities.
+        """
         sampled = self.estimate.latent_draws
-        thetas = (
-            sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, self.chains, seed)
-        )
+        thetas = sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, self.chains)
         params = self.model.with_shape(stacked_params(self.estimate.space, thetas))
         return params, sampled.latent[:, None] if sampled else draw_effects(params, self._data, len(self.knots), seed)
 
@@ -125,11 +127,11 @@ def _by_delta_method(model: Assumptions, estimate: Estimate, new: Sites, wanted:
     return found
 
 
-def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, chains: int, seed: int) -> np.ndarray:
+def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, chains: int) -> np.ndarray:
     """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
     space, theta, settled = estimate.space, estimate.optimum.theta, ~estimate.uncertainty.undetermined
     values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
-    steps = np.random.default_rng(seed).normal(size=(chains // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
+    steps = np.random.default_rng(0).normal(size=(chains // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
 
     def possible(theta: np.ndarray) -> bool:
         params = model.with_shape(space.values(theta))
