@@ -15,6 +15,7 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.display import wrapped
 from spatbin_jax.results.record import FitRecord
@@ -95,6 +96,8 @@ def run_checks(fit: FitRecord) -> Checks:
     terms = [_terms(faults)] if fit.design.structure else []
     terms += [_close_pairs(estimate, sites)] if "deciding_pairs" in estimate.details else []
     with computing():
+        p_value = fit.model.overdispersion(estimate, sites) if isinstance(fit.model, LatentModel) else None
+        terms += [] if p_value is None else [_overdispersion(p_value)]
         return Checks((*search, _range(estimate, sites), _events(fit), *terms, _dependence(fit.model, estimate, sites)))
 
 
@@ -184,6 +187,15 @@ def _close_pairs(estimate: Estimate, sites: Sites) -> Check:
         f"which are at most {within} apart."
     )
     return Check("close pairs", False, finding, "Use exponential decay, which does not grow without limit up close.")
+
+
+def _overdispersion(p_value: float) -> Check:
+    if p_value > _SIGNIFICANCE:
+        return Check("overdispersion", True, f"Locations differ no more than the field allows (p = {p_value:.2f}).")
+    shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+    finding = f"Even close locations differ more than the field and chance allow ({shown})."
+    remedy = "The range will be too short. Add a term such as (1 | village), on a column that names each location."
+    return Check("overdispersion", False, finding, remedy)
 
 
 def _excess_correlation(found: Replicas) -> tuple[float, float]:

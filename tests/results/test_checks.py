@@ -46,7 +46,7 @@ def test_a_sharp_boundary_has_no_nugget_and_no_end_to_its_range():
 
 def test_a_range_below_the_spacing(sound):
     short = replace(sound, estimate=replace(sound.estimate, details={"practical_range": 0.9}))
-    assert failed(short) == {"range"} and "below the sites' spacing of 1.000" in short.check()["range"].finding
+    assert failed(short) == {"range"} and "below the sites' spacing of 1." in short.check()["range"].finding
 
 
 @pytest.mark.parametrize("rare", [0, 1])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
@@ -18,12 +19,15 @@ from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.fitter import Fitter
 from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
+from spatbin_jax.latent.overdispersion import overdispersion_p_value
 from spatbin_jax.latent.posterior import Given
 from spatbin_jax.latent.prediction import LatentPredictor
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.latent.sampled_prediction import SampledPredictor
 from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.options import Domain, check_choice, check_flag
+
+_SEVERAL_TRIALS = 3
 
 
 class LatentModel(Model):
@@ -86,6 +90,15 @@ class LatentModel(Model):
         """Its mean and standard error at the new sites. `contrast` picks its fixed part from the coefficients."""
         found = Given(self.regression, estimate, sites).varying_coefficient(varying, new, contrast)
         return found.mean, found.std_error(estimate)
+
+    def overdispersion(self, estimate: Estimate, sites: Sites) -> float | None:
+        """The p-value of a test for it. None unless the fit has several trials at its locations, and only a field."""
+        factors = estimate.choices.factors
+        if self.regression.terms or factors is None or factors.cells is not None or estimate.optimum.failure:
+            return None
+        if np.median(np.bincount(locations(sites.coords)[1], sites.trials)) < _SEVERAL_TRIALS:
+            return None
+        return overdispersion_p_value(Given(self.regression, estimate, sites))
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         choices, unset = estimate.choices, LatentOptions()
