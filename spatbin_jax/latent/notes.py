@@ -51,7 +51,7 @@ def describe_terms(model: LatentRegression) -> list[str]:
     """What scale the coefficients are on, and how groups were fitted."""
     if model.is_plain:
         return []
-    notes = ["The coefficients are logits given the field and the other random terms."]
+    notes = ["The coefficients are log odds at one place, given the field and the other random terms."]
     if isinstance(model.link, Probit):
         terms = [*model.terms, *model.wide]
         given = [

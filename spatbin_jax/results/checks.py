@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
@@ -75,7 +76,8 @@ class Checks:
         return {one.name: one for one in self}[name]
 
     def __repr__(self) -> str:
-        lines = (wrapped(f"{one.finding} {one.remedy}", f"{_STATES[one.passed]:9}{one.name:13}") for one in self)
+        width = max(len(one.name) for one in self) + 2
+        lines = (wrapped(f"{one.finding} {one.remedy}", f"{_STATES[one.passed]:9}{one.name:{width}}") for one in self)
         return "\n".join(line for block in lines for line in block)
 
     def _repr_html_(self) -> str:
@@ -154,6 +156,8 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
         return Check("range", False, f"{reaches}, beyond the region's {measure(diameter, sites.unit)}.", remedy)
     if reach < spacing:
         remedy = "It cannot be told from noise: ordinary regression may do, which cross-validation will show."
+        if sites.trials.sum() > 2 * len(locations(sites.coords)[0]):
+            remedy = "It cannot be told from differences between single locations. Try a term such as (1 | village)."
         return Check("range", False, f"{reaches}, below the sites' spacing of {measure(spacing, sites.unit)}.", remedy)
     between = f"between the spacing, {measure(spacing, sites.unit)}, and the region, {measure(diameter, sites.unit)}"
     return Check("range", True, f"{reaches}, {between}.")

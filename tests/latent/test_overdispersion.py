@@ -42,5 +42,15 @@ def test_with_a_field_alone_the_statistic_is_about_standard_normal():
     assert stats.kstest(scores, "norm").pvalue > 0.001
 
 
+def test_the_check_is_printed_apart_from_its_finding():
+    assert "overdispersion  Locations differ no more" in str(fit(villages(0)).check())
+
+
+def test_a_held_field_or_too_many_coefficients_leave_nothing_to_test():
+    held = sb.fit("z ~ 1", villages(0), coords=XY, trials="n", model=sb.SpatialLogit(), fixed={"variance": 0.01})
+    crowded = fit(villages(0)[:16], "z ~ poly(x, 4) + poly(y, 3)")
+    assert not any("overdispersion" in one.check().table.index for one in (held, crowded))
+
+
 def test_single_trials_have_no_such_check():
     assert "overdispersion" not in fit(villages(0.5, trials=1), model=sb.SpatialLogit()).check().table.index

@@ -96,6 +96,8 @@ class LatentModel(Model):
         factors = estimate.choices.factors
         if self.regression.terms or factors is None or factors.cells is not None or estimate.optimum.failure:
             return None
+        if any(one.fixed for one in estimate.space.spatial):
+            return None  # a field that is held wrongly would look like overdispersion
         if np.median(np.bincount(locations(sites.coords)[1], sites.trials)) < _SEVERAL_TRIALS:
             return None
         return overdispersion_p_value(Given(self.regression, estimate, sites))
