@@ -38,6 +38,7 @@ plugins:
             show_source: false
             show_bases: false
             members_order: source
+            inherited_members: true
             separate_signature: true
             docstring_section_style: list
             docstring_options: {warnings: false}
