@@ -29,7 +29,7 @@ class Profiler:
         return self.fits[value]
 
     def warn_of_failures(self) -> None:
-        if failed := [f"{measure(value)}" for value, fit in self.fits.items() if fit.optimum.failure]:
+        if failed := [measure(value) for value, fit in self.fits.items() if fit.optimum.failure]:
             warn(
                 f"The profile did not converge at {self.name} = {', '.join(failed)}; it may be low there.",
                 ConvergenceWarning,

@@ -26,7 +26,7 @@ _KNOTS, _COARSEST, _BLOCK, _GIVEN = 1024, 256, 32, 64
 _MOST_SMOOTH, _WIDTH = 0.4, 1.3
 
 # A block's correlations are repaired if an eigenvalue is below this, since its regression would be unstable.
-_LEAST_EIGENVALUE, _CAUTION = 0.01, 1.0
+_LEAST_EIGENVALUE = 0.01
 
 LogRatio = Callable[[np.ndarray], np.ndarray]
 
@@ -119,5 +119,5 @@ def _stable_factor(lower: np.ndarray) -> tuple[np.ndarray, float]:
     # The given sites were drawn under another block's repair. The further this one is from valid, the more they differ
     # from what it expects, and small eigenvalues would magnify that difference from each block to the next.
     deficit = -np.linalg.eigvalsh(lower / scale)[0]
-    repaired = made_definite(lower / scale, float(np.clip(_CAUTION * deficit, _LEAST_EIGENVALUE, 0.5))) * scale
+    repaired = made_definite(lower / scale, float(np.clip(deficit, _LEAST_EIGENVALUE, 0.5))) * scale
     return linalg.cholesky(repaired, lower=True), float(np.abs(np.tril(repaired - lower)).max())

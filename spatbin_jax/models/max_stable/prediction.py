@@ -28,15 +28,16 @@ class MaxStablePredictor:
     def _data(self) -> KnotData:
         return self.model.knot_data(self.sites.one_trial_each(), self.knots)
 
-    def _posterior(self, seed: int) -> tuple[Params, np.ndarray]:
-        """Parameters by chain, and (chains, draws, knots) log effects.
-
-        Only the effects depend on the seed. With so few sets of parameters, new ones would move a total's interval
-        away from the map's own probabilities.
-        """
+    @cached_property
+    def _params(self) -> Params:
+        """By chain. They are so few that drawing new ones would move a total's interval away from the map."""
         sampled = self.estimate.latent_draws
         thetas = sampled.theta if sampled else _parameter_draws(self.model, self.estimate, self.sites, self.chains)
-        params = self.model.with_shape(stacked_params(self.estimate.space, thetas))
+        return self.model.with_shape(stacked_params(self.estimate.space, thetas))
+
+    def _posterior(self, seed: int) -> tuple[Params, np.ndarray]:
+        """Parameters by chain, and (chains, draws, knots) log effects."""
+        sampled, params = self.estimate.latent_draws, self._params
         return params, sampled.latent[:, None] if sampled else draw_effects(params, self._data, len(self.knots), seed)
 
     @cached_property
@@ -67,9 +68,9 @@ class MaxStablePredictor:
         return found
 
     def _marginal(self, new: Sites, wanted: Wanted) -> Columns:
-        if (sampled := self.estimate.latent_draws) is None:
+        if self.estimate.latent_draws is None:
             return _by_delta_method(self.model, self.estimate, new, wanted)
-        params = self.model.with_shape(stacked_params(self.estimate.space, sampled.theta))
+        params = self._params
         shapes = np.reshape(params.get("shape", 0.0), (-1, 1))
 
         def chances(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
