@@ -7,7 +7,7 @@
 from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.geometry.pairs import Pairs, find_pairs
 from spatbin_jax.geometry.surfaces import positions
-from spatbin_jax.latent.genz import probit_genz
+from spatbin_jax.latent.approximations.genz import probit_genz
 from spatbin_jax.latent.likelihoods import (
     blocks_data,
     latent_data,

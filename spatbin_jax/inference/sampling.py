@@ -80,25 +80,31 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
 
     if settings.std_errors != "auto" or settings.near is not None:
         raise InputError("Method 'mcmc' gives posterior intervals, so it has no std_errors and no profile likelihood.")
-    space, (priors, stated), terms = hierarchy.space, _priors(hierarchy, settings), hierarchy.space.coefficients
+    space, (priors, stated), n_coefficients = (
+        hierarchy.space,
+        _priors(hierarchy, settings),
+        hierarchy.space.coefficients,
+    )
     free = [one for one in space.spatial if not one.fixed]
     transforms, basis = [biject_to(priors[one.name].support) for one in free], settings.basis
-    basis = np.eye(terms) if basis is None else basis
+    basis = np.eye(n_coefficients) if basis is None else basis
 
     def unpack(position: Array) -> tuple[dict[str, Any], Array, Array]:
-        beta = position[:terms]
+        beta = position[:n_coefficients]
         prior = (
             priors["beta"].log_prob(basis @ beta).sum()
             if "beta" in priors
             else -beta @ beta / (2 * _spread(hierarchy) ** 2)
         )
         params = {"beta": beta} | {one.name: one.lower for one in space.spatial if one.fixed}
-        for one, transform, value in zip(free, transforms, position[terms : terms + len(free)], strict=True):
+        for one, transform, value in zip(
+            free, transforms, position[n_coefficients : n_coefficients + len(free)], strict=True
+        ):
             params[one.name] = transform(value)
             prior += priors[one.name].log_prob(params[one.name]) + transform.log_abs_det_jacobian(
                 value, params[one.name]
             )
-        return params, prior, position[terms + len(free) :]
+        return params, prior, position[n_coefficients + len(free) :]
 
     def log_density(position: Array) -> Array:
         params, prior, latent = unpack(position)
@@ -125,10 +131,12 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         )
 
     draws = theta.reshape(settings.chains, settings.draws, -1)
-    r_hat, size = diagnostics(np.concatenate([draws[..., :terms] @ basis.T, draws[..., terms:]], axis=2))
+    r_hat, size = diagnostics(
+        np.concatenate([draws[..., :n_coefficients] @ basis.T, draws[..., n_coefficients:]], axis=2)
+    )
     divergences, middle = (
         int(chains.divergent.sum()),
-        np.r_[theta[:, :terms].mean(axis=0), np.median(theta[:, terms:], axis=0)],
+        np.r_[theta[:, :n_coefficients].mean(axis=0), np.median(theta[:, n_coefficients:], axis=0)],
     )
     covariance = np.atleast_2d(np.cov(theta.T)) * np.outer(space.free, space.free)
     failure = _failure(r_hat[space.free], size[space.free], divergences, len(theta))

@@ -36,14 +36,24 @@ class Uncertainty:
         def along(matrix: np.ndarray) -> np.ndarray:
             return np.einsum("ij,ij->i", contrasts @ matrix, contrasts)
 
-        terms = contrasts.shape[1]
-        variance, df = along(self.covariance[:terms, :terms]), np.full(len(contrasts), self.df)
+        n_coefficients = contrasts.shape[1]
+        variance, df = along(self.covariance[:n_coefficients, :n_coefficients]), np.full(len(contrasts), self.df)
         if self.sensitivity is not None:
             doubt = sum((along(change) / np.maximum(variance, 1e-300)) ** 2 for change in self.sensitivity)
             df = np.maximum(2 / np.maximum(doubt, 1e-6), LEAST_DF)
         if self.recentring is not None:
             variance = variance * np.exp(np.clip(along(self.recentring) / np.maximum(variance, 1e-300), 0, 1))
         return np.sqrt(variance), df
+
+
+def _to_set_aside(direction: np.ndarray, bounded: np.ndarray, on_limit: np.ndarray) -> int:
+    """Which parameter to call undetermined, when the likelihood is flat along this direction.
+
+    It is the one that moves most along it. A spatial parameter counts about ten times as much as a coefficient, and
+    one that is on a limit ten times more, so that the coefficients keep their standard errors if they can.
+    """
+    preference = 1 + 10 * bounded + 100 * on_limit
+    return int(np.argmax(np.abs(direction) * preference))
 
 
 def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.ndarray]:
@@ -69,9 +79,8 @@ def inverse_information(optimum: Optimum, space: Space) -> tuple[np.ndarray, np.
         if values[0] > 1e-12:
             inverse[block] = (vectors / values) @ vectors.T / scale
             break
-        # Set aside the parameter with most share in the flat direction, one on a limit before any other.
-        blame = np.abs(vectors[:, 0]) * (1 + 10 * box.bounded + 100 * touching)[joint]
-        joint[np.flatnonzero(joint)[np.argmax(blame)]] = False
+        flattest = _to_set_aside(vectors[:, 0], bounded=box.bounded[joint], on_limit=touching[joint])
+        joint[np.flatnonzero(joint)[flattest]] = False
     variance = np.where(joint, np.diag(inverse), np.where(touching, alone, np.inf))
     undetermined = box.free & (variance >= width**2)
     if (flat := joint & undetermined & box.bounded).any():

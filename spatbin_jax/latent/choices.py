@@ -31,8 +31,8 @@ class RowFactors(NamedTuple):
         return RowFactors(self.precision[rows], self.shift[rows], None if self.cells is None else self.cells[rows])
 
 
-class WideEffects(NamedTuple):
-    """The effects of the wide groups' levels: normal, with a mean that moves with the coefficients."""
+class PenalisedEffects(NamedTuple):
+    """The effects of the penalised groups' levels: normal, with a mean that moves with the coefficients."""
 
     mean: np.ndarray
     slope: np.ndarray  # (effects, coefficients)
@@ -49,5 +49,7 @@ class LatentChoices:
     knots: np.ndarray | None = None  # at which MCMC sampled the field, in local axes
     neighbours: int = 32  # that a block is given, unless the user says
     factors: RowFactors | None = None  # at the estimate
-    wide: tuple[int, ...] = ()  # the places, among the model's terms, of groups that are penalised coefficients
-    wide_effects: WideEffects | None = None
+    penalised_groups: tuple[
+        int, ...
+    ] = ()  # the places, among the model's terms, of groups that are penalised coefficients
+    penalised_effects: PenalisedEffects | None = None

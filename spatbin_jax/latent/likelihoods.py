@@ -13,15 +13,15 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.inference.arrays import checked_sites, checked_structure
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Structure
-from spatbin_jax.latent.blocks import Conditional, Near, check_block_options, default_neighbours, in_blocks
-from spatbin_jax.latent.data import Responses, by_unit
-from spatbin_jax.latent.engine import Engine
-from spatbin_jax.latent.field import SMOOTHNESS, Field
-from spatbin_jax.latent.genz import GenzData, genz_data
-from spatbin_jax.latent.links import LOGIT, PROBIT, Link
-from spatbin_jax.latent.placement import lies_together
+from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.approximations.genz import GenzData, genz_data
+from spatbin_jax.latent.covariance.field import SMOOTHNESS, Field
+from spatbin_jax.latent.layout.blocks import Conditional, Near, check_block_options, default_neighbours, in_blocks
+from spatbin_jax.latent.layout.data import Responses, by_unit
+from spatbin_jax.latent.layout.placement import lies_together
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.links import LOGIT, PROBIT, Link
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.latent.units import Params
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.runtime.devices import over_blocks

@@ -8,25 +8,25 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Smooth, Structure
-from spatbin_jax.latent.engine import Engine
-from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.groups import Group
-from spatbin_jax.latent.links import Link, Probit
-from spatbin_jax.latent.methods import METHODS
-from spatbin_jax.latent.more_fields import TimeField, VaryingField
-from spatbin_jax.latent.terms import Scaled, Term
-from spatbin_jax.latent.units import Params, inputs_of
+from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
+from spatbin_jax.latent.covariance.terms import Scaled, Term
+from spatbin_jax.latent.fitting.methods import METHODS
+from spatbin_jax.latent.layout.units import Params, inputs_of
+from spatbin_jax.latent.observations.links import Link, Probit
 
 
 @dataclass(frozen=True)
 class LatentRegression:
-    """`wide` are groups that the fitter has moved out of `terms`, to fit them as penalised coefficients."""
+    """`penalised_groups` are groups that the fitter has moved out of `terms`, to fit them as penalised coefficients."""
 
     link: Link
     field: Field
     terms: tuple[Term, ...] = ()
     smooths: tuple[Smooth, ...] = ()
-    wide: tuple[Group, ...] = ()
+    penalised_groups: tuple[Group, ...] = ()
 
     @classmethod
     def of(cls, link: Link, field: Field, structure: Structure, temporal: str) -> "LatentRegression":
@@ -41,7 +41,7 @@ class LatentRegression:
 
     @property
     def is_plain(self) -> bool:
-        return not (self.terms or self.smooths or self.wide)
+        return not (self.terms or self.smooths or self.penalised_groups)
 
     @property
     def penalised_columns(self) -> int:
@@ -55,10 +55,16 @@ class LatentRegression:
     def covariance(self) -> Term:
         return self.scaled(sum(self.terms, start=self.field) if self.terms else self.field)
 
-    def with_wide(self, places: tuple[int, ...]) -> "LatentRegression":
-        """With the groups at these places among the terms moved to `wide`."""
-        wide = tuple(term for place, term in enumerate(self.terms) if place in places and isinstance(term, Group))
-        return replace(self, terms=tuple(term for term in self.terms if term not in wide), wide=wide)
+    def with_penalised_groups(self, places: tuple[int, ...]) -> "LatentRegression":
+        """With the groups at these places among the terms moved to `penalised_groups`."""
+        penalised_groups = tuple(
+            term for place, term in enumerate(self.terms) if place in places and isinstance(term, Group)
+        )
+        return replace(
+            self,
+            terms=tuple(term for term in self.terms if term not in penalised_groups),
+            penalised_groups=penalised_groups,
+        )
 
     def engine(self, method: str) -> Engine:
         return Engine(self.link, self.covariance, METHODS[method].approximation)

@@ -3,7 +3,7 @@
 from spatbin_jax.errors import Message, warn
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
-from spatbin_jax.latent.methods import METHODS
+from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.models.protocol import Model
 
 _OF_CHAINS, _OF_OPTIMISER = ("chains", "warmup", "draws"), ("optimizer", "max_steps")

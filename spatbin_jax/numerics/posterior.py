@@ -36,7 +36,7 @@ def factorise(covariance: Array, precision: Array) -> tuple[Array, Array]:
     return root, cholesky(matrix)
 
 
-class Posterior(NamedTuple):
+class Factorised(NamedTuple):
     mean: Array
     variance: Array
     weights: Array  # K⁻¹ mean
@@ -48,7 +48,7 @@ class Posterior(NamedTuple):
         return (jnp.outer(self.weights, self.weights) - self.whitener.T @ self.whitener) / 2
 
 
-def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
+def posterior(covariance: Array, precision: Array, shift: Array) -> Factorised:
     root, factor = factorise(covariance, precision)
     inverse, pivot = triangular_inverse(factor), jnp.diag(factor)
     whitener = inverse * root
@@ -57,7 +57,7 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Posterior:
     # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
     explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
-    return Posterior(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
+    return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
 
 
 def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Ar
 
 
 class Moments(NamedTuple):
-    """A `Posterior` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for the small matrices of blocks."""
+    """A `Factorised` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for the small matrices of blocks."""
 
     mean: Array
     variance: Array
@@ -89,7 +89,7 @@ class Moments(NamedTuple):
         return (jnp.outer(self.weights, self.weights) - self.root[:, None] * self.inverse * self.root) / 2
 
 
-def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Posterior:
+def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Factorised:
     """What expectation propagation needs of the posterior, by the quicker way for this size."""
     if not _PIECE < len(precision) <= 4 * _PIECE or covariance.dtype != jnp.float64:
         return posterior(covariance, precision, shift)

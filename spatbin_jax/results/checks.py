@@ -117,10 +117,10 @@ def _convergence(estimate: Estimate) -> Check:
 
 
 def _curvature(estimate: Estimate, explained: set[str]) -> Check:
-    uncertainty, terms = estimate.uncertainty, estimate.space.coefficients
+    uncertainty, n_coefficients = estimate.uncertainty, estimate.space.coefficients
     if uncertainty.draws is not None:
         return Check("curvature", None, "Posterior intervals do not rest on it.")
-    if uncertainty.undetermined[:terms].any() or not np.all(np.isfinite(uncertainty.covariance)):
+    if uncertainty.undetermined[:n_coefficients].any() or not np.all(np.isfinite(uncertainty.covariance)):
         finding = "The objective has no clear peak in the coefficients, so they have no standard errors."
         return Check("curvature", False, finding, "Remove terms, or hold the spatial parameters with `fixed`.")
     undetermined = _spatial_names(estimate, uncertainty.undetermined)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.inference.regression import critical_value
-from spatbin_jax.latent.vague_scale import scale_interval
+from spatbin_jax.latent.fitting.vague_scale import scale_interval
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.record import FitRecord
 

@@ -12,7 +12,7 @@ from scipy import special
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
-from spatbin_jax.latent.vague_scale import for_delta_method
+from spatbin_jax.latent.fitting.vague_scale import for_delta_method
 from spatbin_jax.models.protocol import Margin
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.display import Summary
@@ -153,7 +153,7 @@ def _directions(estimate: Estimate) -> np.ndarray:
 
 
 def _table(fit: FitRecord, level: float) -> pd.DataFrame:
-    estimate, terms = fit.estimate, len(fit.design.terms)
+    estimate, n_coefficients = fit.estimate, len(fit.design.terms)
     theta, uncertainty, directions = estimate.optimum.theta, estimate.uncertainty, _directions(estimate)
     variances = [estimate.space.index(one.name) for one in estimate.space.spatial if one.name.startswith("variance")]
     steps = _MOST_IN_VARIANCE / np.abs(directions[:, variances]).max(axis=1, initial=_MOST_IN_VARIANCE / _STEP)
@@ -168,9 +168,12 @@ def _table(fit: FitRecord, level: float) -> pd.DataFrame:
             along = (up - down) / (2 * steps)
             # The effect is nearly a linear combination of the coefficients, so its interval takes that
             # combination's degrees of freedom and its allowance for estimating the spatial parameters.
-            contrast = np.linalg.lstsq(directions, along)[0][:terms]
+            contrast = np.linalg.lstsq(directions, along)[0][:n_coefficients]
             (widened,), (df,) = uncertainty.errors_of(contrast[None])
-            error, plain = np.linalg.norm(along), np.sqrt(contrast @ uncertainty.covariance[:terms, :terms] @ contrast)
+            error, plain = (
+                np.linalg.norm(along),
+                np.sqrt(contrast @ uncertainty.covariance[:n_coefficients, :n_coefficients] @ contrast),
+            )
             scale = max(error * widened / max(plain, 1e-300), 1e-300)
             margin, p_value = critical_value(level, df) * scale, 2 * special.stdtr(df, -abs(values[0]) / scale)
             rows[label] = change, values[0], error, values[0] - margin, values[0] + margin, p_value

@@ -15,9 +15,9 @@ def smooth_curves(fit: FitRecord) -> dict[str, pd.DataFrame]:
 
 def _curve(fit: FitRecord, smooth: Smooth) -> pd.DataFrame:
     covariate, values, X = fit.design.smooth_curve(smooth.name)
-    contrasts, terms = X @ fit.arrangement.basis, X.shape[1]
-    mean = contrasts @ fit.estimate.optimum.theta[:terms]
-    covariance = fit.estimate.uncertainty.covariance[:terms, :terms]
+    contrasts, n_coefficients = X @ fit.arrangement.basis, X.shape[1]
+    mean = contrasts @ fit.estimate.optimum.theta[:n_coefficients]
+    covariance = fit.estimate.uncertainty.covariance[:n_coefficients, :n_coefficients]
     error = margin = np.full(len(mean), np.inf)
     if np.all(np.isfinite(covariance)):
         error = np.sqrt(np.einsum("ij,ij->i", contrasts @ covariance, contrasts))

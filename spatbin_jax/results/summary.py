@@ -42,11 +42,11 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     facts["Std errors"] = errors
     facts["Checks"] = checks.verdict
     if uncertainty.draws is not None:
-        mixing, terms = {name: estimate.details[name] for name in ("r_hat", "ess")}, len(coefficients)
+        mixing, n_coefficients = {name: estimate.details[name] for name in ("r_hat", "ess")}, len(coefficients)
         coefficients = coefficients.drop(columns="p_value").assign(
-            **{name: one[:terms] for name, one in mixing.items()}
+            **{name: one[:n_coefficients] for name, one in mixing.items()}
         )
-        spatial = spatial.assign(**{name: one[terms:] for name, one in mixing.items()})
+        spatial = spatial.assign(**{name: one[n_coefficients:] for name, one in mixing.items()})
     tables = {"Coefficients": coefficients, "Spatial": spatial}
     notes = [f"Failed check, {one.name}: {one.finding} {one.remedy}" for one in checks.failures]
     if fit.design.structure.groupings:

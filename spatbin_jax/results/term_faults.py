@@ -7,7 +7,7 @@ import numpy as np
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.latent.groups import Group
+from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.smooths import smooths_table
 from spatbin_jax.results.varying import covariate_of

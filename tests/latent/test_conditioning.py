@@ -8,7 +8,8 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.patches import Patches
-from spatbin_jax.latent import conditioning, factors, kernels
+from spatbin_jax.latent.layout import kernels
+from spatbin_jax.latent.posterior import conditioning, factors
 from tests.support import XY, lattice, survey
 
 TABLE = survey(1000, spread=0.05)
@@ -37,7 +38,7 @@ def test_a_large_fit_that_has_no_factors_finds_them(fit, monkeypatch):
 
 
 def test_nothing_after_the_fit_solves_for_the_factors_again(fit, monkeypatch):
-    for owner, name in ((kernels, "block_terms"), (factors, "_solved"), (conditioning, "_matched")):
+    for owner, name in ((kernels, "block_contributions"), (factors, "_solved"), (conditioning, "_matched")):
         monkeypatch.delattr(owner, name)
     assert fit.residuals().std() == pytest.approx(1, abs=0.1) and fit.check()["dependence"].passed
 

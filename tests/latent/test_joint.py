@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import coarse_to_fine
-from spatbin_jax.latent import joint, parameter_sets
+from spatbin_jax.latent.posterior import joint, parameter_sets
 from tests.results.saved.make import new_sites
 from tests.support import XY
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import spatbin_jax as sb
-from spatbin_jax.latent import batches, layouts
+from spatbin_jax.latent.fitting import layouts
+from spatbin_jax.latent.layout import batches
 from tests.support import XY, survey
 
 

@@ -6,13 +6,13 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax.geometry.halving import halving_order, levels
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent import layouts
-from spatbin_jax.latent.data import by_unit
-from spatbin_jax.latent.engine import Engine
-from spatbin_jax.latent.ep import EP
-from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.links import LOGIT, PROBIT
-from spatbin_jax.latent.merging import ERROR, Tree
+from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.approximations.ep import EP
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.fitting import layouts
+from spatbin_jax.latent.layout.data import by_unit
+from spatbin_jax.latent.layout.merging import ERROR, Tree
+from spatbin_jax.latent.observations.links import LOGIT, PROBIT
 from tests.support import XY, central_difference
 
 

@@ -5,7 +5,7 @@ import warnings
 import pytest
 
 import spatbin_jax as sb
-from spatbin_jax.latent.methods import Size, automatic
+from spatbin_jax.latent.fitting.methods import Size, automatic
 from tests.support import field, quick_fit
 
 TABLE = field()

@@ -9,10 +9,10 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping, Structure, Varying
-from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.groups import Group
-from spatbin_jax.latent.links import LOGIT, PROBIT
-from spatbin_jax.latent.placement import lies_together
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.layout.placement import lies_together
+from spatbin_jax.latent.observations.links import LOGIT, PROBIT
 from spatbin_jax.latent.regression import LatentRegression
 from tests.support import central_difference
 

@@ -7,8 +7,8 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
-from spatbin_jax.latent import placement
-from spatbin_jax.latent.batches import Batches
+from spatbin_jax.latent.layout import placement
+from spatbin_jax.latent.layout.batches import Batches
 from tests.support import XY
 
 FORMULA = "k ~ a + (1 | g)"
@@ -33,7 +33,11 @@ def both(request, table):
 
 def test_the_estimates_and_errors_agree(both):
     dense, penalised = both
-    assert not dense.estimate.choices.wide and penalised.estimate.choices.wide and penalised.converged
+    assert (
+        not dense.estimate.choices.penalised_groups
+        and penalised.estimate.choices.penalised_groups
+        and penalised.converged
+    )
     assert penalised.loglik == pytest.approx(dense.loglik, abs=0.2)
     assert np.all(np.abs(penalised.params - dense.params) < 0.15 * dense.bse)
     assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
@@ -69,7 +73,7 @@ def test_districts_that_the_field_could_stand_in_for_agree_with_the_dense_fit(ta
     table["k"] += np.random.default_rng(2).binomial(4, special.expit(1.5 * effects[table.g]))
     study = {"coords": XY, "trials": "n", "data": table.assign(n=8)}
     dense, penalised = (sb.fit(FORMULA, model=sb.SpatialLogit(block_size=size), **study) for size in (None, 300))
-    assert penalised.estimate.choices.wide and penalised.converged
+    assert penalised.estimate.choices.penalised_groups and penalised.converged
     assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
     np.testing.assert_allclose(penalised.spatial.std_error, dense.spatial.std_error, rtol=0.1)
 

@@ -11,9 +11,9 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.links import LOGIT
-from spatbin_jax.latent.terms import Term
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.observations.links import LOGIT
 from spatbin_jax.options import POSITIVE
 from tests.support import XY
 

@@ -6,8 +6,8 @@ from scipy.spatial.distance import cdist
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.uncertainty import from_curvature
-from spatbin_jax.latent import draws
-from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.covariance import draws
+from spatbin_jax.latent.covariance.field import Field
 from tests.support import XY, survey
 
 

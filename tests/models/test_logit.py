@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from spatbin_jax.latent.links import LOGIT
+from spatbin_jax.latent.observations.links import LOGIT
 from tests.support import XY, assert_same_fit, central_difference, design, lattice, survey
 
 TABLE = survey(120)

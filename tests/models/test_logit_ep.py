@@ -5,7 +5,7 @@ from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
-from spatbin_jax.latent.links import LOGIT
+from spatbin_jax.latent.observations.links import LOGIT
 from tests.support import XY, central_difference, field, lattice
 
 

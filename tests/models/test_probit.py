@@ -132,7 +132,7 @@ def test_the_pairwise_fit_is_the_maximum_that_scipy_finds(x64):
 
 def test_points_are_raised_until_their_error_is_negligible(monkeypatch, by_genz):
     wanted = by_genz.details["estimate_error"] / 1.5
-    monkeypatch.setattr("spatbin_jax.latent.genz.NEGLIGIBLE", wanted)
+    monkeypatch.setattr("spatbin_jax.latent.approximations.genz.NEGLIGIBLE", wanted)
     found = fit(method="genz")
     assert found.details["points"] > by_genz.details["points"] and found.details["estimate_error"] <= wanted
 

@@ -13,7 +13,9 @@ import pytest
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
 from spatbin_jax.inference import refits
-from spatbin_jax.latent import conditioning, genz, kernels
+from spatbin_jax.latent.approximations import genz
+from spatbin_jax.latent.layout import kernels
+from spatbin_jax.latent.posterior import conditioning
 from tests.support import XY, design, lattice, survey
 
 
@@ -134,10 +136,10 @@ def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
 
         monkeypatch.setattr(owner, name, lowered_too)
 
-    for kernel in ("block_terms", "block_factors", "block_curvatures"):
+    for kernel in ("block_contributions", "block_factors", "block_curvatures"):
         watch(kernels, kernel, 2)
     watch(conditioning, "patch_effects", 2)
-    watch(genz, "batch_terms", 2)
+    watch(genz, "batch_contributions", 2)
     watch(refits, "refit_each", 3)
     monkeypatch.setattr(conditioning, "_ONE_PATCH_UP_TO", 0)
     table = survey(310)

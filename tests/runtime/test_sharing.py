@@ -12,7 +12,7 @@ import threadpoolctl
 
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums
-from spatbin_jax.latent import kernels
+from spatbin_jax.latent.layout import kernels
 from spatbin_jax.runtime import compiling
 from spatbin_jax.runtime.devices import all_devices
 from spatbin_jax.runtime.memory import refuse_past_memory
@@ -27,13 +27,13 @@ class Lowered(Exception):
 
 def lowered_terms(monkeypatch, lower, **options):
     """What `lower(function, arguments)` makes of the first call that a fit makes to its blocks' kernel."""
-    kernel = kernels.block_terms.__wrapped__
+    kernel = kernels.block_contributions.__wrapped__
 
     def stop(loglik, mesh, *arguments):
         assert mesh.size == 2
         raise Lowered(lower(jax.jit(lambda *inputs: kernel(loglik, mesh, *inputs)), arguments))
 
-    monkeypatch.setattr(kernels, "block_terms", stop)
+    monkeypatch.setattr(kernels, "block_contributions", stop)
     with pytest.raises(Lowered) as lowered:
         sb.fit("z ~ a", survey(200), coords=XY, method="blocks", **options)
     return str(lowered.value)

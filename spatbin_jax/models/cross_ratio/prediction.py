@@ -11,9 +11,9 @@ from scipy.spatial import KDTree
 from spatbin_jax.errors import ConvergenceWarning, Message, warn
 from spatbin_jax.inference.estimate import Prediction
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.data import Observed
-from spatbin_jax.latent.ep import EP
-from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.approximations.ep import EP
+from spatbin_jax.latent.layout.data import Observed
+from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.models.cross_ratio.copula import latent_correlation, made_definite, margins
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit

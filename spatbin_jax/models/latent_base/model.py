@@ -14,16 +14,16 @@ from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping, Structure, Varying
-from spatbin_jax.latent.blocks import check_block_options
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.conditioning import NEARLY_DECIDED
-from spatbin_jax.latent.fitter import Fitter
-from spatbin_jax.latent.methods import BLOCK_OPTIONS, METHODS
-from spatbin_jax.latent.overdispersion import overdispersion_p_value
-from spatbin_jax.latent.posterior import Given
-from spatbin_jax.latent.prediction import LatentPredictor
+from spatbin_jax.latent.fitting.fitter import Fitter
+from spatbin_jax.latent.fitting.methods import BLOCK_OPTIONS, METHODS
+from spatbin_jax.latent.layout.blocks import check_block_options
+from spatbin_jax.latent.posterior.conditioning import NEARLY_DECIDED
+from spatbin_jax.latent.posterior.effects import Posterior
+from spatbin_jax.latent.posterior.overdispersion import overdispersion_p_value
+from spatbin_jax.latent.posterior.prediction import LatentPredictor
+from spatbin_jax.latent.posterior.sampled_prediction import SampledPredictor
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.latent.sampled_prediction import SampledPredictor
 from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.options import Domain, check_choice, check_flag
 
@@ -81,14 +81,14 @@ class LatentModel(Model):
 
     def group_effects(self, estimate: Estimate, sites: Sites, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard error of each level's effects, as (levels, columns)."""
-        found = Given(self.regression, estimate, sites).group_effects(grouping)
+        found = Posterior(self.regression, estimate, sites).group_effects(grouping)
         return found.mean.reshape(grouping.levels, -1), found.std_error(estimate).reshape(grouping.levels, -1)
 
     def varying_coefficient(
         self, estimate: Estimate, sites: Sites, varying: Varying, new: Sites, contrast: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Its mean and standard error at the new sites. `contrast` picks its fixed part from the coefficients."""
-        found = Given(self.regression, estimate, sites).varying_coefficient(varying, new, contrast)
+        found = Posterior(self.regression, estimate, sites).varying_coefficient(varying, new, contrast)
         return found.mean, found.std_error(estimate)
 
     def overdispersion(self, estimate: Estimate, sites: Sites) -> float | None:
@@ -100,14 +100,16 @@ class LatentModel(Model):
             return None  # a field that is held wrongly would look like overdispersion
         if np.median(np.bincount(locations(sites.coords)[1], sites.trials)) < _SEVERAL_TRIALS:
             return None
-        return overdispersion_p_value(Given(self.regression, estimate, sites))
+        return overdispersion_p_value(Posterior(self.regression, estimate, sites))
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         choices, unset = estimate.choices, LatentOptions()
         taken = METHODS[choices.method].options + BLOCK_OPTIONS * choices.in_blocks
         given = [name for name in ("accelerate", *BLOCK_OPTIONS) if getattr(self.options, name) != getattr(unset, name)]
         unmerged = self.options.merge and not (
-            choices.in_blocks and choices.method == "ep" and not self.regression.with_wide(choices.wide).terms
+            choices.in_blocks
+            and choices.method == "ep"
+            and not self.regression.with_penalised_groups(choices.penalised_groups).terms
         )
         return [name for name in given if name not in taken] + ["merge"] * bool(unmerged)
 

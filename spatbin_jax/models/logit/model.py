@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.field import Field, grid_option
-from spatbin_jax.latent.links import LOGIT
+from spatbin_jax.latent.covariance.field import Field, grid_option
+from spatbin_jax.latent.observations.links import LOGIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import StudyModel
 

@@ -23,9 +23,9 @@ def for_few_events(
         return found
     # The variance of the events' log rate is about one over the number of independent pockets, and the errors are
     # known only as well as that many pockets can show the dependence.
-    terms, place = space.coefficients, space.index("alpha")
+    n_coefficients, place = space.coefficients, space.index("alpha")
     typical = np.average(sites.X, axis=0, weights=sites.y + 1e-9)
-    pockets = 1 / max(float(typical @ found.covariance[:terms, :terms] @ typical), 1e-12)
+    pockets = 1 / max(float(typical @ found.covariance[:n_coefficients, :n_coefficients] @ typical), 1e-12)
     found = replace(found, df=min(found.df, max(pockets, LEAST_DF)))
     if not space.free[place] or found.undetermined[place] or theta[place] >= _STRONG:
         return found

@@ -14,10 +14,10 @@ from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentChoices
-from spatbin_jax.latent.fitter import check_terms
-from spatbin_jax.latent.notes import describe_field
+from spatbin_jax.latent.fitting.fitter import check_terms
+from spatbin_jax.latent.fitting.notes import describe_field
+from spatbin_jax.latent.fitting.starts import centre_angle
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.latent.starts import centre_angle
 from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors, quick_to_bootstrap
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 

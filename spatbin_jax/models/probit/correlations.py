@@ -9,7 +9,7 @@ from scipy import special
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.field import Field
+from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.numerics.tetrachoric import threshold_covariance
 from spatbin_jax.wording import measure
 

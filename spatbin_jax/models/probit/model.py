@@ -13,9 +13,9 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.field import Field, grid_option
-from spatbin_jax.latent.fitter import check_options
-from spatbin_jax.latent.links import PROBIT
+from spatbin_jax.latent.covariance.field import Field, grid_option
+from spatbin_jax.latent.fitting.fitter import check_options
+from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import StudyModel
 from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options

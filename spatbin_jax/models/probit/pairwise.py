@@ -10,9 +10,9 @@ from jax import Array
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.arrays import check_pairs, checked_sites
 from spatbin_jax.inference.pair_sums import PairChunks, chunk_pairs, pair_sum, pair_sums_by_site
-from spatbin_jax.latent.field import SMOOTHNESS, kernel, scaled_distance
-from spatbin_jax.latent.links import PROBIT
-from spatbin_jax.latent.units import Params
+from spatbin_jax.latent.covariance.field import SMOOTHNESS, kernel, scaled_distance
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.bivariate import log_cdf2
 from spatbin_jax.numerics.normal import log_cdf

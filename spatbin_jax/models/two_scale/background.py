@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.field import Field
-from spatbin_jax.latent.links import LOGIT
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.observations.links import LOGIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import LatentModel
 

@@ -92,13 +92,13 @@ class TwoScale(Model):
         return dict.fromkeys(self._grid_names, REAL) | {"variance": POSITIVE, "range": POSITIVE}
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
-        lattice, terms = lattice_of(sites), sites.X.shape[1]
+        lattice, n_coefficients = lattice_of(sites), sites.X.shape[1]
         kept: TwoScaleChoices | None = settings.kept_choices
         layout, chosen = self._choose(lattice.inside(kept.outline) if kept else lattice, sites.y, kept)
         on_grid = layout.on_grid(lattice.cells.positions)
-        if terms and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
+        if n_coefficients and np.linalg.eigvalsh(sites.X[~on_grid].T @ sites.X[~on_grid] / len(sites))[0] < 1e-10:
             raise InputError("A term varies only on the Grid, and covariates act on the Background alone. Drop it.")
-        for_grid, for_background = part_settings(settings, self._grid_names, terms)
+        for_grid, for_background = part_settings(settings, self._grid_names, n_coefficients)
         grid = estimate_grid(layout, sites.y, self._grid_names, for_grid)
         found = join(self._background.estimate(sites[~on_grid], for_background), *grid)
         corner = lattice.coordinates(min(map(tuple, lattice.cells.positions[on_grid])))  # type: ignore[arg-type]

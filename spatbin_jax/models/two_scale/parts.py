@@ -32,7 +32,7 @@ def background_params(params: Mapping[str, Any]) -> dict[str, Any]:
     return {"beta": beta, "variance": params["variance"], "range": params["range"]}
 
 
-def part_settings(settings: Settings, grid_names: list[str], terms: int) -> tuple[Settings, Settings]:
+def part_settings(settings: Settings, grid_names: list[str], n_coefficients: int) -> tuple[Settings, Settings]:
     """For the Grid, and for the Background."""
 
     def part(on_grid: bool) -> Settings:
@@ -42,7 +42,7 @@ def part_settings(settings: Settings, grid_names: list[str], terms: int) -> tupl
         )
         near = settings.near
         if near is not None:
-            near = near[np.isin(np.arange(len(near)), terms + np.arange(len(grid_names))) == on_grid]
+            near = near[np.isin(np.arange(len(near)), n_coefficients + np.arange(len(grid_names))) == on_grid]
         refit = settings.refit and Refit(None if on_grid else settings.refit.choices.background, near)
         return replace(settings, fixed=fixed, initial=initial, refit=refit)
 
@@ -50,9 +50,9 @@ def part_settings(settings: Settings, grid_names: list[str], terms: int) -> tupl
 
 
 def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncertainty) -> Estimate:
-    terms, first, errors = background.space.coefficients, background.optimum, background.uncertainty
+    n_coefficients, first, errors = background.space.coefficients, background.optimum, background.uncertainty
     size = len(first.theta)
-    order = np.r_[:terms, size : size + len(optimum.theta), terms:size]
+    order = np.r_[:n_coefficients, size : size + len(optimum.theta), n_coefficients:size]
 
     def both(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         return np.r_[one, other][order] if one.ndim == 1 else block_diag(one, other)[np.ix_(order, order)]
@@ -77,7 +77,7 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
         sensitivity=errors.sensitivity,
         recentring=errors.recentring,
     )
-    space = Space(terms, (*grid.spatial, *background.space.spatial))
+    space = Space(n_coefficients, (*grid.spatial, *background.space.spatial))
     kind = f"the Background's {background.kind}, plus the Grid's log pseudolikelihood"
     details = {**background.details, "background_loglik": first.value, "grid_loglik": optimum.value}
     return Estimate(background.method, kind, True, space, joint, spread, background.notes, details, background.choices)
@@ -85,11 +85,11 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
 
 def background_estimate(estimate: Estimate, grid_size: int) -> Estimate:
     """As much of the Background's own fit as prediction needs."""
-    terms = estimate.space.coefficients
-    own = np.r_[:terms, terms + grid_size : len(estimate.optimum.theta)]
+    n_coefficients = estimate.space.coefficients
+    own = np.r_[:n_coefficients, n_coefficients + grid_size : len(estimate.optimum.theta)]
     return replace(
         estimate,
-        space=Space(terms, estimate.space.spatial[grid_size:]),
+        space=Space(n_coefficients, estimate.space.spatial[grid_size:]),
         choices=estimate.choices.background,
         optimum=replace(estimate.optimum, theta=estimate.optimum.theta[own]),
         uncertainty=replace(estimate.uncertainty, covariance=estimate.uncertainty.covariance[np.ix_(own, own)]),

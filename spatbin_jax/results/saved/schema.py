@@ -18,7 +18,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.latent.choices import LatentChoices, RowFactors, WideEffects
+from spatbin_jax.latent.choices import LatentChoices, PenalisedEffects, RowFactors
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
@@ -85,8 +85,8 @@ _LATENT = Shape(
     points="points",
     knots="knots",
     neighbours="neighbours",
-    wide="wide",
-    wide_effects=("wide_effects", Shape(WideEffects, mean="mean", slope="slope", covariance="covariance")),
+    wide="penalised_groups",
+    wide_effects=("penalised_effects", Shape(PenalisedEffects, mean="mean", slope="slope", covariance="covariance")),
     factors=("factors", Shape(RowFactors, precision="precision", shift="shift", cells="cells")),
 )
 _CHOICES = {
@@ -167,14 +167,14 @@ def fields_from(document: Mapping[str, Any]) -> dict[str, Any]:
 
 def _check_sizes(parts: Mapping[str, Any]) -> None:
     arrangement, estimate, source = parts["arrangement"], parts["estimate"], parts["source"]
-    sites, n, terms = arrangement.sites, len(parts["index"]), estimate.space.coefficients
-    size, optimum, uncertainty = terms + len(estimate.space.spatial), estimate.optimum, estimate.uncertainty
+    sites, n, n_coefficients = arrangement.sites, len(parts["index"]), estimate.space.coefficients
+    size, optimum, uncertainty = n_coefficients + len(estimate.space.spatial), estimate.optimum, estimate.uncertainty
     wanted: list[Any] = [
         ((n,), sites.y, sites.trials, sites.offset, arrangement.order, source.kept[source.kept]),
-        ((n, terms), sites.X),
+        ((n, n_coefficients), sites.X),
         ((n, 2), source.coords),
         ((n, 2 + parts["design"].lonlat), sites.coords),
-        ((terms, terms), arrangement.basis),
+        ((n_coefficients, n_coefficients), arrangement.basis),
         ((size,), optimum.theta, optimum.gradient, uncertainty.centre, uncertainty.undetermined),
         ((size, size), optimum.information, uncertainty.covariance),
     ]

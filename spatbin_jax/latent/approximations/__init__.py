@@ -1,0 +1,1 @@
+"""Ways to integrate the latent effect out of the likelihood."""

@@ -1,0 +1,80 @@
+"""A link, a covariance and an approximation, put together as a likelihood."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.layout.data import Observed, Responses
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.links import Link
+from spatbin_jax.numerics.posterior import Factorised
+
+
+class Conditioned(NamedTuple):
+    posterior: Factorised
+    factors: Array
+    settled: Array
+
+
+class Approximation(ABC):
+    """A way to replace each trial's likelihood by a normal factor exp(νf - τf²/2) in its latent value f.
+
+    `factors` is the (2, entries) array of τ and ν. The trials of one entry share theirs.
+    """
+
+    @abstractmethod
+    def cold(self, data: Responses) -> np.ndarray:
+        """A start for its iteration that knows nothing."""
+
+    @abstractmethod
+    def evidence(
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array, tolerance: Any
+    ) -> tuple[Array, Array]:
+        """The log-likelihood, which is NaN if the iteration does not settle; and the next start.
+
+        A `tolerance` lets the iteration stop short of full precision.
+        """
+
+    @abstractmethod
+    def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
+        """The latent effect given the responses."""
+
+    @abstractmethod
+    def factors(self, observed: Observed, warm: Array) -> Array:
+        """Those that a start from `evidence` stands for."""
+
+    @abstractmethod
+    def matched(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        """The next factors, if these give each entry's latent value this mean and variance."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    link: Link
+    covariance: Term
+    approximation: Approximation
+
+    def __call__(self, params: Params, data: Responses, warm: Array) -> tuple[Array, Array]:
+        """The dense log-likelihood, and the next warm start."""
+        value, warm = self.evidence(params, self.matrix(params, data), data, warm)
+        return value + data.constant, warm
+
+    def matrix(self, params: Params, data: Responses) -> Array:
+        return self.covariance.matrix(params, data.inputs, data.inputs)
+
+    def evidence(
+        self, params: Params, covariance: Array, data: Responses, warm: Array, tolerance: Any = None
+    ) -> tuple[Array, Array]:
+        observed = data.observed(params)
+        if "extent" in data.inputs:
+            observed = observed._replace(hidden=observed.at(self.covariance.hidden(params, data.inputs)))
+        return self.approximation.evidence(self.link, params, covariance, observed, warm, tolerance)
+
+    def conditioned(self, params: Params, data: Responses, warm: Array) -> Conditioned:
+        return self.approximation.condition(self.link, params, self.matrix(params, data), data.observed(params), warm)

@@ -1,0 +1,136 @@
+"""Expectation propagation, for any link."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spatbin_jax.latent.approximations.engine import Approximation, Conditioned
+from spatbin_jax.latent.layout.data import Observed, Responses
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.links import Link, Logit
+from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors, usable
+from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
+from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior
+
+_MOST_STEPS = 200
+
+# Enough for prediction; an optimiser needs far more.
+_ROUGH = 1e-3
+
+
+class _Given(NamedTuple):
+    link: Link
+    covariance: Array
+    observed: Observed
+    noise: Array
+
+
+def _finest(like: Array) -> float:
+    return max(1e-7, 1000 * float(jnp.finfo(like.dtype).eps))
+
+
+def _given(link: Link, params: Params, covariance: Array, observed: Observed) -> _Given:
+    noise = jnp.asarray(link.noise(params) + observed.hidden, observed.sign.dtype)
+    return _Given(link, covariance, observed._replace(hidden=None), noise)
+
+
+def _cavity(factors: Array, found: Moments | Factorised, observed: Observed) -> Cavity:
+    return cavities(factors, observed.at(found.mean), observed.at(found.variance))
+
+
+def _tilted(cavity: Cavity, given: _Given) -> tuple[Array, Array, Array]:
+    """The log-chance of each entry's outcome given the others, its slope in the mean, and minus its curvature."""
+    link, _, observed, noise = given
+    value, slope, curvature = link.smoothed(observed.sign * (observed.predictor + cavity.mean), noise + cavity.variance)
+    return value, observed.sign * slope, curvature
+
+
+def _matched(cavity: Cavity, given: _Given) -> Array:
+    return jnp.where(given.observed.times > 0, matched_factors(cavity, *_tilted(cavity, given)[1:]), 0)
+
+
+def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any = moments) -> Step:
+    _, covariance, observed, noise = given
+    factors = usable(factors)
+    found = solve(covariance, *observed.by_unit(factors, len(covariance)))
+    spread = jnp.maximum(observed.at(found.variance) + noise, least_spread)
+    # The more trials an entry has, the more finely it places the latent value, and the finer its factor must be.
+    fineness = jnp.sqrt(jnp.clip(observed.times / 100, 1, 1e6)) if factors.dtype == jnp.float64 else 1
+    proposal = _matched(_cavity(factors, found, observed), given)
+    return Step(proposal, fineness * jnp.stack([spread, jnp.sqrt(spread)]), found)
+
+
+def _recentred(factors: Array, by: Array) -> Array:
+    """The same factors, as functions of the latent value plus `by`."""
+    return jnp.stack([factors[0], factors[1] + factors[0] * by])
+
+
+@jax.custom_jvp
+def _log_evidence(given: _Given, factors: Array, found: Moments | Factorised) -> Array:
+    observed = given.observed
+    (precision, shift), cavity = factors, _cavity(factors, found, observed)
+    growth = 1 + precision * cavity.variance
+    # Twice the logarithm of the cavity's expectation of its normal factor, which that of the true one replaces.
+    normal = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth - jnp.log(
+        growth
+    )
+    exact = _tilted(cavity, given)[0]
+    return observed.times @ (exact + (shift * observed.at(found.mean) - normal) / 2) - found.half_log_det
+
+
+@_log_evidence.defjvp
+def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The evidence is stationary in the factors, so their movement matters only to higher derivatives.
+    given, change = primals[0], tangents[0]
+    factors, found = implicit(_step, *primals[1:], given)
+    observed = given.observed
+    # At the fixed point a normal factor has the slope of the true one that it stands for. The true one's own slope
+    # would multiply what is left of the iteration's error by the number of trials.
+    slope, cavity = factors[1] - factors[0] * observed.at(found.mean), _cavity(factors, found, observed)
+    curvature = factors[0] * (1 - factors[0] * observed.at(found.variance))
+    by_noise = given.link.by_noise(observed.predictor + cavity.mean, given.noise + cavity.variance, slope, curvature)
+    moved = slope * change.observed.predictor + by_noise * change.noise
+    return _log_evidence(*primals), jnp.sum(found.by_covariance() * change.covariance) + observed.times @ moved
+
+
+@dataclass(frozen=True)
+class Propagation(Approximation):
+    """A warm start holds the factors as functions of the whole predictor, so that it suits other coefficients too."""
+
+    def cold(self, data: Responses) -> np.ndarray:
+        return np.zeros((2, *data.sign.shape), data.sign.dtype)
+
+    def evidence(
+        self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array, tolerance: Any
+    ) -> tuple[Array, Array]:
+        given = _given(link, params, covariance, observed)
+        held, warm = lax.stop_gradient((given, warm))
+        tolerance = _finest(warm) if tolerance is None else jnp.maximum(tolerance, _finest(warm))
+        # Under a faint field the factors hardly move the latent values, but they still give the gradient.
+        least = 0.1 if isinstance(link, Logit) else 0.0
+        prior = Cavity(jnp.zeros_like(warm[0]), held.observed.at(jnp.diag(held.covariance)))
+        start = lax.cond(jnp.any(warm), lambda: self.factors(held.observed, warm), lambda: _matched(prior, held))
+        solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
+        value = _log_evidence(given, usable(solution.x), solution.extra)
+        settled = solution.residual < jnp.maximum(100 * _finest(warm), tolerance)
+        return value * jnp.where(settled, 1, jnp.nan), _recentred(usable(solution.following), held.observed.predictor)
+
+    def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
+        given = lax.stop_gradient(_given(link, params, covariance, observed))
+        solution = iterate(lambda factors: _step(factors, given, solve=posterior), warm, _ROUGH, _MOST_STEPS, DAMPING)
+        return Conditioned(solution.extra, usable(solution.x), solution.residual <= _ROUGH)
+
+    def factors(self, observed: Observed, warm: Array) -> Array:
+        return _recentred(warm, -observed.predictor)
+
+    def matched(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        return _matched(cavities(factors, mean, variance), _given(link, params, variance, observed))
+
+
+EP = Propagation()

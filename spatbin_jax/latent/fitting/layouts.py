@@ -1,0 +1,145 @@
+"""Laying the data out for a likelihood: dense, in blocks, or merged into cells and then in blocks."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from spatbin_jax.errors import ConvergenceWarning, Message, warn
+from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.regression import Independence, outcomes
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.choices import LatentChoices, LatentOptions
+from spatbin_jax.latent.covariance.field import practical_range
+from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
+from spatbin_jax.latent.fitting.penalised import PenalisedObjective
+from spatbin_jax.latent.fitting.penalty import Prior
+from spatbin_jax.latent.layout.batches import Batches
+from spatbin_jax.latent.layout.blocks import in_blocks, one_block
+from spatbin_jax.latent.layout.data import by_unit
+from spatbin_jax.latent.layout.merging import Tree
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.links import Probit
+from spatbin_jax.latent.posterior.effects import with_group_columns
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.memory import refuse_past_memory
+
+# Past these many locations, or these many coefficients, expectation propagation searches leanly.
+_LEAN_UNITS, _LEAN_TERMS = 1200, 20
+
+# Merging costs a few units of log-likelihood. Up to this many locations, more neighbours are as cheap and cost less.
+_MERGED_FROM = 4000
+
+# With more trials than this at a location, the likelihood can have ridges that need every digit.
+_MOST_ROUGH_TRIALS = 1000
+
+_TRIALS_FOR_A_START = 5
+
+
+class Layouts:
+    """The layouts of one data set."""
+
+    def __init__(
+        self, model: LatentRegression, options: LatentOptions, sites: Sites, plain: Independence, precision: str
+    ) -> None:
+        self.model, self.options, self.sites, self.plain, self.precision = model, options, sites, plain, precision
+        self.data = by_unit(sites, model.covariance.inputs)
+        self.trials = np.bincount(self.data.which, self.data.times)
+
+    def is_large(self, choices: LatentChoices) -> bool:
+        return choices.method == "ep" and choices.in_blocks and self.data.units > _LEAN_UNITS
+
+    def may_merge(self, choices: LatentChoices) -> bool:
+        options = self.options
+        if options.merge is None:
+            # Cells for one of several scales would hide the finer ones from the search.
+            chosen = self.model.terms or options.block_size or options.block_neighbors or self.sites.separate_scales
+            return self.is_large(choices) and self.data.units > _MERGED_FROM and not chosen
+        return (
+            options.merge
+            and self.data.units >= 8
+            and choices.method == "ep"
+            and choices.in_blocks
+            and not self.model.terms
+        )
+
+    @cached_property
+    def _ordinary(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's score in ordinary regression, and the variance of that score."""
+        sign, predictor = self.data.sign, self.data.observed({"beta": self.plain.beta}).predictor
+        if not isinstance(self.model.link, Probit):
+            miss = special.expit(-sign * predictor)
+            return sign * miss, miss * (1 - miss)
+        hit, miss = (np.sqrt(2 / np.pi) / special.erfcx(side * predictor / np.sqrt(2)) for side in (-sign, sign))
+        return sign * hit, hit * miss
+
+    @property
+    def nugget_from_repeats(self) -> dict[str, float]:
+        """A start for the probit's nugget, if locations have enough trials to show how alike their own are."""
+        if self.model.field.size != "nugget" or self.model.terms or np.median(self.trials) < _TRIALS_FOR_A_START:
+            return {}
+        (score, weight), which, times = self._ordinary, self.data.which, self.data.times
+        # Two trials' scores have a covariance of about their latent correlation times the product of their weights.
+        products, expected = (np.sum(np.bincount(which, times * one) ** 2) - times @ one**2 for one in (score, weight))
+        return {"nugget": float(np.clip(1 - products / expected, 0.3, 0.97))}
+
+    @cached_property
+    def _tree(self) -> Tree:
+        progress.report("Looking at the scales of variation")
+        return Tree(self.data)
+
+    @cached_property
+    def pilot(self) -> tuple[dict[str, float], float]:
+        """A rough field, as the model's parameters; and the factor by which it scales up an entry's precision."""
+        variance, length = self._tree.pilot(*self._ordinary)
+        found = {"range": length * practical_range(0.5) / practical_range(self.model.field.stated or 1.0)}
+        found |= {"smoothness": 1.0} if self.model.field.stated is None else {}
+        if isinstance(self.model.link, Probit):
+            nugget = float(np.clip(1 - variance, 0.03, 0.95)) if self.model.field.size == "nugget" else 0.03
+            return found | {"nugget": nugget}, 1 / nugget
+        # The field flattens the marginal logits, which hides some of its variance. At even odds the first form holds.
+        # For rare events the second does, since a probability is then the exponential of its logit.
+        rarity = 1 - 4 * float(np.mean(self._ordinary[1]))
+        even, rare = variance / max(1 - 0.35 * variance, 0.1), np.log1p(variance)
+        return found | {"variance": float(min((1 - rarity) * even + rarity * rare, 10))}, 1.0
+
+    def cells(self, params: Params, precision: np.ndarray | None = None) -> np.ndarray | None:
+        """Each row's merged cell, for these parameters and each entry's precision, which by default is the pilot's."""
+        precision = self._ordinary[1] * self.pilot[1] if precision is None else precision
+        if (of_units := self._tree.cut(self.model.field, params, precision)) is None:
+            return None
+        found = np.empty(len(self.sites), np.int32)
+        found[outcomes(self.sites.y, self.sites.trials).row] = of_units[self.data.which]
+        return found
+
+    def batches(self, choices: LatentChoices, cells: np.ndarray | None) -> Batches:
+        if not choices.in_blocks:
+            refuse_past_memory(choices.method, self.data.units, 12, "method='blocks'")
+            return Batches(one_block(self.data), "float64")
+        if self.precision == "float32" and self.trials.max() > _MOST_ROUGH_TRIALS:
+            message = "A location has {:,.0f} trials. Past {:,}, rounding in float32 spoils the standard errors."
+            warn(
+                Message(message + " Leave out `precision`.", self.trials.max(), _MOST_ROUGH_TRIALS), ConvergenceWarning
+            )
+        progress.report("Making blocks")
+        data = self.data if cells is None else by_unit(self.sites, (), cells)
+        neighbours = self.options.block_neighbors or choices.neighbours
+        return Batches(in_blocks(data, self.options.block_size, neighbours), self.precision)
+
+    def objective(self, choices: LatentChoices, batches: Batches, space: Space) -> LatentObjective:
+        model, trials, engine = self.model, self.trials, self.model.engine(choices.method)
+        weight = float(np.average(self._ordinary[1], weights=self.data.times))
+        if model.smooths or model.penalised_groups:
+            prior, n_coefficients = Prior(model, space), space.coefficients
+            inner = LeanObjective(engine, batches, replace(space, coefficients=n_coefficients + prior.size), weight)
+            rows = outcomes(self.sites.y, self.sites.trials).row
+            inner.data = replace(inner.data, X=with_group_columns(model, self.sites.X, self.sites.inputs)[rows])
+            in_data = np.isin([one.name for one in space.spatial], [*model.covariance.domains, *model.link.averaged])
+            u = np.pad(self.plain.beta[n_coefficients:], (0, prior.size - model.penalised_columns))
+            return PenalisedObjective(inner, prior, space, in_data, u)
+        lean = self.is_large(choices) or (choices.method == "ep" and space.coefficients > _LEAN_TERMS)
+        if lean and trials.max() <= _MOST_ROUGH_TRIALS:
+            return LeanObjective(engine, batches, space, weight)
+        return LatentObjective(engine, batches, space)

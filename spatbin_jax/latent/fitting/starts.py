@@ -1,0 +1,35 @@
+"""Where the search for a field's parameters begins."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.latent.fitting.objectives import LatentObjective
+
+
+def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray], float]) -> tuple[Space, np.ndarray]:
+    """Centre the search for a free angle on the best of four directions, since an angle has no natural ends."""
+    if not any(one.name == "angle" and not one.fixed for one in space.spatial):
+        return space, start
+    index = space.index("angle")
+    starts = [np.where(np.arange(len(start)) == index, angle, start) for angle in (0.0, 45.0, 90.0, 135.0)]
+    best = max(starts, key=lambda theta: np.nan_to_num(value_at(theta), nan=-np.inf))
+    return space.having(Parameter("angle", best[index], best[index] - 90, best[index] + 90)), best
+
+
+def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
+    """A smooth field with no nugget is singular to rounding at long ranges, so start where it is not."""
+    start, index = np.clip(start, *space.bounds), space.index("range")
+    while not np.isfinite(objective(start)[0]) and start[index] > space.bounds[0][index] + 0.7:
+        start[index] -= 0.7
+    return start
+
+
+def starting_point(objective: LatentObjective, space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
+    """The space to search and the point to start from. The objective is told of that space's limits."""
+    trial = objective.roughest()
+    start = backed_off(trial, space, start)
+    space, start = centre_angle(space, start, lambda theta: trial(theta)[0])
+    objective.space, objective.bounds, objective.warm = space, space.bounds, trial.warm
+    return space, start

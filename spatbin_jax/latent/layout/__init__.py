@@ -1,0 +1,1 @@
+"""How rows become latent units, blocks and batches, and the compiled work on those."""

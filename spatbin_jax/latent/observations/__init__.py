@@ -1,0 +1,1 @@
+"""What a row's responses say about its latent value."""

@@ -1,0 +1,1 @@
+"""The latent values given the responses: predictions and draws."""

@@ -1,0 +1,206 @@
+"""The latent effect given the responses, which normal factors stand for: from all of them, or patch by patch."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spatbin_jax.geometry.patches import Patches, Shares
+from spatbin_jax.inference.block_sums import Dealer
+from spatbin_jax.inference.structure import TIME
+from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.layout.data import Observed, PaddedRows, Responses, sums_by_unit
+from spatbin_jax.latent.layout.units import Inputs, Params, count_of, lengthened, spatial_part, take
+from spatbin_jax.numerics.lapack import solve_factored, solve_lower
+from spatbin_jax.numerics.posterior import factorise
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
+from spatbin_jax.runtime.devices import dense_bucket, map_over, over_blocks, own_devices
+
+# The units in a patch's core. Data of a few patches are taken as one.
+_CORE, _ONE_PATCH_UP_TO = 48, 512
+
+# Where the field all but decides the responses, only sites near an edge between yes and no say much, and they are few.
+NEARLY_DECIDED = 0.05
+
+# The units in a whole patch: usually; and where the responses are nearly decided, or a location has many times.
+# Refining a factor needs only a rough idea of its neighbours.
+FOR_PREDICTING, FOR_REFINING = (192, 768), (128, 256)
+
+# A patch is factorised for this many new sites at a time, according to how many it has.
+_SITES_AT_ONCE = 64, 512, 2048
+
+_MOST_SWEEPS, _SETTLED, _DAMPING = 8, 1e-4, 0.7
+
+_ENTRIES_AT_ONCE, _IN_FLIGHT, _VALUES_IN_FLIGHT = 16384, 8, 8_000_000
+
+
+class Effect(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray
+    hidden: np.ndarray  # the part of that variance which lies inside a merged cell
+    sensitivity: np.ndarray  # (sites, terms): raising the coefficients lowers the mean by this times their change
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def patch_effects(terms: tuple[Term, Term], mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, 2 + columns): the variance, its hidden part, and the kriged value of each column of sums.
+
+    `terms` are the whole covariance, and the part of it that is wanted.
+    """
+    covariance, wanted = terms
+
+    def one(params: Params, inputs: Any) -> Array:
+        (at, precision, sums, used), new = inputs
+
+        def work() -> Array:
+            root, lower = factorise(covariance.matrix(params, at, at), precision)
+            towards = wanted.matrix(params, new, at) * root
+            solved = solve_lower(lower, jnp.concatenate([towards, sums.T / root]).T).T
+            whitened, values = solved[: len(towards)], solved[len(towards) :]
+            whole = wanted.diagonal(params, new) + jnp.zeros(len(towards))
+            hidden = wanted.hidden(params, new) + jnp.zeros(len(towards))
+            return jnp.column_stack([whole - jnp.sum(whitened**2, axis=1), hidden, whitened @ values.T])
+
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1])))
+
+    return map_over(mesh, one, params, (known, new), over_blocks)
+
+
+@partial(quick_jit, static_argnums=0)
+def _matched(engine: Engine, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array) -> Array:
+    return engine.approximation.matched(engine.link, params, observed, factors, mean, variance)
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def patch_means(covariance: Term, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, columns): the kriged values alone, which cost far less than their variance."""
+
+    def one(params: Params, inputs: Any) -> Array:
+        (at, precision, sums, used), new = inputs
+
+        def work() -> Array:
+            root, lower = factorise(covariance.matrix(params, at, at), precision)
+            return covariance.matrix(params, new, at) @ (root[:, None] * solve_factored(lower, sums / root[:, None]))
+
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), sums.shape[1])))
+
+    return map_over(mesh, one, params, (known, new), over_blocks)
+
+
+def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each job's patch, and its (jobs, width) entries of `shares`, with -1 for padding."""
+    order, counts = np.argsort(shares.patch, kind="stable"), np.bincount(shares.patch)
+    jobs = -(-counts // width)
+    patch = shares.patch[order]
+    place = np.arange(len(order)) - (np.cumsum(counts) - counts)[patch]
+    table = np.full((jobs.sum(), width), -1)
+    table[(np.cumsum(jobs) - jobs)[patch] + place // width, place % width] = order
+    return np.repeat(np.arange(len(jobs)), jobs), table
+
+
+class Conditioner:
+    def __init__(self, engine: Engine, params: Params, inputs: Inputs, patch: tuple[int, int] | None) -> None:
+        """`inputs` are those of the data's units, and `patch` the sizes of a patch, or None for one that holds all."""
+        self.engine, self.params, self.inputs, units = engine, spatial_part(params), inputs, count_of(inputs)
+        decided = engine.link.undecided(params) < NEARLY_DECIDED
+        size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided or TIME in inputs]
+        self.patches = Patches(inputs["position"], _CORE, size, repeats=bool(inputs.keys() - {"position", "extent"}))
+        self.members = self.patches.members
+        if size >= units:
+            self.members = np.pad(self.members, ((0, 0), (0, dense_bucket(units) - units)), constant_values=-1)
+
+    def as_points(self, new: Inputs) -> Inputs:
+        """New sites have no extent, even where the data's units are merged cells."""
+        return {**new, "extent": np.zeros(count_of(new))} if "extent" in self.inputs else new
+
+    def at(self, term: Term, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: Any) -> Effect:
+        """A term at new sites, from each unit's sums of its factors' precision, shift, and precision times design."""
+        return self._effect(term, self.as_points(new), self.patches.shares(new["position"]), precision, shift, design)
+
+    def kriging(self, precision: np.ndarray, shift: np.ndarray, others: np.ndarray) -> Callable[[Inputs], Any]:
+        """A function that gives the latent effect's mean at new sites: for the shift, and for each column of others."""
+        sums, kernel = PaddedRows(others, shift, float), partial(patch_means, self.engine.covariance)
+
+        def kriged(new: Inputs) -> tuple[np.ndarray, np.ndarray]:
+            found = self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums)
+            return found[:, -1], found[:, : others.shape[1]]
+
+        return kriged
+
+    def _effect(
+        self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
+    ) -> Effect:
+        kernel = partial(patch_effects, (self.engine.covariance, term))
+        found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float))
+        return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2 : 2 + design.shape[1]])
+
+    def _blended(self, kernel: Any, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows) -> np.ndarray:
+        """A kernel's result for each site, averaged over the patches that it has shares in."""
+        size, precision = self.members.shape[1], np.append(precision, 0)
+        width = self._sites_at_once(shares)
+        patch, table = _jobs(shares, width)
+        dealer = Dealer.of(own_devices(max(len(self.members), len(patch) // 2) // 2), len(self.members), size)
+        dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
+        found, batches = np.zeros((0, 0)), dealer.batches(np.arange(len(patch)))
+        ahead = int(np.clip(_VALUES_IN_FLIGHT // (dealer.width * (width + size) * sums.width), 2, _IN_FLIGHT))
+
+        def start(jobs: np.ndarray) -> Any:
+            members, sites = self.members[patch[jobs]], take(new, shares.site[table[jobs]])
+            known = take(self.inputs, members), precision[members], sums.take(members), jobs >= 0
+            return kernel(dealer.mesh, self.params, known, sites)
+
+        with blas_threads_for(size):
+            # The devices keep some batches ahead of the host, which adds their results up.
+            running = deque(map(start, batches[:ahead]))
+            for number, jobs in enumerate(batches):
+                progress.report(f"Predicting: {number / len(batches):.0%}")
+                results = np.asarray(running.popleft())
+                running.extend(map(start, batches[number + ahead : number + ahead + 1]))
+                found = found if number else np.empty((len(shares.site) + 1, results.shape[2]))
+                found[np.where(jobs[:, None] >= 0, table[jobs], -1)] = results
+        return sums_by_unit(shares.site, shares.weight, found[:-1])
+
+    def _sites_at_once(self, shares: Shares) -> int:
+        few, some, many = _SITES_AT_ONCE
+        each = len(shares.site) / np.count_nonzero(np.bincount(shares.patch))
+        return few if len(self.members) > 1 and each <= 3 * few else some if each <= 2 * many else many
+
+    def refined(self, data: Responses, predictor: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """A factor from a block has seen only the neighbours that came before. Match it again given those all round."""
+        for _ in range(_MOST_SWEEPS):
+            precision, shift = (np.bincount(data.which, data.times * one) for one in factors)
+            effect = self._effect(
+                self.engine.covariance, self.inputs, self.patches.at_home(), precision, shift, np.zeros((len(shift), 0))
+            )
+            mean, variance, hidden = (
+                one[data.which] for one in (effect.mean, effect.variance - effect.hidden, effect.hidden)
+            )
+            columns = np.array([data.sign, data.times, predictor, *factors, mean, variance, hidden])
+            change = np.hstack([np.asarray(one) for one in self._in_pieces(columns)])[:, : len(predictor)] - factors
+            # Where patches disagree about a sharp factor, its cavity has no variance and the block's factor stands.
+            change[:, ~(np.isfinite(change).all(axis=0) & (change[0] >= -factors[0]))] = 0
+            # The mean square of what each unit's new factors alone would do to its mean and variance, in its scale.
+            push = np.bincount(data.which, data.times * (change[1] - change[0] * mean))
+            spread, sharpened = effect.variance - effect.hidden, np.bincount(data.which, data.times * change[0])
+            moved = np.average(push**2 * spread + (sharpened * spread) ** 2, weights=precision + 1e-300)
+            # Neighbours that nearly always agree all answer the same error at once, and would overshoot together.
+            factors = factors + change * (1 if moved < _SETTLED else _DAMPING)
+            if moved < _SETTLED:
+                break
+        return factors
+
+    def _in_pieces(self, columns: np.ndarray) -> list[Array]:
+        found = []
+        for first in range(0, columns.shape[1], _ENTRIES_AT_ONCE):
+            piece = lengthened(columns[:, first : first + _ENTRIES_AT_ONCE].T, _ENTRIES_AT_ONCE).T.copy()
+            sign, times, predictor, _, _, mean, variance, hidden = piece
+            observed = Observed(None, sign, times, predictor, hidden)
+            found.append(_matched(self.engine, self.params, observed, piece[3:5], mean, variance))
+        return found

@@ -1,0 +1,110 @@
+"""Posterior the responses: the linear predictor at new sites, a group's levels, and a varying coefficient."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from spatbin_jax.geometry.distances import locations
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import Grouping, Varying
+from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.covariance.more_fields import VaryingField
+from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.layout.data import sums_by_unit, units_of
+from spatbin_jax.latent.layout.units import Inputs, count_of, inputs_of, take
+from spatbin_jax.latent.posterior.conditioning import FOR_PREDICTING, Conditioner
+from spatbin_jax.latent.posterior.factors import DENSE_UP_TO, solved_factors
+from spatbin_jax.latent.regression import LatentRegression
+
+# New sites are taken in pieces of at most this many values of their design.
+_MOST_VALUES = 30_000_000
+
+
+class Part(NamedTuple):
+    mean: np.ndarray
+    variance: np.ndarray  # if the coefficients were known
+    contrast: np.ndarray  # (sites, coefficients): how the mean moves with them
+
+    def std_error(self, estimate: Estimate) -> np.ndarray:
+        return np.sqrt(self.variance + estimate.uncertainty.errors_of(self.contrast)[0] ** 2)
+
+
+def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs) -> Any:
+    """The design, followed by the columns of the penalised groups' levels."""
+    return (
+        sparse.hstack([X, *(one.design(inputs) for one in model.penalised_groups)], format="csr")
+        if model.penalised_groups
+        else X
+    )
+
+
+class Posterior:
+    """A fit, conditioned on the responses at `sites`."""
+
+    def __init__(self, model: LatentRegression, estimate: Estimate, sites: Sites) -> None:
+        choices, self.estimate, self.sites = estimate.choices, estimate, sites
+        self.model = model = model.with_penalised_groups(choices.penalised_groups)
+        engine, self.penalised_effects = model.engine(choices.method), choices.penalised_effects
+        design, self.coefficients = with_group_columns(model, sites.X, sites.inputs), estimate.params["beta"]
+        if self.penalised_effects:
+            self.coefficients = np.r_[self.coefficients, self.penalised_effects.mean]
+        rest = design @ self.coefficients - sites.X @ estimate.params["beta"]
+        precision, shift, cells = choices.factors or solved_factors(engine, estimate, sites, rest)
+        inputs, which = units_of(sites, model.covariance.inputs, cells)
+        self.row_precision, self.unit_of_row = precision, which
+        self.sums = np.bincount(which, precision), np.bincount(which, shift), sums_by_unit(which, precision, design)
+        dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
+        self.conditioner = Conditioner(engine, estimate.params, inputs, None if dense else FOR_PREDICTING)
+
+    def _part(self, term: Term, at: Inputs, design: Any) -> Part:
+        """Of `term` at these inputs, plus this design times the coefficients and the penalised groups' effects."""
+        pieces, n_coefficients = [], self.estimate.space.coefficients
+        for rows in np.array_split(np.arange(count_of(at)), 1 + count_of(at) * design.shape[1] // _MOST_VALUES):
+            effect = self.conditioner.at(term, take(at, rows), *self.sums)
+            mean, contrast = design[rows] @ self.coefficients + effect.mean, design[rows] - effect.sensitivity
+            variance, (contrast, by_level) = effect.variance, np.hsplit(np.asarray(contrast), [n_coefficients])
+            if self.penalised_effects:
+                variance = variance + np.einsum("ij,ij->i", by_level @ self.penalised_effects.covariance, by_level)
+                contrast = contrast + by_level @ self.penalised_effects.slope
+            pieces.append((mean, variance, contrast))
+        return Part(*map(np.concatenate, zip(*pieces, strict=True)))
+
+    def predictor(self, new: Sites) -> Part:
+        model, params = self.model, self.estimate.params
+        at = inputs_of(new, model.covariance.inputs, self.sites)
+        found = self._part(model.covariance, at, with_group_columns(model, new.X, new.inputs))
+        variance = found.variance
+        for group in model.penalised_groups:
+            unseen = new.inputs[group.grouping.codes] >= group.grouping.levels
+            variance = variance + unseen * model.scaled(group).diagonal(params, new.inputs)
+        return Part(found.mean + new.offset, variance, found.contrast)
+
+    def group_effects(self, grouping: Grouping) -> Part:
+        """Level by level, with a level's columns side by side."""
+        group, width = Group(grouping), len(grouping.columns)
+        if self.penalised_effects and group in self.model.penalised_groups:
+            before = self.model.penalised_groups[: self.model.penalised_groups.index(group)]
+            first = sum(one.grouping.levels * len(one.grouping.columns) for one in before)
+            own = slice(first, first + grouping.levels * width)
+            return Part(
+                self.penalised_effects.mean[own],
+                np.diag(self.penalised_effects.covariance)[own],
+                self.penalised_effects.slope[own],
+            )
+        # A level is looked for among the data around its first site.
+        codes, rows = self.sites.inputs[grouping.codes], np.zeros(grouping.levels, np.int64)
+        firsts = locations(codes[:, None])[0]
+        rows[codes[firsts]] = firsts
+        at = {"position": inputs_of(self.sites, ())["position"][np.repeat(rows, width)]}
+        at[grouping.codes] = np.repeat(np.arange(grouping.levels), width)
+        if grouping.values:
+            at[grouping.values] = np.tile(np.eye(width), (grouping.levels, 1))
+        return self._part(self.model.scaled(group), at, sparse.csr_array((count_of(at), len(self.coefficients))))
+
+    def varying_coefficient(self, varying: Varying, new: Sites, contrast: np.ndarray) -> Part:
+        (term,) = (one for one in self.model.terms if isinstance(one, VaryingField) and one.varying == varying)
+        at = inputs_of(new, (), self.sites) | {varying.values: np.ones(len(new.coords))}
+        fixed = np.pad(contrast, (0, len(self.coefficients) - len(contrast)))
+        return self._part(self.model.scaled(term), at, np.broadcast_to(fixed, (len(new.coords), len(fixed))))
