@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from spatbin_jax import likelihoods, mvn, plots
+from spatbin_jax import likelihoods, mvn, plots, priors
 from spatbin_jax.api import cross_validate, extremal_dependence, fit, lorelogram, simulate, spatial_odds_ratio
 from spatbin_jax.data import read_table
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
@@ -41,6 +41,7 @@ __all__ = [
     "lorelogram",
     "mvn",
     "plots",
+    "priors",
     "read_table",
     "simulate",
     "spatial_odds_ratio",

@@ -16,6 +16,7 @@ from spatbin_jax.faces import ExtremalDependence, Lorelogram, SpatialOddsRatio, 
 from spatbin_jax.fit import CrossValidation, Fit
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
+from spatbin_jax.inference.priors import Prior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
@@ -34,6 +35,19 @@ def _check_model(model: Any) -> None:
     if not isinstance(model, Model):
         choices = ", ".join(f"sb.{kind.__name__}()" for kind in MODELS.values())
         raise InputError(f"model must be one of {choices}, with the brackets, not {model!r}.")
+
+
+def _uses_priors(model: Model, method: str, priors: Any) -> bool:
+    if priors and not isinstance(priors, bool | Mapping):
+        raise InputError(Message("`priors` must be True, False, or a dict by parameter, not {!r}.", priors))
+    if not model.takes_priors(method):
+        if priors:
+            message = "`priors` are for method='mcmc', and for the probit, logit and two-scale models unless by pairs."
+            raise InputError(Message(message + " Leave them out of this fit."))
+        return False
+    if method == "mcmc" and priors is False:
+        warn(Message("MCMC cannot do without priors, so priors=False was not used. It has its defaults."), UserWarning)
+    return bool(priors) or method == "mcmc" or (method == "auto" and priors is not False)
 
 
 def fit(
@@ -59,7 +73,7 @@ def fit(
     chains: int = 4,
     warmup: int = 300,
     draws: int = 750,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | bool | None = None,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
     precision: str = "float64",
@@ -89,7 +103,10 @@ def fit(
         replicates: the number of data sets that "bootstrap" (100) or "simulation" (200) draws.
         points: for "genz", a fixed number of quasi-random points; by default as many as are needed.
         chains, warmup, draws: for "mcmc", the number of chains and the iterations of each.
-        priors: for "mcmc", NumPyro distributions by spatial parameter, and "beta" for the coefficients.
+        priors: left out, the probit, the logit and the two-scale Background get weak priors under "auto", and a named
+            method other than "mcmc" gets none. True or False turns them on or off. A dict replaces some, by spatial
+            parameter, with `sb.priors.pc_sd`, `sb.priors.pc_range` or NumPyro distributions. The key "beta" is for the
+            coefficients.
         optimizer: an optax optimiser to use in place of L-BFGS.
         max_steps: the most steps that the optimiser may take.
         precision: for "blocks" and "pairwise", "float32" computes each term in that, and their sum in float64.
@@ -102,8 +119,6 @@ def fit(
         integer_from(20).check("replicates", replicates)
     for name, least, value in (("chains", 2, chains), ("warmup", 20, warmup), ("draws", 20, draws)):
         integer_from(least).check(name, value)
-    if priors and method != "mcmc":
-        raise InputError(Message("`priors` are for method='mcmc'."))
     check_choice("precision", precision, ("float64", "float32"))
     if precision == "float32" and method not in ("blocks", "pairwise"):
         raise InputError(Message("precision='float32' is for method='blocks' or method='pairwise'. Name one of them."))
@@ -112,9 +127,22 @@ def fit(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
     settings = Settings(
-        method, dict(fixed or {}), seed, std_errors, replicates, optimizer, max_steps, points, dict(start or {})
+        method=method,
+        fixed=dict(fixed or {}),
+        seed=seed,
+        std_errors=std_errors,
+        replicates=replicates,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        points=points,
+        initial=dict(start or {}),
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        use_priors=_uses_priors(model, method, priors),
+        priors=dict(priors) if isinstance(priors, Mapping) else {},
+        precision=precision,
     )
-    settings = replace(settings, chains=chains, warmup=warmup, draws=draws, priors=priors or {}, precision=precision)
     with showing(progress), computing():
         report("Reading the data")
         roles: dict[str, Any] = {"trials": trials, "offset": offset, "time": time}
@@ -131,8 +159,9 @@ def fit(
     warn_of_unused_options(model, settings, estimate)
     if estimate.optimum.failure:
         warn(Message(estimate.optimum.failure), ConvergenceWarning)
-    # The optimiser and the priors are objects that cannot be saved. Only the priors' names are kept.
-    settings = replace(settings, optimizer=None, priors=dict.fromkeys(settings.priors))
+    # The optimiser and NumPyro's distributions are objects that cannot be saved. Only the latter's names are kept.
+    kept = {name: prior if isinstance(prior, Prior) else None for name, prior in settings.priors.items()}
+    settings = replace(settings, optimizer=None, priors=kept)
     return Fit(model, design, arrangement, estimate, settings, index, source)
 
 

@@ -69,12 +69,12 @@ class Fit(FitRecord):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for each coefficient being zero. After MCMC, twice the smaller posterior tail."""
+        """Two-sided, for each coefficient being zero. With priors, twice the smaller posterior tail."""
         return coefficients.p_values(self)
 
     @property
     def df(self) -> pd.Series:
-        """The degrees of freedom of each coefficient's t interval."""
+        """The degrees of freedom of each coefficient's t interval. With priors none is used, and they are infinite."""
         return coefficients.degrees_of_freedom(self)
 
     def cov_params(self) -> pd.DataFrame:
@@ -251,7 +251,8 @@ class Fit(FitRecord):
     def plot(self, kind: str = "overview") -> Any:
         """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals".
 
-        With such terms in the formula, also "smooths" and "groups".
+        With such terms in the formula, also "smooths" and "groups". With priors, "priors" sets each spatial
+        parameter's prior beside its posterior.
         """
         return fit_figure(self, kind)
 

@@ -153,6 +153,9 @@ def assumptions(
 def fitting(
     *,
     method: Annotated[str, Option(metavar="NAME", help="One of the model's methods.")] = "auto",
+    priors: Annotated[
+        bool | None, Option(help="Weak priors on the spatial parameters; by default on, unless a --method is named.")
+    ] = None,
     chains: Annotated[int, Option(help="The number of chains.")] = 4,
     warmup: Annotated[int, Option(help="Warm-up iterations in each chain.")] = 300,
     draws: Annotated[int, Option(help="Draws kept from each chain.")] = 750,
@@ -171,6 +174,7 @@ def fitting(
 ) -> dict[str, Any]:
     return {
         "method": method,
+        "priors": priors,
         "chains": chains,
         "warmup": warmup,
         "draws": draws,

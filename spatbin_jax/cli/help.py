@@ -14,7 +14,7 @@ _SHARED = {
     "Time, for the probit and the logit": "time temporal",
     "Pairs and knots": "max_distance neighbors pair_weights knots nearest",
     "Blocks, for large data": "block_size block_neighbors block_method merge",
-    "Fitting": "method start fixed max_steps points accelerate precision",
+    "Fitting": "method priors start fixed max_steps points accelerate precision",
     "Standard errors": "std_errors replicates",
     "MCMC": "chains warmup draws",
     "Reading the file": "sheet decimal encoding separator header_row missing",

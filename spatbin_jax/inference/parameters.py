@@ -1,12 +1,14 @@
 """The vector that the optimiser moves: coefficients, then dependence parameters on their working scales."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from spatbin_jax.inference.priors import CoefficientPrior, Prior
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Parameter:
     upper: float = np.inf
     log: bool = False
     hidden: bool = False  # from the user's table of parameters
+    prior: Prior | None = None  # only while a fit is made
 
     @property
     def fixed(self) -> bool:
@@ -46,6 +49,15 @@ class Space:
 
     coefficients: int
     spatial: tuple[Parameter, ...]
+    coefficient_prior: CoefficientPrior | None = None
+
+    @property
+    def has_priors(self) -> bool:
+        return self.coefficient_prior is not None or any(one.prior is not None for one in self.spatial)
+
+    def without_priors(self) -> "Space":
+        """For a finished fit, which can be saved. The priors may hold objects that cannot."""
+        return Space(self.coefficients, tuple(replace(one, prior=None) for one in self.spatial))
 
     def index(self, name: str) -> int:
         return self.coefficients + [parameter.name for parameter in self.spatial].index(name)
@@ -55,7 +67,7 @@ class Space:
 
     def having(self, changed: Parameter) -> "Space":
         """With this parameter in the place of the one of its name."""
-        return Space(self.coefficients, tuple(changed if one.name == changed.name else one for one in self.spatial))
+        return replace(self, spatial=tuple(changed if one.name == changed.name else one for one in self.spatial))
 
     def start(self, beta: np.ndarray) -> np.ndarray:
         return np.r_[beta, [one.working(np.clip(one.start, one.lower, one.upper)) for one in self.spatial]]

@@ -65,7 +65,9 @@ def best_on_grid(fit: Callable[[Settings], Estimate], settings: Settings, name: 
     counted = best.uncertainty.effective_parameters + 1
     return replace(
         best,
-        uncertainty=replace(best.uncertainty, intervals={name: tuple(ends)}, effective_parameters=counted),
+        uncertainty=replace(
+            best.uncertainty, intervals={**best.uncertainty.intervals, name: tuple(ends)}, effective_parameters=counted
+        ),
         notes=(*best.notes, note),
         details={**best.details, f"{name}_grid": np.array(grid), f"{name}_profile": heights},
     )

@@ -102,7 +102,8 @@ def marginal_prediction(
 class Pointwise(NamedTuple):
     """The `Margin` of a model in which a site's marginal probability rests on its own predictor alone."""
 
-    probability: Callable[[np.ndarray], np.ndarray]
+    # Of the predictor. That of a latent model also takes a variance by which the predictor is uncertain.
+    probability: Callable[..., np.ndarray]
     weights: np.ndarray
 
     def average(self, predictor: np.ndarray) -> float:

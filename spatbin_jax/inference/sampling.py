@@ -11,12 +11,14 @@ from jax import Array, lax
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Columns, Estimate, LatentDraws, Wanted
+from spatbin_jax.inference.given_priors import check_coefficient_prior, spatial_priors
 from spatbin_jax.inference.mcmc import diagnostics, run_nuts
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.priors import NumPyroPrior, Prior, distribution_in_words, priors_in_words
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.options import REAL, Domain
+from spatbin_jax.options import Domain
 from spatbin_jax.runtime import progress
 
 _WORST_R_HAT, _LEAST_SIZE = 1.05, 100
@@ -27,84 +29,53 @@ _LATENT_DRAWS, _BATCH = 800, 256
 class Hierarchy:
     space: Space
     domains: Mapping[str, Domain]
-    priors: Mapping[str, tuple[Any, ...]]  # a NumPyro distribution's name and arguments, for each spatial parameter
+    # A NumPyro distribution's name and arguments, for each spatial parameter that has no prior in the space.
+    priors: Mapping[str, tuple[Any, ...]]
     beta: np.ndarray  # where the coefficients start
     latent: np.ndarray  # where the unconstrained latent variables start
     # From params and those variables: the conditional log-likelihood, their log prior, and what prediction needs.
     terms: Callable[[dict[str, Any], Array], tuple[Array, Array, Array]]
-
-
-def _spread(hierarchy: Hierarchy) -> float:
-    """Of the default prior on coefficients: wider where an offset or the link puts them far from zero."""
-    return max(5.0, 2 * float(np.abs(hierarchy.beta).max(initial=0)))
-
-
-def _spans(prior: Any, domain: Domain, everywhere: bool) -> bool:
-    """Whether a prior keeps to a domain, or if it must, covers the whole line."""
-    from numpyro.distributions import biject_to
-
-    if everywhere:
-        return all(np.all(prior.support(jnp.full(prior.shape(), end))) for end in (-1e9, 1e9))
-    return all(domain.holds(end) for end in biject_to(prior.support)(jnp.array([-3.0, 3.0])).tolist())
+    spread: float = np.inf  # of the default normal prior on the coefficients, which is flat if this is infinite
+    unit: str = ""  # of distances
 
 
 def _priors(hierarchy: Hierarchy, settings: Settings) -> tuple[dict[str, Any], str]:
-    """The prior of each free parameter, and a sentence that states them."""
+    """The prior of each free spatial parameter, and a sentence that states those and the coefficients'."""
     from numpyro import distributions
 
-    free = [one.name for one in hierarchy.space.spatial if not one.fixed]
-    priors = {name: getattr(distributions, hierarchy.priors[name][0])(*hierarchy.priors[name][1:]) for name in free}
-    for name, prior in settings.priors.items():
-        if name not in ("beta", *free) or not isinstance(prior, distributions.Distribution):
-            raise InputError(f"`priors` takes NumPyro distributions for beta, {', '.join(free)}; not {name}={prior!r}.")
-        shapes = [(), (hierarchy.space.coefficients,)] if name == "beta" else [()]
-        if prior.batch_shape + prior.event_shape not in shapes:
-            raise InputError(f"The prior for {name} must have shape {' or '.join(map(str, shapes))}.")
-        domain = REAL if name == "beta" else hierarchy.domains[name]
-        if not _spans(prior, domain, everywhere=name == "beta"):
-            raise InputError(f"The prior for {name} must be over its values, each {domain.words}.")
-        priors[name] = prior
+    def default(name: str) -> Prior:
+        kind, *arguments = hierarchy.priors[name]
+        return NumPyroPrior(getattr(distributions, kind)(*arguments))
 
-    def words(prior: Any) -> str:
-        values = (np.ravel(getattr(prior, name, np.nan)) for name in prior.arg_constraints)
-        return f"{type(prior).__name__}({', '.join('/'.join(f'{one:.3g}' for one in value) for value in values)})"
-
-    stated = [f"{name} ~ {words(prior)}" for name, prior in priors.items()]
-    if "beta" not in priors:
-        stated.insert(0, f"Normal(0, {_spread(hierarchy):.3g}) on the coefficients of the orthonormalised design")
-    return priors, f"Priors: {'; '.join(stated)}."
+    defaults = {one.name: one.prior or default(one.name) for one in hierarchy.space.spatial if not one.fixed}
+    priors: dict[str, Any] = spatial_priors(defaults, settings.priors, hierarchy.domains)
+    coefficients = None
+    if "beta" in settings.priors:
+        check_coefficient_prior(settings.priors["beta"], hierarchy.space.coefficients)
+        coefficients = f"beta ~ {distribution_in_words(settings.priors['beta'])}"
+    elif np.isfinite(hierarchy.spread):
+        coefficients = f"Normal(0, {hierarchy.spread:.3g}) on the coefficients of the orthonormalised design"
+    return priors, priors_in_words(priors, coefficients, hierarchy.unit)
 
 
 def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Estimate:
-    from numpyro.distributions import biject_to
-
     if settings.std_errors != "auto" or settings.near is not None:
         raise InputError("Method 'mcmc' gives posterior intervals, so it has no std_errors and no profile likelihood.")
-    space, (priors, stated), n_coefficients = (
-        hierarchy.space,
-        _priors(hierarchy, settings),
-        hierarchy.space.coefficients,
-    )
-    free = [one for one in space.spatial if not one.fixed]
-    transforms, basis = [biject_to(priors[one.name].support) for one in free], settings.basis
-    basis = np.eye(n_coefficients) if basis is None else basis
+    space, n_coefficients = hierarchy.space, hierarchy.space.coefficients
+    priors, stated = _priors(hierarchy, settings)
+    basis = np.eye(n_coefficients) if settings.basis is None else settings.basis
 
     def unpack(position: Array) -> tuple[dict[str, Any], Array, Array]:
-        beta = position[:n_coefficients]
-        prior = (
-            priors["beta"].log_prob(basis @ beta).sum()
-            if "beta" in priors
-            else -beta @ beta / (2 * _spread(hierarchy) ** 2)
-        )
+        beta, spatial, latent = jnp.split(position, [n_coefficients, n_coefficients + len(priors)])
+        if "beta" in settings.priors:
+            total = settings.priors["beta"].log_prob(basis @ beta).sum()
+        else:
+            total = -beta @ beta / (2 * hierarchy.spread**2)
         params = {"beta": beta} | {one.name: one.lower for one in space.spatial if one.fixed}
-        for one, transform, value in zip(
-            free, transforms, position[n_coefficients : n_coefficients + len(free)], strict=True
-        ):
-            params[one.name] = transform(value)
-            prior += priors[one.name].log_prob(params[one.name]) + transform.log_abs_det_jacobian(
-                value, params[one.name]
-            )
-        return params, prior, position[n_coefficients + len(free) :]
+        for (name, prior), unbounded in zip(priors.items(), spatial, strict=True):
+            params[name] = prior.natural(unbounded, jnp)
+            total += prior.log_density(unbounded, jnp)
+        return params, total, latent
 
     def log_density(position: Array) -> Array:
         params, prior, latent = unpack(position)
@@ -116,10 +87,8 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
         spatial = [jnp.log(params[one.name]) if one.log else params[one.name] for one in space.spatial]
         return jnp.concatenate([params["beta"], jnp.array(spatial)]), loglik, kept
 
-    inside = [
-        np.nan_to_num(transform.inv(one.start), posinf=0, neginf=0)
-        for one, transform in zip(free, transforms, strict=True)
-    ]
+    starts = [prior.unbounded(jnp.float64(space.parameter(name).start), jnp) for name, prior in priors.items()]
+    inside = np.nan_to_num(starts, posinf=0, neginf=0)
     centre = np.r_[hierarchy.beta, inside, hierarchy.latent]
     chains = run_nuts(log_density, centre, settings.chains, settings.warmup, settings.draws, settings.seed)
     theta, loglik, latent = jax.device_get(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.errors import InputError
+from spatbin_jax.inference.log_prior import plus_log_prior
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import MAX_STEPS, Optimum, maximise
 from spatbin_jax.inference.parameters import Parameter, Space
@@ -37,7 +38,8 @@ class Settings:
     chains: int = 4
     warmup: int = 300
     draws: int = 750
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    use_priors: bool = False
+    priors: Mapping[str, Any] = field(default_factory=dict)  # those that replace the defaults
     basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
     precision: str = "float64"
     refit: Refit | None = None
@@ -65,7 +67,7 @@ class Settings:
         if self.near is not None:
             options["tolerance"] = 1e-3
         options |= {"optimizer": self.optimizer, "max_steps": self.max_steps}
-        return maximise(objective, np.clip(start, *space.bounds), space.bounds, **options)
+        return maximise(plus_log_prior(objective, space), np.clip(start, *space.bounds), space.bounds, **options)
 
     def maximise_from(self, objective: Objective, space: Space, starts: list[np.ndarray]) -> list[Optimum]:
         """A maximum from each start, the best first. The first start wins ties."""
@@ -79,6 +81,7 @@ class Settings:
         chosen = np.arange(len(start)) == space.index("range")
         starts = [np.clip(np.where(chosen, np.log(one), start), *space.bounds) for one in ranges]
         possible = [one for one in (start, *starts) if np.isfinite(objective(one)[0])]
+        objective = plus_log_prior(objective, space)
         peaks = [maximise(objective, one, space.bounds, tolerance=0.1, max_steps=50) for one in possible]
         return max(peaks, key=lambda one: one.value).theta if peaks else start
 

@@ -45,6 +45,24 @@ class Uncertainty:
             variance = variance * np.exp(np.clip(along(self.recentring) / np.maximum(variance, 1e-300), 0, 1))
         return np.sqrt(variance), df
 
+    def averaged_covariance(self, n_coefficients: int) -> np.ndarray:
+        """The coefficients' covariance, grown to that of the t distributions of `errors_of`.
+
+        A normal of that variance has very nearly the same 95% interval.
+        """
+        covariance = self.covariance[:n_coefficients, :n_coefficients]
+        if self.sensitivity is None or self.recentring is None or not np.all(np.isfinite(covariance)):
+            return covariance
+        values, vectors = np.linalg.eigh(covariance)
+        root = vectors * np.sqrt(values.clip(0))
+        whitener = np.linalg.pinv(root)
+        values, vectors = np.linalg.eigh(whitener @ self.recentring @ whitener.T)
+        recentred = root @ (vectors * np.exp(values.clip(0, 1) / 2) @ vectors.T)
+        changes = whitener @ self.sensitivity @ whitener.T
+        doubts, vectors = np.linalg.eigh(np.sum(changes @ changes, axis=0))
+        root = recentred @ vectors / np.sqrt(1 - doubts.clip(0, 2 / LEAST_DF))
+        return root @ root.T
+
 
 def _to_set_aside(direction: np.ndarray, bounded: np.ndarray, on_limit: np.ndarray) -> int:
     """Which parameter to call undetermined, when the likelihood is flat along this direction.

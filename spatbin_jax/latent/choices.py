@@ -49,7 +49,7 @@ class LatentChoices:
     knots: np.ndarray | None = None  # at which MCMC sampled the field, in local axes
     neighbours: int = 32  # that a block is given, unless the user says
     factors: RowFactors | None = None  # at the estimate
-    penalised_groups: tuple[
-        int, ...
-    ] = ()  # the places, among the model's terms, of groups that are penalised coefficients
+    penalised_groups: tuple[int, ...] = ()  # their places among the model's terms
     penalised_effects: PenalisedEffects | None = None
+    # A probit that was saved in format 1 or 2 keeps its intervals, which took the nugget to be larger by this much.
+    added_noise: float = 0.0

@@ -1,18 +1,21 @@
 """What a latent model assumes: a link, a Matérn field, any other terms of the covariance, and any smooths."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.priors import Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Smooth, Structure
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.covariance.local_noise import LocalNoise
 from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
-from spatbin_jax.latent.covariance.terms import Scaled, Term
+from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term
 from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.latent.layout.units import Params, inputs_of
 from spatbin_jax.latent.observations.links import Link, Probit
@@ -20,7 +23,7 @@ from spatbin_jax.latent.observations.links import Link, Probit
 
 @dataclass(frozen=True)
 class LatentRegression:
-    """`penalised_groups` are groups that the fitter has moved out of `terms`, to fit them as penalised coefficients."""
+    """The fitter moves `penalised_groups` out of `terms`, to fit their levels as penalised coefficients."""
 
     link: Link
     field: Field
@@ -55,16 +58,15 @@ class LatentRegression:
     def covariance(self) -> Term:
         return self.scaled(sum(self.terms, start=self.field) if self.terms else self.field)
 
+    @property
+    def local_noise(self) -> LocalNoise:
+        others = [term for term in self.terms if "position" in term.inputs]
+        return LocalNoise(self.link, self.scaled(sum(others, start=self.field) if others else self.field))
+
     def with_penalised_groups(self, places: tuple[int, ...]) -> "LatentRegression":
         """With the groups at these places among the terms moved to `penalised_groups`."""
-        penalised_groups = tuple(
-            term for place, term in enumerate(self.terms) if place in places and isinstance(term, Group)
-        )
-        return replace(
-            self,
-            terms=tuple(term for term in self.terms if term not in penalised_groups),
-            penalised_groups=penalised_groups,
-        )
+        moved = tuple(term for place, term in enumerate(self.terms) if place in places and isinstance(term, Group))
+        return replace(self, terms=tuple(term for term in self.terms if term not in moved), penalised_groups=moved)
 
     def engine(self, method: str) -> Engine:
         return Engine(self.link, self.covariance, METHODS[method].approximation)
@@ -76,12 +78,18 @@ class LatentRegression:
         spatial = *self.field.parameters(sites, reach), *others
         return settings.space(sites.X.shape[1] - self.penalised_columns, spatial)
 
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        """The defaults, on the logit's scale."""
+        terms = (self.field, *self.terms)
+        found = {name: prior for term in terms for name, prior in term.priors(sites, fixed).items()}
+        return found | {one.parameter: SdPrior(LARGE_SD, TAIL) for one in self.smooths}
+
     def simulate(self, params: Params, sites: Sites, count: int, rng: np.random.Generator) -> np.ndarray:
         effect = self.covariance.draw(params, inputs_of(sites, self.covariance.inputs), count, rng)
         chance = self.link.probability(params, sites.predictor(params["beta"]) + effect, 0)
         return rng.binomial(sites.trials.astype(int), chance)
 
-    def marginal(self, params: Params, sites: Sites, predictor: np.ndarray) -> np.ndarray:
-        """Each site's probability given no responses, at other values of its linear predictor."""
+    def marginal(self, params: Params, sites: Sites, predictor: np.ndarray, doubt: Any = 0.0) -> np.ndarray:
+        """Each site's probability given no responses, if its predictor has this mean and the variance `doubt`."""
         variance = self.covariance.diagonal(params, inputs_of(sites, self.covariance.inputs))
-        return self.link.probability(params, predictor, variance)
+        return self.link.probability(params, predictor, variance + doubt)

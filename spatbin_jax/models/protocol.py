@@ -72,6 +72,9 @@ class Model(ABC):
         """A model in which a site has a probability of its own, behind its responses, overrides this."""
         return _WithoutLatentProbability(self, estimate, sites)
 
+    def takes_priors(self, method: str) -> bool:
+        return method == "mcmc"
+
     def with_structure(self, structure: Structure) -> "Model":
         """This model, for a study with these groups, smooths, times and varying coefficients."""
         if structure:
@@ -84,7 +87,7 @@ class Model(ABC):
     def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
         """The estimate as `predict` needs it, when it is to be given only these rows of the fitted sites."""
         # MCMC's draws of the latent variables have seen every response, so the point estimate stands in for them.
-        return replace(estimate, latent_draws=None)
+        return replace(estimate, latent_draws=None, mixture=None)
 
     def trial_spread(self, estimate: Estimate, sites: Sites, new: Sites) -> np.ndarray | None:
         """The standard deviation, on the probit scale, of the probability that a new site's trials share.

@@ -10,6 +10,7 @@ from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
 from spatbin_jax.plots.groups import groups_figure
 from spatbin_jax.plots.maps import draw_responses, draw_values
+from spatbin_jax.plots.priors import priors_figure
 from spatbin_jax.plots.smooths import smooths_figure
 from spatbin_jax.plots.style import BLUE, panels
 from spatbin_jax.results.dependence import fitted_dependence
@@ -41,7 +42,12 @@ def _residuals(fit: FitRecord) -> Any:
 
 
 def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
-    whole_figures = {"residuals": _residuals, "smooths": smooths_figure, "groups": groups_figure}
+    whole_figures = {
+        "residuals": _residuals,
+        "smooths": smooths_figure,
+        "groups": groups_figure,
+        "priors": priors_figure,
+    }
     check_choice("The kind of plot", kind, ("overview", "data", "dependence", *whole_figures))
     if kind in whole_figures:
         return whole_figures[kind](fit)

@@ -17,6 +17,7 @@ from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
+from spatbin_jax.plots.priors import shown_priors
 from spatbin_jax.results.checks import Checks
 from spatbin_jax.results.display import printable
 from spatbin_jax.results.effects import effects_summary
@@ -61,6 +62,9 @@ def _maps_by_time(fit: FitRecord) -> Any:
 
 def _term_sections(fit: FitRecord) -> Sections:
     structure, sections = fit.design.structure, dict[str, tuple[str, Callable[[], Any]]]()
+    if shown_priors(fit):
+        guide = "Where the posterior is much like the prior, the data have said little of that parameter."
+        sections["Priors"] = guide, partial(fit_figure, fit, "priors")
     if structure.smooths:
         guide = "Each curve is centred on zero. One effective degree of freedom (edf) is a straight line."
         sections["Smooths"] = guide, partial(fit_figure, fit, "smooths")

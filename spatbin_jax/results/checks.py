@@ -19,6 +19,7 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.display import wrapped
+from spatbin_jax.results.prior_faults import on_ridge, resting_on_priors
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.replicas import Replicas, replicas
 from spatbin_jax.results.term_faults import Fault, term_faults
@@ -94,8 +95,12 @@ def run_checks(fit: FitRecord) -> Checks:
     estimate, sites = fit.estimate, fit.arrangement.sites
     faults = term_faults(fit)
     explained = {name for fault in faults for name in fault.explains}
-    search = _convergence(estimate), _curvature(estimate, explained), _bounds(estimate, explained)
-    terms = [_terms(faults)] if fit.design.structure else []
+    # A named method may have been chosen for its estimator, so priors are not the only remedy offered.
+    could_have_priors = fit.model.takes_priors(fit.settings.method) and not fit.settings.use_priors
+    offer = "Fit with priors=True. Or else: " if could_have_priors else ""
+    search = _convergence(estimate), _curvature(estimate, explained, offer), _bounds(estimate, explained, offer)
+    terms = [_priors(estimate)] if estimate.learned else []
+    terms += [_terms(faults)] if fit.design.structure else []
     terms += [_close_pairs(estimate, sites)] if "deciding_pairs" in estimate.details else []
     with computing():
         p_value = fit.model.overdispersion(estimate, sites) if isinstance(fit.model, LatentModel) else None
@@ -116,21 +121,29 @@ def _convergence(estimate: Estimate) -> Check:
     return Check("convergence", True, "The chains have mixed." if sampled else "The optimiser converged.")
 
 
-def _curvature(estimate: Estimate, explained: set[str]) -> Check:
+def _curvature(estimate: Estimate, explained: set[str], offer: str) -> Check:
     uncertainty, n_coefficients = estimate.uncertainty, estimate.space.coefficients
     if uncertainty.draws is not None:
         return Check("curvature", None, "Posterior intervals do not rest on it.")
     if uncertainty.undetermined[:n_coefficients].any() or not np.all(np.isfinite(uncertainty.covariance)):
         finding = "The objective has no clear peak in the coefficients, so they have no standard errors."
         return Check("curvature", False, finding, "Remove terms, or hold the spatial parameters with `fixed`.")
+    if offer and on_ridge(estimate):
+        finding = (
+            "The data can hardly tell the field from the logit's own noise, so the variance and the coefficients can "
+            "grow together. The coefficients' errors and p-values are then too large."
+        )
+        return Check("curvature", False, finding, f"{offer}Use SpatialProbit, or hold the variance with `fixed`.")
     undetermined = _spatial_names(estimate, uncertainty.undetermined)
     if flat := [name for name in undetermined if name not in explained]:
         finding = f"The data do not determine {' or '.join(flat)}: the interval is all that was searched."
-        return Check("curvature", False, finding, "Do not interpret it; hold it with `fixed`, or simplify the model.")
+        return Check(
+            "curvature", False, finding, f"{offer}Do not interpret it; hold it with `fixed`, or simplify the model."
+        )
     return Check("curvature", True, f"The objective falls away in every direction{_EXCEPT * bool(undetermined)}.")
 
 
-def _bounds(estimate: Estimate, explained: set[str]) -> Check:
+def _bounds(estimate: Estimate, explained: set[str], offer: str) -> Check:
     if estimate.uncertainty.draws is not None:
         return Check("bounds", None, "Posterior intervals keep to the priors' limits.")
     touching = Box(*estimate.space.bounds).touching(estimate.optimum.theta) & ~estimate.uncertainty.undetermined
@@ -138,9 +151,23 @@ def _bounds(estimate: Estimate, explained: set[str]) -> Check:
     if names := [name for name in on_limits if name not in explained]:
         finding = f"The estimate of {' and '.join(names)} is at a limit of the search, so its interval is rough."
         return Check(
-            "bounds", False, finding, "Hold it at other values with `fixed`, and see if your conclusions last."
+            "bounds", False, finding, f"{offer}Hold it at other values with `fixed`, and see if your conclusions last."
         )
     return Check("bounds", True, f"No estimate is on a limit of the search{_EXCEPT * bool(on_limits)}.")
+
+
+def _priors(estimate: Estimate) -> Check:
+    vague, pulled = resting_on_priors(estimate)
+    if not (vague or pulled):
+        return Check("priors", True, "The data say more of each spatial parameter than its prior does.")
+    findings, remedies = [], []
+    if vague:
+        findings.append(f"The data say less of {' and '.join(vague)} than the prior does.")
+        remedies.append("Do not report that as a finding. The other intervals allow for the doubt.")
+    if pulled:
+        findings.append(f"The prior holds {' and '.join(pulled)} far from where the data alone would.")
+    remedies.append("See plot('priors'), and whether other `priors` change your conclusions.")
+    return Check("priors", False, " ".join(findings), " ".join(remedies))
 
 
 def _range(estimate: Estimate, sites: Sites) -> Check:

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from spatbin_jax.inference.regression import critical_value
-from spatbin_jax.latent.fitting.vague_scale import scale_interval
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.saved.old_intervals import stretch
 
 
 def estimates(fit: FitRecord) -> pd.Series:
@@ -40,6 +40,8 @@ def p_values(fit: FitRecord) -> pd.Series:
     if (draws := _coefficient_draws(fit)) is not None:
         smaller_tail = np.minimum(np.mean(draws > 0, axis=(0, 1)), np.mean(draws < 0, axis=(0, 1)))
         return _by_term(fit, 2 * smaller_tail, "p_value")
+    if (mixture := fit.estimate.mixture) is not None and _has_errors(fit):
+        return _by_term(fit, mixture.of(_basis(fit)).p_values, "p_value")
     scale, df = _t_scale_and_df(fit)
     return _by_term(fit, 2 * special.stdtr(df, -np.abs(estimates(fit) / scale)), "p_value")
 
@@ -49,9 +51,12 @@ def intervals(fit: FitRecord, alpha: float = 0.05) -> pd.DataFrame:
     if (draws := _coefficient_draws(fit)) is not None:
         ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=(0, 1))
         return pd.DataFrame(ends.T, index=_terms(fit), columns=["lower", "upper"])
+    if (mixture := fit.estimate.mixture) is not None and _has_errors(fit):
+        lower, upper = mixture.of(_basis(fit)).interval(1 - alpha)
+        return pd.DataFrame({"lower": lower, "upper": upper}, _terms(fit))
     scale, df = _t_scale_and_df(fit)
     centre, margin = estimates(fit), critical_value(1 - alpha, df) * scale
-    factors = scale_interval(fit.estimate, 1 - alpha)
+    factors = stretch(fit.estimate, 1 - alpha)
     lower, upper = np.outer(centre - margin, factors).min(axis=1), np.outer(centre + margin, factors).max(axis=1)
     return pd.DataFrame({"lower": lower, "upper": upper}, _terms(fit))
 
@@ -71,10 +76,14 @@ def _coefficient_draws(fit: FitRecord) -> np.ndarray | None:
     return None if draws is None else draws[..., : len(fit.design.terms)] @ _basis(fit).T
 
 
+def _has_errors(fit: FitRecord) -> bool:
+    return bool(np.all(np.isfinite(standard_errors(fit))))
+
+
 def _t_scale_and_df(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
     """The scale can exceed the standard error, since it allows for the spatial parameters being estimated."""
     errors = standard_errors(fit).to_numpy()
-    if not np.all(np.isfinite(errors)):
+    if not _has_errors(fit) or fit.estimate.mixture is not None:
         return errors, np.full(len(errors), np.inf)
     return fit.estimate.uncertainty.errors_of(_basis(fit))
 

@@ -5,7 +5,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.structure import Grouping
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.results.record import FitRecord
@@ -26,12 +25,13 @@ def _effects(fit: FitRecord, name: str, groupings: list[Grouping]) -> pd.DataFra
     model = cast(LatentModel, fit.model)  # no other kind takes groups
     with showing(None), computing():
         found = [model.group_effects(fit.estimate, fit.arrangement.sites, one) for one in groupings]
-    mean, error = (np.hstack(parts).ravel() for parts in zip(*found, strict=True))
+    levels = groupings[0].levels
+    parts = [np.reshape([one.mean, one.std, *one.interval(0.95)], (4, levels, -1)) for one in found]
+    table = np.concatenate(parts, axis=2).reshape(4, -1).T
     index = pd.Index(fit.design.group_levels(name), name="level")
     if (columns := [column for one in groupings for column in one.columns]) != ["Intercept"]:
         index = pd.MultiIndex.from_product([index, columns], names=["level", "term"])
-    margin = critical_value(0.95, np.inf) * error
-    return pd.DataFrame({"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}, index)
+    return pd.DataFrame(table, index, columns=["estimate", "std_error", "lower", "upper"])
 
 
 def groups_table(fit: FitRecord) -> pd.DataFrame:

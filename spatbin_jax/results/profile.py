@@ -1,6 +1,6 @@
 """The profile likelihood of a spatial parameter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.profile import Profiler, profile_interval
@@ -47,14 +47,23 @@ class ProfileRecord:
 
 def profile(fit: FitRecord, name: str, values: Any, level: float) -> ProfileRecord:
     LEVEL.check("level", level)
+    check_choice("The parameter to profile", name, list(fit.model.domains))
+    sites, estimate, settings = fit.arrangement.sites, fit.estimate, fit.settings
     with showing(None), computing():
-        return _trace(fit.model, fit.arrangement.sites, fit.estimate, fit.settings, name, values, level)
+        if estimate.mixture is not None and not (values is None and f"{name}_profile" in estimate.details):
+            # A profile shows what the data alone say, so it falls from the likelihood's own maximum.
+            mode = {one.name: estimate.params[one.name] for one in estimate.space.spatial}
+            settings = replace(settings, use_priors=False, priors={}, initial=mode)
+            estimate = fit.model.estimate(sites, settings)
+            if failure := estimate.optimum.failure:
+                message = "A profile leaves the priors out, and without them the fit did not converge. {}"
+                warn(Message(message, Message(failure)), ConvergenceWarning)
+        return _trace(fit.model, sites, estimate, settings, name, values, level)
 
 
 def _trace(
     model: Model, sites: Sites, estimate: Estimate, settings: Settings, name: str, values: Any, level: float
 ) -> ProfileRecord:
-    check_choice("The parameter to profile", name, list(model.domains))
     space, uncertainty = estimate.space, estimate.uncertainty
     index = space.index(name)
     parameter, centre = space.spatial[index - space.coefficients], estimate.optimum.theta[index]

@@ -27,12 +27,15 @@ class FitRecord:
 
     @property
     def loglik(self) -> float:
-        """The maximised objective; the summary says of which kind."""
+        """The log-likelihood at the estimate, without any priors. The summary says of which kind it is."""
         return self.estimate.optimum.value
 
     @property
     def criterion(self) -> float:
-        """AIC; or with sandwich errors, -2 loglik + 2 tr(J H⁻¹). The summary names which. Lower is better."""
+        """AIC; or with sandwich errors, -2 loglik + 2 tr(J H⁻¹). The summary names which. Lower is better.
+
+        Under priors it is the same formula at the posterior's mode, so compare it only among fits that have them.
+        """
         return float(2 * self.estimate.uncertainty.effective_parameters - 2 * self.loglik)
 
     @property

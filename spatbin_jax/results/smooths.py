@@ -18,11 +18,17 @@ def _curve(fit: FitRecord, smooth: Smooth) -> pd.DataFrame:
     contrasts, n_coefficients = X @ fit.arrangement.basis, X.shape[1]
     mean = contrasts @ fit.estimate.optimum.theta[:n_coefficients]
     covariance = fit.estimate.uncertainty.covariance[:n_coefficients, :n_coefficients]
-    error = margin = np.full(len(mean), np.inf)
-    if np.all(np.isfinite(covariance)):
+    if not np.all(np.isfinite(covariance)):
+        error, lower, upper = np.outer([1, -1, 1], np.full(len(mean), np.inf))
+    elif fit.estimate.mixture is not None:
+        curve = fit.estimate.mixture.of(contrasts)
+        mean, error = curve.mean, curve.std
+        lower, upper = curve.interval(0.95)
+    else:
         error = np.sqrt(np.einsum("ij,ij->i", contrasts @ covariance, contrasts))
         margin = linear_margin(fit.estimate, contrasts, 0.95)
-    columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
+        lower, upper = mean - margin, mean + margin
+    columns = {"estimate": mean, "std_error": error, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, pd.Index(values, name=covariate))
 
 

@@ -37,8 +37,10 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         "Objective": objective,
     }
     if np.isfinite(criterion):
-        meaning = " (Takeuchi's criterion: AIC with the sandwich's penalty)" * (estimate.criterion_name == "TIC")
+        meaning = " (Takeuchi's criterion: AIC with the sandwich's penalty)" * estimate.criterion_name.startswith("TIC")
         facts[estimate.criterion_name] = f"{criterion:,.2f}{meaning}"
+    if estimate.mixture is not None:
+        facts["Estimates"] = "the posterior's mode, under the priors below"
     facts["Std errors"] = errors
     facts["Checks"] = checks.verdict
     if uncertainty.draws is not None:
@@ -75,6 +77,9 @@ def spatial_table(estimate: Estimate) -> pd.DataFrame:
             ends = uncertainty.intervals[one.name]
             # An interval that a limit has cut short must not make the error look smaller.
             error = max((one.working(ends[1]) - one.working(ends[0])) / (2 * critical), error)
+        if one.name in estimate.learned and uncertainty.draws is None:
+            learned = estimate.learned[one.name]
+            ends, error = learned.interval, learned.error
         if uncertainty.draws is not None and not one.fixed:
             sampled = one.natural(uncertainty.draws[..., index])
             ends, error = np.quantile(sampled, [0.025, 0.975]), sampled.std() / (value if one.log else 1)

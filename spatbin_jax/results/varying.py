@@ -8,7 +8,6 @@ import pandas as pd
 
 from spatbin_jax.data.arrangement import as_sites
 from spatbin_jax.errors import InputError, Message
-from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.structure import Varying
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.options import LEVEL
@@ -51,7 +50,7 @@ def coefficient_surface(fit: FitRecord, term: Any, new: Any, level: float) -> Co
     warn_if_far(known, at, rows)
     contrast = fit.arrangement.basis[fit.design.terms.index(covariate)]
     with showing(None), computing():
-        mean, error = model.varying_coefficient(fit.estimate, known, varying, at, contrast)
-    margin = critical_value(level, np.inf) * error
-    columns = {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin}
+        found = model.varying_coefficient(fit.estimate, known, varying, at, contrast)
+    lower, upper = found.interval(level)
+    columns = {"estimate": found.mean, "std_error": found.std, "lower": lower, "upper": upper}
     return CoefficientSurface(fit, covariate, rows.coords, pd.DataFrame(columns, rows.index[rows.kept]), level)

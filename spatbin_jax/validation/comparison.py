@@ -61,12 +61,20 @@ def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
     if len({fit.details.get("cells") for fit in fits.values()}) > 1:
         message = "The fits merged their sites into different cells, which moves a log-likelihood by several units."
         warn(Message(message + " Fit them with merge=False. {}", _BY_CV), UserWarning)
-    if len(kinds := {fit.estimate.criterion_name: name for name, fit in fits.items()}) > 1:
+    if len(kinds := {fit.estimate.uncertainty.method == "hac": name for name, fit in fits.items()}) > 1 and (
+        not first.estimate.composite
+    ):
         warn(
-            f"{kinds['AIC']!r} has an AIC, and {kinds['TIC']!r} has Takeuchi's criterion, whose penalty comes from the "
+            f"{kinds[False]!r} has an AIC, and {kinds[True]!r} has Takeuchi's criterion, whose penalty comes from the "
             f"sandwich of its blocks. Their difference is no test of the models. Fit all by one method. {_BY_CV}",
             UserWarning,
         )
+    if len(kinds := {fit.estimate.mixture is not None: name for name, fit in fits.items()}) > 1:
+        message = (
+            "{!r} has priors and {!r} has none. Priors keep a log-likelihood a little below its maximum, so a small "
+            "difference is no test of the models. Give all the same `priors`. {}"
+        )
+        warn(Message(message, kinds[True], kinds[False], _BY_CV), UserWarning)
 
 
 def _shared(plan: FoldPlan, fits: Mapping[Any, FitRecord]) -> FoldPlan:

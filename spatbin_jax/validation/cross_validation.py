@@ -104,13 +104,13 @@ class ValidationRecord:
         )
 
 
-def validate(
-    fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Mapping[str, Any] | None = None
-) -> ValidationRecord:
-    if fit.settings.priors and not priors:
+def validate(fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Any = None) -> ValidationRecord:
+    """`optimizer` and `priors` are those that `sb.fit` was given, if the caller has them."""
+    priors = priors if isinstance(priors, Mapping) else fit.settings.priors
+    if None in priors.values():
         raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
     refit = Refit(fit.estimate.choices, parent=fit.estimate.params)
-    settings = replace(fit.settings, optimizer=optimizer, priors=priors or {}, refit=refit)
+    settings = replace(fit.settings, optimizer=optimizer, priors=priors, refit=refit)
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement
     check_folds(fit, labels)
     sites, problems, (spatial, plain) = arrangement.sites, {}, np.empty((2, fit.nobs))

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from spatbin_jax.inference.objective import DifferencedObjective
+from spatbin_jax.inference.log_prior import log_prior, plus_log_prior
+from spatbin_jax.inference.objective import DifferencedObjective, Objective
 from spatbin_jax.inference.optimize import Optimum, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.uncertainty import inverse_information
@@ -55,13 +56,11 @@ def _plain_steps(residual: LatentObjective, space: Space, theta: np.ndarray) -> 
     while True:
         expected = data, *_expectation(engine, space.values(theta), data, engine.approximation.cold(data))
         objective = DifferencedObjective(space.flatten(_ExpectedLoglik(engine)), expected, None, space.bounds)
-        theta = maximise(objective, theta, space.bounds, tolerance=1e-12).theta
-        yield theta, *residual(theta)
+        theta = maximise(plus_log_prior(objective, space), theta, space.bounds, tolerance=1e-12).theta
+        yield theta, *plus_log_prior(residual, space)(theta)
 
 
-def _broyden_steps(
-    residual: DifferencedObjective, space: Space, start: Iterate, bread: np.ndarray
-) -> Iterator[Iterate]:
+def _broyden_steps(residual: Objective, space: Space, start: Iterate, bread: np.ndarray) -> Iterator[Iterate]:
     """The residual is the Laplace gradient less a small term, so the Laplace covariance starts its inverse Jacobian."""
     (theta, _, current), inverse = start, bread
     scale = np.sqrt(np.where(space.free, np.diag(bread), 1))
@@ -110,10 +109,9 @@ def solve_em(
         moving = _moving(space, iterate[0], iterate[2])
         return float(np.where(moving, iterate[2], 0) @ _on(bread, moving) @ np.where(moving, iterate[2], 0))
 
-    trace: list[Iterate] = [(start.theta, *residual(start.theta))]
-    steps = (
-        _broyden_steps(residual, space, trace[0], bread) if accelerate else _plain_steps(residual, space, start.theta)
-    )
+    whole = plus_log_prior(residual, space)
+    trace: list[Iterate] = [(start.theta, *whole(start.theta))]
+    steps = _broyden_steps(whole, space, trace[0], bread) if accelerate else _plain_steps(residual, space, start.theta)
     for iterate in islice(steps, min(max_steps, 100) if accelerate else max_steps):
         if not np.isfinite(iterate[1]):
             break
@@ -128,9 +126,11 @@ def solve_em(
         )
         failure = f"EM had not reached its fixed point after {len(trace) - 1} steps. {remedy}"
     laplace.warm = residual.warm
-    value, gradient = laplace(theta)
-    information = laplace.information(theta, gradient, space.free)
+    height = plus_log_prior(laplace, space)
+    value, gradient = height(theta)
+    information = height.information(theta, gradient, space.free)
     columns = {one.name: [space.values(iterate[0])[one.name] for iterate in trace] for one in space.spatial}
-    columns |= {"loglik": [iterate[1] for iterate in trace], "residual": [np.sqrt(distance(one)) for one in trace]}
+    columns["loglik"] = [value - log_prior(space, theta) for theta, value, _ in trace]
+    columns["residual"] = [np.sqrt(distance(one)) for one in trace]
     optimum = Optimum(theta, value, gradient, information, start.steps + len(trace) - 1, failure)
     return optimum, {name: np.array(column) for name, column in columns.items()}

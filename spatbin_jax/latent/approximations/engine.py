@@ -53,6 +53,12 @@ class Approximation(ABC):
     ) -> Array:
         """The next factors, if these give each entry's latent value this mean and variance."""
 
+    @abstractmethod
+    def log_ratios(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        """What one trial of each entry adds to the log-likelihood beyond its normal factor, once those have settled."""
+
 
 @dataclass(frozen=True)
 class Engine:

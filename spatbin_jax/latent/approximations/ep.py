@@ -11,7 +11,7 @@ from jax import Array, lax
 from spatbin_jax.latent.approximations.engine import Approximation, Conditioned
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
-from spatbin_jax.latent.observations.links import Link, Logit
+from spatbin_jax.latent.observations.links import Link
 from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors, usable
 from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
 from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior
@@ -20,6 +20,8 @@ _MOST_STEPS = 200
 
 # Enough for prediction; an optimiser needs far more.
 _ROUGH = 1e-3
+# By link. Under a faint field the factors hardly move the latent values, but they still give the gradient.
+LEAST_SPREAD = {"logit": 0.1}
 
 
 class _Given(NamedTuple):
@@ -58,10 +60,15 @@ def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any =
     factors = usable(factors)
     found = solve(covariance, *observed.by_unit(factors, len(covariance)))
     spread = jnp.maximum(observed.at(found.variance) + noise, least_spread)
-    # The more trials an entry has, the more finely it places the latent value, and the finer its factor must be.
-    fineness = jnp.sqrt(jnp.clip(observed.times / 100, 1, 1e6)) if factors.dtype == jnp.float64 else 1
     proposal = _matched(_cavity(factors, found, observed), given)
-    return Step(proposal, fineness * jnp.stack([spread, jnp.sqrt(spread)]), found)
+    return Step(proposal, residual_scale(spread, observed.times), found)
+
+
+def residual_scale(spread: Array, times: Array) -> Array:
+    """What turns a change in each entry's factor into one free of units, if its latent value has this variance."""
+    # The more trials an entry has, the more finely it places the latent value, and the finer its factor must be.
+    fineness = jnp.sqrt(jnp.clip(times / 100, 1, 1e6)) if spread.dtype == jnp.float64 else 1
+    return fineness * jnp.stack([spread, jnp.sqrt(spread)])
 
 
 def _recentred(factors: Array, by: Array) -> Array:
@@ -69,17 +76,19 @@ def _recentred(factors: Array, by: Array) -> Array:
     return jnp.stack([factors[0], factors[1] + factors[0] * by])
 
 
+def _log_ratios(cavity: Cavity, factors: Array, given: _Given) -> Array:
+    """The logarithm of the cavity's expectation of the true factor, over that of the normal one."""
+    precision, shift = factors
+    growth = 1 + precision * cavity.variance
+    exponent = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth
+    return _tilted(cavity, given)[0] - (exponent - jnp.log(growth)) / 2
+
+
 @jax.custom_jvp
 def _log_evidence(given: _Given, factors: Array, found: Moments | Factorised) -> Array:
     observed = given.observed
-    (precision, shift), cavity = factors, _cavity(factors, found, observed)
-    growth = 1 + precision * cavity.variance
-    # Twice the logarithm of the cavity's expectation of its normal factor, which that of the true one replaces.
-    normal = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth - jnp.log(
-        growth
-    )
-    exact = _tilted(cavity, given)[0]
-    return observed.times @ (exact + (shift * observed.at(found.mean) - normal) / 2) - found.half_log_det
+    ratios = _log_ratios(_cavity(factors, found, observed), factors, given)
+    return observed.times @ (ratios + factors[1] * observed.at(found.mean) / 2) - found.half_log_det
 
 
 @_log_evidence.defjvp
@@ -110,8 +119,7 @@ class Propagation(Approximation):
         given = _given(link, params, covariance, observed)
         held, warm = lax.stop_gradient((given, warm))
         tolerance = _finest(warm) if tolerance is None else jnp.maximum(tolerance, _finest(warm))
-        # Under a faint field the factors hardly move the latent values, but they still give the gradient.
-        least = 0.1 if isinstance(link, Logit) else 0.0
+        least = LEAST_SPREAD.get(link.name, 0.0)
         prior = Cavity(jnp.zeros_like(warm[0]), held.observed.at(jnp.diag(held.covariance)))
         start = lax.cond(jnp.any(warm), lambda: self.factors(held.observed, warm), lambda: _matched(prior, held))
         solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
@@ -131,6 +139,11 @@ class Propagation(Approximation):
         self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
     ) -> Array:
         return _matched(cavities(factors, mean, variance), _given(link, params, variance, observed))
+
+    def log_ratios(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        return _log_ratios(cavities(factors, mean, variance), factors, _given(link, params, variance, observed))
 
 
 EP = Propagation()

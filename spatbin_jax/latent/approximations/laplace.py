@@ -175,6 +175,11 @@ class Laplace(Approximation):
     ) -> Array:
         return _expanded_at(observed, mean)
 
+    def log_ratios(
+        self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array
+    ) -> Array:
+        return log_sigmoid(observed.sign * (observed.predictor + mean)) - mean * (factors[1] - factors[0] * mean / 2)
+
 
 def _expanded_at(observed: Observed, value: Array) -> Array:
     """The factors that have the slope and curvature of each entry's likelihood at this latent value."""

@@ -14,8 +14,9 @@ from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.priors import LogNormalPrior, NuggetPrior, Prior, RangePrior, RatioPrior, SdPrior
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Term
 from spatbin_jax.latent.layout.units import Inputs, Params
 from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at, matern_on_host
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, check_flag
@@ -25,6 +26,8 @@ _RATIO = Domain("1 or more", lambda value: 1 <= value < np.inf)
 _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 
 
+# The default prior takes a practical range to be unlikely below the lesser of these.
+_SHORT_IN_SPACINGS, _SHORT_IN_DIAMETERS = 5, 1 / 15
 DEFAULT_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 
 
@@ -133,6 +136,19 @@ class Field(Term):
             Parameter("ratio", 1.5, 1.0, 30.0, log=True),
         )
         return tuple(one for one in every if one.name in self.domains)
+
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        # Dependence over a few spacings cannot be told from noise. Among few sites, those would span the whole region.
+        short = min(_SHORT_IN_SPACINGS * sites.finest_scale, _SHORT_IN_DIAMETERS * sites.scales.diameter)
+        smoothness = fixed.get("smoothness", self.stated or 1.0)
+        every = {
+            "variance": SdPrior(LARGE_SD, TAIL),
+            "range": RangePrior(short, TAIL, practical=practical_range(smoothness)),
+            "nugget": NuggetPrior(LARGE_SD, TAIL),
+            "smoothness": LogNormalPrior(0.25, 4.0),
+            "ratio": RatioPrior(),
+        }
+        return {name: prior for name, prior in every.items() if name in self.domains}
 
     def variance(self, params: Params) -> Any:
         return params["variance"] if self.size == "variance" else 1 - params.get("nugget", 0.0)

@@ -10,9 +10,10 @@ from jax import Array
 from scipy import sparse
 
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.priors import CorrelationPrior, Prior, SdPrior
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping
-from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Term
 from spatbin_jax.latent.layout.units import Inputs, Params
 from spatbin_jax.numerics.elementary import added
 from spatbin_jax.options import POSITIVE, Domain
@@ -46,12 +47,18 @@ class Group(Term):
     def domains(self) -> Mapping[str, Domain]:
         return dict.fromkeys(self.variances, POSITIVE) | dict.fromkeys(self._correlations.values(), _CORRELATION)
 
+    def _sizes(self, sites: Sites) -> dict[str, float]:
+        """By variance, the mean square of what its effects multiply. A slope's is in the units of its covariate."""
+        squares = np.mean(self.values(sites.inputs) ** 2, axis=0).clip(1e-100)
+        return dict(zip(self.variances, squares.tolist(), strict=True))
+
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        variances = {name: SdPrior(LARGE_SD / size**0.5, TAIL) for name, size in self._sizes(sites).items()}
+        return {**variances, **dict.fromkeys(self._correlations.values(), CorrelationPrior())}
+
     def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
-        # A slope's variance is in the units of its covariate.
-        sizes = np.mean(self.values(sites.inputs) ** 2, axis=0).clip(1e-100)
         variances = (
-            Parameter(name, 0.3 / size, 1e-4 / size, 1e3 / size, log=True)
-            for name, size in zip(self.variances, sizes.tolist(), strict=True)
+            Parameter(name, 0.3 / size, 1e-4 / size, 1e3 / size, log=True) for name, size in self._sizes(sites).items()
         )
         return *variances, *(Parameter(name, 0.0, -0.999, 0.999) for name in self._correlations.values())
 

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.priors import PersistencePrior, Prior, SdPrior
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME, Varying
 from spatbin_jax.latent.covariance.field import Field
-from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Term
 from spatbin_jax.latent.layout.units import Inputs, Params, distinct
 from spatbin_jax.options import POSITIVE, Domain
 
@@ -24,6 +25,12 @@ _RHO = Domain("above 0 and below 1 (independent times are the default)", lambda 
 
 # Up to this many values, each time's field is drawn at every location. Beyond, only where it is needed.
 _MOST_DRAWN = 50_000_000
+
+
+def typical_gap(sites: Sites) -> float:
+    """Between one time and the next; one if there is only one time."""
+    gaps = np.diff(np.unique(sites.inputs[TIME]))
+    return float(np.median(gaps)) if len(gaps) else 1.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,12 @@ class _Another(Term):
             ),
         )
 
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        return {
+            self.variance: SdPrior(LARGE_SD / self._size(sites) ** 0.5, TAIL),
+            f"range[{self.label}]": self.shape.priors(sites, fixed)["range"],
+        }
+
     def _own(self, params: Params) -> Params:
         shared = {name: params[name] for name in ("smoothness", "angle", "ratio") if name in params}
         return shared | {"variance": params[self.variance], "range": params[f"range[{self.label}]"]}
@@ -85,10 +98,12 @@ class TimeField(_Another):
         if not self.ar1:
             return super().parameters(sites)
         # The start and the limits are those of the correlation across a typical gap, whatever the unit of time.
-        gaps = np.diff(np.unique(sites.inputs[TIME]))
-        power = 1 / float(np.median(gaps)) if len(gaps) else 1.0
+        power = 1 / typical_gap(sites)
         start, lower, upper = (max(one**power, 1e-300) for one in (0.4, 1e-3, 0.999))
         return *super().parameters(sites), Parameter("rho[time]", start, lower, upper, log=power > 1.5)
+
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        return super().priors(sites, fixed) | ({"rho[time]": PersistencePrior(typical_gap(sites))} if self.ar1 else {})
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
         gap = jnp.abs(one[TIME][:, None] - other[TIME])

@@ -9,11 +9,16 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.priors import Prior
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.covariance.draws import draw_normal
 from spatbin_jax.latent.layout.units import Inputs, Params
 from spatbin_jax.numerics.elementary import added
 from spatbin_jax.options import Domain
+
+# An effect with this standard deviation on the logit's scale spreads probabilities from 1% to 99%. The default priors
+# give a larger one a chance of 5%.
+LARGE_SD, TAIL = 2.5, 0.05
 
 
 class Term(ABC):
@@ -47,6 +52,10 @@ class Term(ABC):
     @abstractmethod
     def reach(self, params: Params) -> float:
         """The distance beyond which its correlation is under 0.05."""
+
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        """Its parameters' default priors, on the logit's scale. One that is left out is flat between its limits."""
+        return {}
 
     def hidden(self, params: Params, at: Inputs) -> Any:
         """In JAX, the part of `diagonal` that lies inside merged cells, and that `matrix` leaves out."""

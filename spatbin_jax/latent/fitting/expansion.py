@@ -1,7 +1,7 @@
 """From a fit with its penalised coefficients integrated out, to an estimate that holds them and their uncertainty.
 
-Smooths' coefficients join the ordinary ones, so that predictions and effects treat them alike. Penalised groups' effects are
-kept apart, since new levels have none.
+Smooths' coefficients join the ordinary ones, so that predictions and effects treat them alike. Penalised groups'
+effects are kept apart, since new levels have none.
 """
 
 from dataclasses import replace
@@ -11,23 +11,20 @@ import numpy as np
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.choices import PenalisedEffects
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective, without
-from spatbin_jax.latent.fitting.vague_scale import for_delta_method
 from spatbin_jax.latent.regression import LatentRegression
 
 
 def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentRegression) -> Estimate:
     optimum, uncertainty, n_coefficients = estimate.optimum, estimate.uncertainty, estimate.space.coefficients
-    joint, penalty, places = (
-        objective.joint_information(optimum.theta),
-        objective.penalty(optimum.theta),
-        objective.places,
-    )
+    joint = objective.joint_information(optimum.theta)
+    penalty = objective.penalty(optimum.theta)
+    places = objective.places
     columns, u = n_coefficients + model.penalised_columns, objective.u
     groups, shown = slice(columns, places.stop), u[: model.penalised_columns]
 
     # u is normal about its mode, which moves with the other parameters. So it takes on their uncertainty too.
     follow = np.insert(np.eye(len(optimum.theta)), n_coefficients, without(joint, places)[1], axis=0)
-    known, others = for_delta_method(estimate), np.delete(np.arange(len(joint)), places)
+    known, others = uncertainty.covariance, np.delete(np.arange(len(joint)), places)
     # An undetermined coefficient's infinite variance stays its own.
     covariance = follow @ np.where(np.isfinite(known), known, 0) @ follow.T
     covariance[places, places] += penalty.covariance
@@ -38,11 +35,8 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
         return np.insert(values, n_coefficients, added)
 
     def carried(matrices: np.ndarray | None) -> np.ndarray | None:
-        return (
-            None
-            if matrices is None
-            else follow[:columns, :n_coefficients] @ matrices @ follow[:columns, :n_coefficients].T
-        )
+        moved = follow[:columns, :n_coefficients]
+        return None if matrices is None else moved @ matrices @ moved.T
 
     optimum = replace(
         optimum,

@@ -2,27 +2,29 @@
 
 import itertools
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.log_prior import log_prior
+from spatbin_jax.inference.priors import priors_in_words
 from spatbin_jax.inference.profile import best_on_grid
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import TIME
-from spatbin_jax.inference.uncertainty import from_curvature
+from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import DEFAULT_GRID
-from spatbin_jax.latent.fitting import vague_scale
+from spatbin_jax.latent.covariance.more_fields import typical_gap
 from spatbin_jax.latent.fitting.expansion import expanded
 from spatbin_jax.latent.fitting.layouts import Layouts
 from spatbin_jax.latent.fitting.mcmc import sample_latent
 from spatbin_jax.latent.fitting.methods import METHODS, Size, automatic
 from spatbin_jax.latent.fitting.notes import describe_blocks, describe_field, describe_terms
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective
+from spatbin_jax.latent.fitting.points import MOST_ENTRIES, as_one_point, as_weighted_points, with_sampled_priors
+from spatbin_jax.latent.fitting.priors import with_priors
 from spatbin_jax.latent.fitting.searches import Found, Task
 from spatbin_jax.latent.fitting.starts import starting_point
 from spatbin_jax.latent.fitting.uncertainty import latent_uncertainty, towards_the_maximum
@@ -39,6 +41,8 @@ _FEW_TRIALS, _MOST_CUTS = 3, 3
 
 # More terms bring more parameters, each of which costs a dense fit several factorisations. So blocks pay sooner.
 _DENSE_WITH_TERMS = 800
+# Below this nugget, expectation propagation is furthest from the probit's exact likelihood.
+_SAMPLED_BELOW = 0.05
 
 
 def check_options(options: LatentOptions, method: str) -> None:
@@ -59,7 +63,7 @@ def check_terms(model: LatentRegression, method: str) -> None:
 def _check_gaps(model: LatentRegression, sites: Sites, precision: str) -> None:
     """The correlation across one unit of time would round to zero or one."""
     if precision == "float32" and "rho[time]" in model.covariance.domains:
-        gap = float(np.median(np.diff(np.unique(sites.inputs[TIME]))))
+        gap = typical_gap(sites)
         if not 0.2 <= gap <= 100:
             message = "Times are typically {:.3g} apart, and float32 needs a gap near 1. Rescale them, or leave out"
             raise InputError(Message(message + " `precision`.", gap))
@@ -79,16 +83,20 @@ class Fitter:
 
     def _place(self, penalised_groups: tuple[int, ...]) -> None:
         """Lay the data out, with these groups as penalised coefficients."""
-        model, sites, self.penalised_groups = (
-            self.model.with_penalised_groups(penalised_groups),
-            self.sites,
-            penalised_groups,
-        )
+        self.penalised_groups = penalised_groups
+        model, sites, settings = self.model.with_penalised_groups(penalised_groups), self.sites, self.settings
         refuse_too_many(model)
-        self.layouts = Layouts(model, self.options, sites, self.plain, self.settings.precision)
-        trials, typical = int(sites.trials.sum()), float(np.median(self.layouts.trials))
+        self.layouts = Layouts(model, self.options, sites, self.plain, settings.precision)
+        sharp = model.field.size == "one" or settings.fixed.get("nugget", 1.0) < _SAMPLED_BELOW
         self.size = Size(
-            model.link.name, len(self.layouts.trials), trials, typical, sites.y.sum() / trials, model.is_plain
+            link=model.link.name,
+            units=len(self.layouts.trials),
+            trials=int(sites.trials.sum()),
+            typical_trials=float(np.median(self.layouts.trials)),
+            prevalence=sites.y.sum() / sites.trials.sum(),
+            plain=model.is_plain,
+            needs_sampler=model.link.name == "probit" and (sharp or settings.points is not None),
+            may_use_laplace=settings.method == "blocks" and not settings.use_priors,
         )
 
     @property
@@ -100,23 +108,14 @@ class Fitter:
         return self._named or automatic(self.size, self._blocks_asked)
 
     def estimate(self) -> Estimate:
-        settings = self.settings
-        if settings.method == "mcmc":
-            return self._sample()
-        choices = settings.kept_choices or self._choices(self._first_method)
-        settings.require_hessian("blocks" if choices.in_blocks else choices.method)
-        # A profile must keep to one objective.
-        return self._fit(choices)[0] if self._named or settings.near is not None else self._fit_or_fall_back(choices)
+        found = self._sample() if self.settings.method == "mcmc" else self._fit()
+        return replace(found, space=found.space.without_priors())
 
     @property
     def _blocks_asked(self) -> bool:
         return self.settings.method == "blocks" or self.options.ask_for_blocks
 
     def _choices(self, method: str) -> LatentChoices:
-        if kept := self.settings.kept_choices:
-            return LatentChoices(
-                method, kept.in_blocks, neighbours=kept.neighbours, penalised_groups=self.penalised_groups
-            )
         most = METHODS[method].dense_up_to or np.inf
         if self.model.terms and most >= self.size.units > _DENSE_WITH_TERMS and suit_blocks(self.model, self.sites):
             most = _DENSE_WITH_TERMS
@@ -126,29 +125,17 @@ class Fitter:
             method, self._blocks_asked or too_many, neighbours=neighbours, penalised_groups=self.penalised_groups
         )
 
-    def _fit_or_fall_back(self, choices: LatentChoices) -> Estimate:
-        (found, broke_down), fallback = self._fit(choices), METHODS[choices.method].fallback
-        if not broke_down or fallback is None or not (self.model.is_plain or METHODS[fallback.method].takes_terms):
-            return found
-        other = self._fit_or_fall_back(self._choices(fallback.method))
-        if other.optimum.failure and fallback.only_if_converged:
-            return found
-        # Only the last reason is given, since it names the method that the fit is by.
-        explained = other.choices.method != fallback.method
-        return other if explained else replace(other, notes=(fallback.note, *other.notes))
-
-    def _fit(self, choices: LatentChoices) -> tuple[Estimate, bool]:
-        """The estimate, and whether its approximation broke down."""
+    def _fit(self) -> Estimate:
+        choices = self.settings.kept_choices or self._choices(self._first_method)
+        self.settings.require_hessian("blocks" if choices.in_blocks else choices.method)
         if self.model.field.smoothness != "profile" or "smoothness" in self.settings.fixed:
             return self._fit_once(choices, self.settings)
-        breakdowns = []
 
         def fit(settings: Settings) -> Estimate:
-            found, broke_down = self._fit_once(choices if settings.near is None else settings.kept_choices, settings)
-            breakdowns.append(broke_down)
-            return found
+            # A profile must keep to one objective.
+            return self._fit_once(choices if settings.near is None else settings.kept_choices, settings)
 
-        return best_on_grid(fit, self.settings, "smoothness", self.model.field.grid or DEFAULT_GRID), any(breakdowns)
+        return best_on_grid(fit, self.settings, "smoothness", self.model.field.grid or DEFAULT_GRID)
 
     def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
         reach, beta, layouts = None, self.plain.beta, self.layouts
@@ -160,7 +147,7 @@ class Fitter:
             reach, settings = self.model.field.reach(guess), replace(settings, initial={**others, **settings.initial})
         else:
             settings = replace(settings, initial={**layouts.nugget_from_repeats, **settings.initial})
-        space = self.model.space(self.sites, settings, reach)
+        space = with_priors(self.model, self.sites, settings, self.model.space(self.sites, settings, reach))
         objective = layouts.objective(choices, batches, space)
         if start is None:
             # An estimate holds the smooths' coefficients, which the optimiser does not see.
@@ -168,9 +155,17 @@ class Fitter:
         space, start = starting_point(objective, space, start)
         # Heights along a profile are comparable only at one number of points. A fold chooses its own.
         settings = replace(settings, points=choices.points) if settings.near is not None else settings
-        ep_option = "block_method='ep'" if choices.in_blocks else "method='ep'"
-        ground = self.model.field, self.sites, self.size.typical_trials < _FEW_TRIALS, objective
-        return Task(*ground, space, start, settings, self.options.accelerate, ep_option)
+        return Task(
+            field=self.model.field,
+            sites=self.sites,
+            few_trials=self.size.typical_trials < _FEW_TRIALS,
+            objective=objective,
+            space=space,
+            start=start,
+            settings=settings,
+            accelerate=self.options.accelerate,
+            ep_option="block_method='ep'" if choices.in_blocks else "method='ep'",
+        )
 
     def _first_cells(self, choices: LatentChoices, settings: Settings) -> np.ndarray | None:
         if settings.near is not None:
@@ -179,7 +174,7 @@ class Fitter:
             return None
         return self.layouts.cells({"angle": 0.0, **self.layouts.pilot[0], **settings.initial, **settings.fixed})
 
-    def _fit_once(self, choices: LatentChoices, settings: Settings) -> tuple[Estimate, bool]:
+    def _fit_once(self, choices: LatentChoices, settings: Settings) -> Estimate:
         if choices.method == "genz":
             refuse_past_memory("genz", self.size.trials, 30, "method='ep' or method='blocks'")
         cells, start = self._first_cells(choices, settings), None
@@ -198,55 +193,72 @@ class Fitter:
                         else merging_error(self.model.field, params, task.objective.data, factors[0])
                     )
                 if error <= 2 * ERROR or settings.near is not None:
-                    return self._finished(choices, task, found, cells, error), found.broke_down
+                    return self._finished(choices, task, found, cells, error)
             # The cells were cut for a field that was only guessed at. In the end, no merging has no error.
             cells = self.layouts.cells(params, factors[0]) if cut < _MOST_CUTS and factors is not None else None
         raise AssertionError
 
+    def _averages(self, choices: LatentChoices, settings: Settings) -> bool:
+        """Whether the fit is to be solved at many values of its spatial parameters, and not at their mode alone."""
+        small = not choices.in_blocks and len(self.layouts.data.sign) <= MOST_ENTRIES
+        return small and settings.use_priors and settings.std_errors == "auto" and settings.near is None
+
+    def _uncertainty(self, choices: LatentChoices, task: Task, found: Found) -> Uncertainty:
+        optimum = found.optimum
+        if task.settings.refit or self._averages(choices, task.settings):
+            uncertainty = from_curvature(optimum, task.space)
+        else:
+            uncertainty = latent_uncertainty(task.objective, optimum, task.space)
+        if choices.method == "em" and not optimum.failure:
+            return towards_the_maximum(uncertainty, optimum, task.space)
+        return uncertainty
+
     def _finished(
         self, choices: LatentChoices, task: Task, found: Found, cells: np.ndarray | None, error: float
     ) -> Estimate:
-        optimum, space, settings, objective = found.optimum, task.space, task.settings, task.objective
-        measure = (
-            partial(from_curvature, optimum) if settings.refit else partial(latent_uncertainty, objective, optimum)
-        )
-        uncertainty = measure(space)
-        if choices.method == "em" and not optimum.failure:
-            uncertainty = towards_the_maximum(uncertainty, optimum, space)
+        space, settings, objective, theta = task.space, task.settings, task.objective, found.optimum.theta
+        uncertainty = self._uncertainty(choices, task, found)
+        loglik = found.optimum.value - float(log_prior(space, theta))
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
-        gain = None if held or not self.model.is_plain else optimum.value - self.plain.loglik
-        notes, details = describe_field(self.model.field, space, space.values(optimum.theta), gain, self.sites.unit)
-        # Laplace's approximation has no such ridge, since it keeps a short-range field's variance low.
-        may_be_vague = self.model.link.name == "logit" and choices.method == "ep" and settings.near is None
-        if may_be_vague and (vague := vague_scale.given_the_variance(uncertainty, optimum.theta, space, measure)):
-            uncertainty, details[vague_scale.KEY] = vague, True
-            notes.insert(0, vague_scale.NOTE)
+        gain = None if held or not self.model.is_plain else loglik - self.plain.loglik
+        notes, details = describe_field(self.model.field, space, space.values(theta), gain, self.sites.unit)
         if choices.in_blocks:
             said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)
             notes, details = notes + said, details | figures
         # A point of a profile predicts nothing, and passes on the cells that it was given.
-        factors = (
-            kept_factors(objective, optimum.theta, self.sites, cells) if settings.near is None else choices.factors
-        )
+        factors = kept_factors(objective, theta, self.sites, cells) if settings.near is None else choices.factors
         words = METHODS[choices.method].words + " in conditional blocks" * choices.in_blocks + found.qualifier
-        notes += describe_terms(self.layouts.model)
         estimate = Estimate(
-            "blocks" if choices.in_blocks else choices.method,
-            f"log-likelihood{words}",
-            False,
-            space,
-            optimum,
-            uncertainty,
-            (*notes, *found.notes),
-            {**details, **found.details, "approximation": choices.method},
-            replace(choices, points=found.points, factors=factors),
+            method="blocks" if choices.in_blocks else choices.method,
+            kind=f"log-likelihood{words}",
+            composite=False,
+            space=space,
+            optimum=replace(found.optimum, value=loglik),
+            uncertainty=uncertainty,
+            notes=(*notes, *describe_terms(self.layouts.model), *found.notes),
+            details={**details, **found.details, "approximation": choices.method},
+            choices=replace(choices, points=found.points, factors=factors),
         )
-        return (
-            expanded(estimate, objective, self.layouts.model) if isinstance(objective, PenalisedObjective) else estimate
+        if isinstance(objective, PenalisedObjective):
+            estimate = expanded(estimate, objective, self.layouts.model)
+        return self._posterior(estimate, task, found) if settings.use_priors and settings.near is None else estimate
+
+    def _posterior(self, estimate: Estimate, task: Task, found: Found) -> Estimate:
+        space = estimate.space
+        priors = {one.name: one.prior for one in space.spatial if not one.fixed}
+        normal = space.coefficient_prior
+        words = priors_in_words(priors, None if normal is None else normal.words, self.sites.unit)
+        estimate = replace(estimate, notes=(*estimate.notes, words))
+        if found.optimum.failure or not self._averages(estimate.choices, task.settings):
+            return as_one_point(estimate)
+        start = task.objective.factors(found.optimum.theta)
+        assert start is not None  # the search ended there
+        return as_weighted_points(
+            estimate, self.layouts.model, task.objective, start, self.sites, task.settings.basis, found.tilt
         )
 
     def _sample(self) -> Estimate:
-        space, data = self.model.space(self.sites, self.settings), self.layouts.data
+        space = with_priors(self.model, self.sites, self.settings, self.model.space(self.sites, self.settings))
         if self.sites.separate_scales:
             # Chains do not cross between peaks, so they start at the scale that the likelihood prefers.
             choices = LatentChoices("ep", in_blocks=True)
@@ -254,4 +266,7 @@ class Fitter:
             with blas_threads_for(task.objective.batches.blocks.units.shape[1]):
                 best = task.space.values(task.best_start(task.space))["range"]
             space = space.having(replace(space.parameter("range"), start=best))
-        return sample_latent(self.model, self.sites, data, self.options.knots, space, self.plain.beta, self.settings)
+        data, knots = self.layouts.data, self.options.knots
+        return with_sampled_priors(
+            sample_latent(self.model, self.sites, data, knots, space, self.plain.beta, self.settings)
+        )

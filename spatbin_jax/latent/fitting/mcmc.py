@@ -9,7 +9,6 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from spatbin_jax.errors import InputError, Message
-from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.geometry.knots import place_knots
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.parameters import Space
@@ -17,7 +16,8 @@ from spatbin_jax.inference.sampling import Hierarchy, sample_posterior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentChoices
-from spatbin_jax.latent.covariance.field import Field, practical_range
+from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.local_noise import neighbourhoods
 from spatbin_jax.latent.layout.data import Responses
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.regression import LatentRegression
@@ -54,6 +54,9 @@ def sample_latent(
             f"MCMC factorises the knots' covariance at every step, so it takes {_MOST_KNOTS:,} knots at most."
         )
 
+    near = neighbourhoods(data)
+    flat = 0 if "beta" in settings.priors else len(beta)  # the coefficients that have the default prior
+
     def terms(params: Params, latent: Array) -> tuple[Array, Array, Array]:
         white, own = latent[: len(knots)], latent[len(knots) :]
         unit, rest = field_at(field, params, knots, white, None if exact else position)
@@ -63,27 +66,21 @@ def sample_latent(
         predictor = data.observed(params).predictor + jnp.sqrt(field.variance(params)) * unit[data.which]
         return (
             data.times @ model.link.log_chance(params, data.sign * predictor) + data.constant,
-            -latent @ latent / 2,
+            -latent @ latent / 2 - flat * model.local_noise.log_scale(params, near),
             white,
         )
 
     turn = settings.initial.get("angle", 0.0)
-    broadest = np.log(diameter(sites.coords) / 4 / practical_range(field.stated or 1.0))
-    # Where the sites have several scales, the prior must leave the data to choose among them.
-    finest = np.log(min(sites.separate_scales, default=np.exp(broadest)))
-    priors = {
-        "range": ("LogNormal", (finest + broadest) / 2, 1.0 + abs(broadest - finest) / 2),
-        "variance": ("LogNormal", 0.0, 1.5),
-        "nugget": ("Beta", 3.0, 2.0),
-        "smoothness": ("Uniform", 0.2, 3.0),
-        "angle": ("Uniform", turn - 90.0, turn + 90.0),
-        "ratio": ("Pareto", 1.0, 2.0),
-    }
-    found = sample_posterior(
-        Hierarchy(space, field.domains, priors, beta, np.zeros(len(knots) + (0 if exact else len(position))), terms),
-        settings,
-        "the field",
+    hierarchy = Hierarchy(
+        space=space,
+        domains=field.domains,
+        priors={"angle": ("Uniform", turn - 90.0, turn + 90.0)},
+        beta=beta,
+        latent=np.zeros(len(knots) + (0 if exact else len(position))),
+        terms=terms,
+        unit=sites.unit,
     )
+    found = sample_posterior(hierarchy, settings, "the field")
     notes, details = found.notes, {**found.details, "practical_range": field.reach(found.params)}
     if placed is not None:
         notes += (f"The field is carried by {len(knots)} knots; what they leave out is independent between locations.",)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.log_prior import plus_log_prior
 from spatbin_jax.inference.optimize import Optimum, UndefinedAtStart, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
@@ -29,12 +30,12 @@ _MOST_LOCAL_VARIANCE = 8.0
 # Beside a variance this large, the logistic noise is a few hundredths of the whole.
 _ENDLESS_VARIANCE = 100
 
-LAPLACE_BREAKS_DOWN = (
+_LAPLACE_BREAKS_DOWN = (
     "Laplace's approximation has no true maximum here: it runs off to a huge variance at a short range."
 )
-NO_LIMIT = (
+_NO_LIMIT = (
     "Expectation propagation finds no limit to the variance, as if the responses had no noise. "
-    "Use SpatialProbit, which allows for that, or hold the variance with `fixed`."
+    "Use priors=True, or SpatialProbit, or hold the variance with `fixed`."
 )
 
 
@@ -65,7 +66,8 @@ class Task:
     def climb(self, space: Space, start: np.ndarray, **options: Any) -> Optimum:
         """To the maximum, by way of those of the objective's samples."""
         for sample in self.objective.samples() if self.settings.near is None else ():
-            run = partial(maximise, sample, bounds=space.bounds, tolerance=sample.tolerance, max_steps=30, **options)
+            height = plus_log_prior(sample, space)
+            run = partial(maximise, height, bounds=space.bounds, tolerance=sample.tolerance, max_steps=30, **options)
             rough = _from_a_finite_start(run, sample, space, start)
             # A small sample can run to a limit that the whole data would not, and leaving a limit is slow.
             if not rough.failure and (sample.is_large or not Box(*space.bounds).touching(rough.theta).any()):
@@ -81,18 +83,19 @@ class Task:
 @dataclass(frozen=True)
 class Found:
     optimum: Optimum
-    broke_down: bool = False  # the approximation does not suit these data, and another might
     qualifier: str = ""  # ends the description of the objective
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
     points: int | None = None
+    # If what was maximised is not the task's objective, the gradient of their difference at the estimate.
+    tilt: np.ndarray | None = None
 
 
 def by_propagation(task: Task) -> Found:
     optimum = task.climb(task.space, task.best_start(task.space))
     variance = task.field.variance(task.space.values(optimum.theta))
-    if variance > _ENDLESS_VARIANCE and "variance" not in task.settings.fixed:
-        return Found(replace(optimum, failure=NO_LIMIT), broke_down=True)
+    if variance > _ENDLESS_VARIANCE and "variance" not in task.settings.fixed and not task.settings.use_priors:
+        return Found(replace(optimum, failure=_NO_LIMIT))
     return Found(optimum)
 
 
@@ -104,7 +107,11 @@ def by_sampling(task: Task) -> Found:
     if (error := figures["estimate_error"]) > 2.5 * NEGLIGIBLE:
         notes = (f"Monte Carlo error moves the estimates by about {error:.2f} standard errors. Raise `points`.",)
     qualifier = f"; Monte Carlo error {figures['loglik_error']:.2g} at {figures['points']:,} points"
-    return Found(optimum, qualifier=qualifier, notes=notes, details=figures, points=figures["points"])
+    tilt = None
+    if task.settings.use_priors:
+        tilt = optimum.gradient - plus_log_prior(task.objective, task.space)(optimum.theta)[1]
+        tilt = np.where(task.space.free, tilt, 0)
+    return Found(optimum, qualifier=qualifier, notes=notes, details=figures, points=figures["points"], tilt=tilt)
 
 
 def _moderate(space: Space) -> Space:
@@ -148,7 +155,7 @@ def by_laplace(task: Task) -> Found:
     near = task.climb(moderate, near.theta, information=near.information)
     if not Box(*moderate.bounds).touching(near.theta)[index]:
         return Found(near, notes=notes)
-    return Found(replace(found, failure=f"{LAPLACE_BREAKS_DOWN} Use {task.ep_option}."), broke_down=True, notes=notes)
+    return Found(replace(found, failure=f"{_LAPLACE_BREAKS_DOWN} Use {task.ep_option}."), notes=notes)
 
 
 def by_em(task: Task) -> Found:
@@ -157,14 +164,14 @@ def by_em(task: Task) -> Found:
         # EM's residual has no height to climb, so the likelihood brings it near from any start.
         near = task.climb(_moderate(space), start, tolerance=0.5)
     else:
-        value, gradient = objective(start)
-        near = Optimum(start, value, gradient, objective.information(start, gradient, space.free), 0, None)
+        height = plus_log_prior(objective, space)
+        value, gradient = height(start)
+        near = Optimum(start, value, gradient, height.information(start, gradient, space.free), 0, None)
     residual = LatentObjective(replace(objective.engine, approximation=EM_RESIDUAL), objective.batches, space)
     optimum, trace = solve_em(objective, residual, space, near, task.accelerate, task.settings.max_steps)
     note = (
         "EM tends to understate the variance, so its interval is centred on the likelihood's maximum instead. "
         "EM also pulls the coefficients towards zero, and their intervals do not allow for that."
     )
-    return Found(
-        optimum, qualifier=", at EM's fixed point", notes=(note,) * (not optimum.failure), details={"trace": trace}
-    )
+    notes = () if optimum.failure or task.settings.use_priors else (note,)
+    return Found(optimum, qualifier=", at EM's fixed point", notes=notes, details={"trace": trace})

@@ -78,10 +78,10 @@ def _adjusted(found: Uncertainty, objective: LatentObjective, space: Space, opti
     if not n_coefficients or not used.any() or optimum.failure:
         return found
     lost = _lost_information(objective, space, theta, used)
-    own, spatial = (
-        found.covariance[:n_coefficients, :n_coefficients],
-        found.covariance[n_coefficients:, n_coefficients:][np.ix_(used, used)],
-    )
+    places = n_coefficients + np.flatnonzero(used)
+    spatial, between = found.covariance[np.ix_(places, places)], found.covariance[places, :n_coefficients]
+    # The information that is lost is that of the coefficients given the spatial parameters, so this is given them too.
+    own = found.covariance[:n_coefficients, :n_coefficients] - between.T @ np.linalg.solve(spatial, between)
     # The restricted likelihood adds half the log-determinant of the coefficients' covariance.
     shift, spread = np.zeros(len(theta)), np.sqrt(np.diag(spatial))
     shift[n_coefficients:][used] = np.clip(spatial @ np.einsum("ij,kji->k", own, lost) / 2, -spread, spread)

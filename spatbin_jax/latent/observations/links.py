@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.covariance.terms import share_of_total
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.numerics.elementary import added
@@ -19,6 +18,8 @@ from spatbin_jax.numerics.normal import hazard, log_cdf
 
 class Link(ABC):
     name: ClassVar[str]
+    per_logit: ClassVar[float]  # an effect on its scale that is about as large as one on the logit's
+    own_variance: ClassVar[float]  # of the normal noise that would act like the link's curve, beside `noise`
 
     # The variances of the other terms that the coefficients are averaged over, which share the latent total of one.
     averaged: tuple[str, ...] = ()
@@ -48,12 +49,18 @@ class Link(ABC):
         """In NumPy, for a latent predictor that is normal with this mean and variance."""
 
     @abstractmethod
-    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
-        """The mean at which `probability` is this chance."""
+    def linked(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        """That probability on the link's scale, with its digits kept in both tails."""
 
-    def interval_variance(self, estimate: Estimate) -> float | None:
-        """A variance that softens the link for a site's interval; None if a site has no probability of its own."""
-        return 0.0
+    @abstractmethod
+    def to_link(self, chance: Any) -> Any: ...
+
+    @abstractmethod
+    def from_link(self, linked: Any) -> Any: ...
+
+    def has_own_probability(self, params: Params) -> bool:
+        """Whether a site has a probability given its latent value, and is not simply a yes or a no."""
+        return True
 
 
 @jax.tree_util.register_static
@@ -64,6 +71,8 @@ class Probit(Link):
     averaged: tuple[str, ...] = ()
 
     name: ClassVar[str] = "probit"
+    per_logit: ClassVar[float] = 0.6
+    own_variance: ClassVar[float] = 0.0
 
     def noise(self, params: Params) -> Any:
         return params.get("nugget", 0.0) * share_of_total(params, self.averaged)
@@ -85,24 +94,27 @@ class Probit(Link):
         return log_cdf(predictor * self.noise(params) ** -0.5)
 
     def probability(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
-        return special.ndtr(mean / np.sqrt(np.maximum(self.noise(params) + variance, 1e-300)))
+        return special.ndtr(self.linked(params, mean, variance))
 
-    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
-        return special.ndtri(chance) * np.sqrt(self.noise(params) + variance)
+    def linked(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        return mean / np.sqrt(np.maximum(self.noise(params) + variance, 1e-300))
 
-    def interval_variance(self, estimate: Estimate) -> float | None:
-        if not (nugget := self.noise(estimate.params)) > 0:
-            return None
-        # An estimate of nearly zero would make the link a step, and every interval [0, 1]. So for intervals the
-        # nugget is raised to its own standard error.
-        index = estimate.space.index("nugget")
-        return max(min(np.sqrt(estimate.uncertainty.covariance[index, index]), 0.5) - nugget, 0)
+    def to_link(self, chance: Any) -> Any:
+        return special.ndtri(chance)
+
+    def from_link(self, linked: Any) -> Any:
+        return special.ndtr(linked)
+
+    def has_own_probability(self, params: Params) -> bool:
+        return bool(self.noise(params) > 0)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Logit(Link):
     name: ClassVar[str] = "logit"
+    per_logit: ClassVar[float] = 1.0
+    own_variance: ClassVar[float] = 2.89
 
     def undecided(self, params: Params) -> float:
         return float(1 / (1 + params["variance"] * 3 / np.pi**2))
@@ -126,14 +138,17 @@ class Logit(Link):
         weights = special.softmax(-(nodes**2) / 2)
         return added(weight * special.expit(mean + spread * node) for node, weight in zip(nodes, weights, strict=True))
 
-    def predictor_for(self, params: Params, chance: float, variance: Any) -> Any:
-        """By bisection. The answer lies between the plain logit and that logit times one plus the variance."""
-        distinct, which = np.unique(variance, return_inverse=True)
-        low, high = np.sort([special.logit(chance) + 0 * distinct, special.logit(chance) * (1 + distinct)], axis=0)
-        while np.max(high - low) > 1e-9:
-            above = self.probability(params, middle := (low + high) / 2, distinct) > chance
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return low[which]
+    def linked(self, params: Params, mean: np.ndarray, variance: Any) -> np.ndarray:
+        if not np.any(variance):
+            return mean
+        rarer = np.maximum(self.probability(params, -np.abs(mean), variance), 1e-300)
+        return -np.sign(mean) * special.logit(rarer)
+
+    def to_link(self, chance: Any) -> Any:
+        return special.logit(chance)
+
+    def from_link(self, linked: Any) -> Any:
+        return special.expit(linked)
 
 
 PROBIT, LOGIT = Probit(), Logit()

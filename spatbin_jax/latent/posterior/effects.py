@@ -1,5 +1,7 @@
 """Posterior the responses: the linear predictor at new sites, a group's levels, and a varying coefficient."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,8 +9,10 @@ from scipy import sparse
 
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping, Varying
+from spatbin_jax.latent.choices import RowFactors
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.covariance.terms import Term
@@ -27,8 +31,9 @@ class Part(NamedTuple):
     variance: np.ndarray  # if the coefficients were known
     contrast: np.ndarray  # (sites, coefficients): how the mean moves with them
 
-    def std_error(self, estimate: Estimate) -> np.ndarray:
-        return np.sqrt(self.variance + estimate.uncertainty.errors_of(self.contrast)[0] ** 2)
+    def doubt(self, covariance: np.ndarray) -> np.ndarray:
+        """The variance that comes from coefficients of this covariance."""
+        return np.maximum(np.einsum("ij,ij->i", self.contrast @ covariance, self.contrast), 0)
 
 
 def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs) -> Any:
@@ -108,3 +113,35 @@ class Posterior:
         at = inputs_of(new, (), self.sites) | {varying.values: np.ones(len(new.coords))}
         fixed = np.pad(contrast, (0, len(self.coefficients) - len(contrast)))
         return self._part(self.model.scaled(term), at, np.broadcast_to(fixed, (len(new.coords), len(fixed))))
+
+
+class Point(NamedTuple):
+    """One of the weighted points that stand for a fit's posterior."""
+
+    weight: float
+    estimate: Estimate  # with its parameters and its factors
+    covariance: np.ndarray  # of its coefficients
+
+
+def points_of(estimate: Estimate) -> list[Point]:
+    """A fit without priors has one point, its estimate."""
+    mixture, choices = estimate.mixture, estimate.choices
+    if mixture is None:
+        return [Point(1.0, estimate, estimate.uncertainty.averaged_covariance(estimate.space.coefficients))]
+    found = []
+    for place, weight in enumerate(mixture.weights):
+        if mixture.factors is not None:
+            precision, shift = mixture.factors[place]
+            choices = replace(choices, factors=RowFactors(precision, shift, cells=None))
+        found.append(Point(weight, replace(estimate.at_point(place), choices=choices), mixture.covariance[place]))
+    return found
+
+
+def over_points(
+    model: LatentRegression, estimate: Estimate, sites: Sites, part_of: Callable[[Posterior], Part]
+) -> Normals:
+    """The posterior of some linear function of the latent effect and the coefficients."""
+    points = points_of(estimate)
+    parts = [part_of(Posterior(model, one.estimate, sites)) for one in points]
+    variances = [part.variance + part.doubt(one.covariance) for part, one in zip(parts, points, strict=True)]
+    return Normals(np.array([one.weight for one in points]), np.array([one.mean for one in parts]), np.sqrt(variances))

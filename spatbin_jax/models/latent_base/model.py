@@ -10,6 +10,7 @@ import numpy as np
 
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
+from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -19,7 +20,7 @@ from spatbin_jax.latent.fitting.fitter import Fitter
 from spatbin_jax.latent.fitting.methods import BLOCK_OPTIONS, METHODS
 from spatbin_jax.latent.layout.blocks import check_block_options
 from spatbin_jax.latent.posterior.conditioning import NEARLY_DECIDED
-from spatbin_jax.latent.posterior.effects import Posterior
+from spatbin_jax.latent.posterior.effects import Posterior, over_points
 from spatbin_jax.latent.posterior.overdispersion import overdispersion_p_value
 from spatbin_jax.latent.posterior.prediction import LatentPredictor
 from spatbin_jax.latent.posterior.sampled_prediction import SampledPredictor
@@ -54,6 +55,9 @@ class LatentModel(Model):
     def domains(self) -> Mapping[str, Domain]:
         return self.regression.covariance.domains
 
+    def takes_priors(self, method: str) -> bool:
+        return True
+
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         return Fitter(self.regression, self.options, sites, settings).estimate()
 
@@ -77,19 +81,19 @@ class LatentModel(Model):
         # Where the field all but decides the responses, a factor gives away those of its neighbours that are left out.
         leaks = self.regression.link.undecided(estimate.params) < NEARLY_DECIDED
         factors = None if leaks or choices.factors is None else choices.factors.of_rows(rows)
-        return replace(estimate, latent_draws=None, choices=replace(choices, factors=factors))
+        return replace(estimate, latent_draws=None, mixture=None, choices=replace(choices, factors=factors))
 
-    def group_effects(self, estimate: Estimate, sites: Sites, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard error of each level's effects, as (levels, columns)."""
-        found = Posterior(self.regression, estimate, sites).group_effects(grouping)
-        return found.mean.reshape(grouping.levels, -1), found.std_error(estimate).reshape(grouping.levels, -1)
+    def group_effects(self, estimate: Estimate, sites: Sites, grouping: Grouping) -> Normals:
+        """Level by level, with a level's columns side by side."""
+        return over_points(self.regression, estimate, sites, lambda posterior: posterior.group_effects(grouping))
 
     def varying_coefficient(
         self, estimate: Estimate, sites: Sites, varying: Varying, new: Sites, contrast: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Its mean and standard error at the new sites. `contrast` picks its fixed part from the coefficients."""
-        found = Posterior(self.regression, estimate, sites).varying_coefficient(varying, new, contrast)
-        return found.mean, found.std_error(estimate)
+    ) -> Normals:
+        """At the new sites. `contrast` picks its fixed part from the coefficients."""
+        return over_points(
+            self.regression, estimate, sites, lambda posterior: posterior.varying_coefficient(varying, new, contrast)
+        )
 
     def overdispersion(self, estimate: Estimate, sites: Sites) -> float | None:
         """The p-value of a test for it. None unless the fit has several trials at its locations, and only a field."""

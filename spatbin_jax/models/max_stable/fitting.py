@@ -109,6 +109,8 @@ def _by_mcmc(
         beta,
         np.zeros(2 * knots),
         lambda params, latent: terms(model.with_shape(params), latent),
+        # Wider where an offset or the link puts the coefficients far from zero.
+        spread=max(5.0, 2 * float(np.abs(beta).max(initial=0))),
     )
     return sample_posterior(hierarchy, settings, "the knots' effects")
 

@@ -73,6 +73,9 @@ class SpatialProbit(StudyModel):
             knots=self.knots, block_size=self.block_size, block_neighbors=self.block_neighbors, merge=self.merge
         )
 
+    def takes_priors(self, method: str) -> bool:
+        return not self._by_pairs(method)
+
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         by_pairs = self._by_pairs(settings.method)
         if not self.nugget or settings.fixed.get("nugget") == 0:

@@ -91,6 +91,9 @@ class TwoScale(Model):
     def domains(self) -> Mapping[str, Domain]:
         return dict.fromkeys(self._grid_names, REAL) | {"variance": POSITIVE, "range": POSITIVE}
 
+    def takes_priors(self, method: str) -> bool:
+        return True
+
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         lattice, n_coefficients = lattice_of(sites), sites.X.shape[1]
         kept: TwoScaleChoices | None = settings.kept_choices
@@ -164,7 +167,7 @@ class TwoScale(Model):
             background_estimate(estimate, len(self._grid_names)),
         )
         background = self._background.given(part, sites[off_grid], rows[off_grid]).choices
-        return replace(estimate, choices=replace(choices, background=background))
+        return replace(estimate, mixture=None, choices=replace(choices, background=background))
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         return self._background.unused_options(background_estimate(estimate, len(self._grid_names)))

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.lattice import Outline
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.optimize import Optimum
@@ -46,7 +47,12 @@ def part_settings(settings: Settings, grid_names: list[str], n_coefficients: int
         refit = settings.refit and Refit(None if on_grid else settings.refit.choices.background, near)
         return replace(settings, fixed=fixed, initial=initial, refit=refit)
 
-    return part(True), replace(part(False), std_errors="auto")
+    if named := [name for name in settings.priors if name in ("beta", *grid_names)]:
+        message = "`priors` are for the Background's variance, range and coefficients. The Grid takes none: not {!r}."
+        raise InputError(Message(message, named[0]))
+    # In this model "beta" is the Grid's association, so the coefficients go by another name.
+    priors = {"beta" if name == "coefficients" else name: prior for name, prior in settings.priors.items()}
+    return part(True), replace(part(False), std_errors="auto", priors=priors)
 
 
 def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncertainty) -> Estimate:
@@ -80,7 +86,9 @@ def join(background: Estimate, grid: Space, optimum: Optimum, uncertainty: Uncer
     space = Space(n_coefficients, (*grid.spatial, *background.space.spatial))
     kind = f"the Background's {background.kind}, plus the Grid's log pseudolikelihood"
     details = {**background.details, "background_loglik": first.value, "grid_loglik": optimum.value}
-    return Estimate(background.method, kind, True, space, joint, spread, background.notes, details, background.choices)
+    return replace(
+        background, kind=kind, composite=True, space=space, optimum=joint, uncertainty=spread, details=details
+    )
 
 
 def background_estimate(estimate: Estimate, grid_size: int) -> Estimate:

@@ -3,6 +3,7 @@
 A migration works on plain values alone, so that no later change to the package's classes can alter it.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -42,8 +43,35 @@ def _from_version_1(document: Document) -> Document:
     return document | {"choices": choices}
 
 
+def _added_noise(document: Document) -> float:
+    """For a site's interval, those versions raised a probit's nugget to its standard error, and to a half at most."""
+    parameters, theta, inputs = document["parameters"], document["optimum"]["theta"], document["sites"]["inputs"]
+    places = {one["name"]: place for place, one in enumerate(parameters, len(theta) - len(parameters))}
+    if "nugget" not in places:
+        return 0.0
+    # The nugget is a share of a total that holds the times' variance, and those of groups that have no slopes.
+    groups = [key.removeprefix("level[").removesuffix("]") for key in inputs if key.startswith("level[")]
+    with_slopes = {key.rpartition("|")[2].removesuffix("]") for key in inputs if key.startswith("values[Intercept+")}
+    shared = {f"variance[{label}]" for label in ("time", *groups) if label not in with_slopes} & places.keys()
+    place = places["nugget"]
+    noise = theta[place] / (1 + sum(math.exp(theta[places[name]]) for name in shared))
+    error = math.sqrt(document["uncertainty"]["covariance"][place, place])
+    return float(max(min(error, 0.5) - noise, 0))
+
+
+def _from_version_2(document: Document) -> Document:
+    """Version 2 had priors only for MCMC, and kept no posterior of weighted points."""
+    document["settings"]["use_priors"] = document["settings"]["method"] == "mcmc"
+    document["estimate"] |= {"mixture": None, "learned": {}}
+    if document["model"]["name"] in ("probit", "logit"):
+        document["choices"]["added_noise"] = _added_noise(document)
+    elif document["model"]["name"] == "two-scale":
+        document["choices"]["background"]["added_noise"] = 0.0
+    return document
+
+
 # The migration from version n is at place n - 1.
-_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (_from_version_1,)
+_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (_from_version_1, _from_version_2)
 
 VERSION = len(_MIGRATIONS) + 1
 

@@ -12,8 +12,11 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Outline
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.estimate import Estimate, LatentDraws
+from spatbin_jax.inference.mixture import Mixture
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.prior_scores import Learned
+from spatbin_jax.inference.priors import RangePrior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME
@@ -26,8 +29,12 @@ from spatbin_jax.models.pairs.weights import as_table
 from spatbin_jax.models.two_scale.parts import TwoScaleChoices
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.saved.columns import column_from, column_state
-from spatbin_jax.results.saved.shapes import Shape
+from spatbin_jax.results.saved.shapes import ByName, OneOf, Shape
 
+_PRIOR = OneOf(
+    pc_sd=Shape(SdPrior, above="above", probability="probability"),
+    pc_range=Shape(RangePrior, below="below", probability="probability"),
+)
 _SETTINGS = Shape(
     Settings,
     method="method",
@@ -41,7 +48,8 @@ _SETTINGS = Shape(
     chains="chains",
     warmup="warmup",
     draws="draws",
-    priors="priors",
+    use_priors="use_priors",
+    priors=("priors", ByName(_PRIOR)),
     precision="precision",
 )
 _SITES = Shape(Sites, y="y", trials="trials", X="X", offset="offset", coords="coords", inputs="inputs")
@@ -69,6 +77,10 @@ _UNCERTAINTY = Shape(
     growth="recentring",
     draws="draws",
 )
+_MIXTURE = Shape(Mixture, weights="weights", spatial="spatial", beta="beta", covariance="covariance", factors="factors")
+_LEARNED = Shape(
+    Learned, prior="prior", posterior="posterior", interval="interval", error="error", shift="shift", spread="spread"
+)
 _ESTIMATE = Shape(
     Estimate,
     method="method",
@@ -77,6 +89,8 @@ _ESTIMATE = Shape(
     notes="notes",
     details="details",
     latent_draws=("latent_draws", Shape(LatentDraws, theta="theta", latent="latent")),
+    mixture=("mixture", _MIXTURE),
+    learned=("learned", ByName(_LEARNED)),
 )
 _LATENT = Shape(
     LatentChoices,
@@ -85,6 +99,7 @@ _LATENT = Shape(
     points="points",
     knots="knots",
     neighbours="neighbours",
+    added_noise="added_noise",
     wide="penalised_groups",
     wide_effects=("penalised_effects", Shape(PenalisedEffects, mean="mean", slope="slope", covariance="covariance")),
     factors=("factors", Shape(RowFactors, precision="precision", shift="shift", cells="cells")),
@@ -184,5 +199,10 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
     wanted += [((n, len(one.columns)), sites.inputs[one.values]) for one in structure.groupings if one.values]
     if factors := isinstance(estimate.choices, LatentChoices) and estimate.choices.factors:
         wanted.append(((n,), *(one for one in factors if one is not None)))
+    if (mixture := estimate.mixture) is not None:
+        points = len(mixture.weights)
+        wanted += [((points,), *mixture.spatial.values()), ((points, n_coefficients), mixture.beta)]
+        wanted.append(((points, n_coefficients, n_coefficients), mixture.covariance))
+        wanted += [] if mixture.factors is None else [((points, 2, n), mixture.factors)]
     if any(array.shape != shape for shape, *arrays in wanted for array in arrays):
         raise ValueError("its arrays disagree in size")

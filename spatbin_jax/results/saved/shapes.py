@@ -26,3 +26,33 @@ class Shape:
             return None
         own = {name: inner.read(saved[key]) if inner else saved[key] for key, (name, inner) in self._keys.items()}
         return self._build(**own, **others)
+
+
+class ByName(Shape):
+    """A mapping whose values are each of one saved type, or None."""
+
+    def __init__(self, each: Shape) -> None:
+        self._each = each
+
+    def write(self, value: Any) -> dict[str, Any]:
+        return {name: self._each.write(one) for name, one in value.items()}
+
+    def read(self, saved: Any, **others: Any) -> Any:
+        return {name: self._each.read(one) for name, one in saved.items()}
+
+
+class OneOf(Shape):
+    """A value of one of several saved types. Each keyword is what the file calls a type."""
+
+    def __init__(self, **kinds: Shape) -> None:
+        self._kinds = kinds
+
+    def write(self, value: Any) -> dict[str, Any] | None:
+        found = {name: kind.write(value) for name, kind in self._kinds.items() if type(value) is kind._build}
+        return found or None
+
+    def read(self, saved: Mapping[str, Any] | None, **others: Any) -> Any:
+        if saved is None:
+            return None
+        ((name, fields),) = saved.items()
+        return self._kinds[name].read(fields)

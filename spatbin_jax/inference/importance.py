@@ -1,0 +1,98 @@
+"""Weighted points that stand for a posterior of a few dimensions, whose prior is a standard normal."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_MOST_ROUNDS = 8
+
+
+class Explored(NamedTuple):
+    points: np.ndarray  # (points, dimensions)
+    weights: np.ndarray
+
+    @property
+    def effective_size(self) -> float:
+        """The number of equally weighted points that would be as precise."""
+        return float(1 / (self.weights @ self.weights))
+
+
+def _even_normals(count: int, dimensions: int, skipped: int) -> np.ndarray:
+    """Mirrored pairs from an evenly spread sequence, whose covariance is then made exactly the identity."""
+    # The powers of this root are far from any simple fraction, as the golden ratio is in one dimension.
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (dimensions + 1))
+    numbers = 1 + skipped // 2 + np.arange(count // 2)
+    half = special.ndtri((0.5 + np.outer(numbers, root ** -np.arange(1.0, dimensions + 1))) % 1)
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    half = left @ right * np.sqrt(len(half))
+    return np.vstack([half, -half])
+
+
+def _log_normal(points: np.ndarray, mean: np.ndarray, root: np.ndarray) -> np.ndarray:
+    white = np.linalg.solve(root, (points - mean).T)
+    return -np.sum(white**2, axis=0) / 2 - np.log(np.diag(root)).sum()
+
+
+def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covariance: np.ndarray) -> Explored:
+    """Adaptive importance sampling (Cornuet and others 2012), from a normal guess at the posterior.
+
+    Each round spreads points over a normal that is fitted to the rounds before it. Every point is weighed against the
+    mixture of all those normals, so that none is wasted. `loglik` takes a round's points at once.
+    """
+    dimensions = len(mean)
+    count, enough = 8 + 4 * dimensions, 24 + 2 * dimensions
+    # A proposal must be wider than its target, but in many dimensions a wide one wastes most of its points.
+    widening = 1 + 0.4 / np.sqrt(dimensions)
+    points, heights = np.zeros((0, dimensions)), np.zeros(0)
+    proposals = []
+    for _ in range(_MOST_ROUNDS):
+        root = widening * np.linalg.cholesky(covariance)
+        proposals.append((mean, root))
+        new = mean + _even_normals(count, dimensions, skipped=len(points)) @ root.T
+        points = np.vstack([points, new])
+        heights = np.r_[heights, loglik(new) - np.sum(new**2, axis=1) / 2]
+        proposed = special.logsumexp([_log_normal(points, *one) for one in proposals], axis=0)
+        found = Explored(points, special.softmax(heights - proposed))
+        if found.effective_size >= enough:
+            break
+        mean = found.weights @ points
+        measured = (points - mean).T * found.weights @ (points - mean)
+        # A few heavy points cannot show a covariance, so the last proposal counts as several points more.
+        trust = (found.effective_size - 1) / (found.effective_size + dimensions + 1)
+        covariance = trust * measured + (1 - trust) * root @ root.T
+    return found
+
+
+def thinned(errors: np.ndarray, tolerance: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A few of the points, and new weights under which the `errors` nearly cancel, as they do over all the points.
+
+    `errors` is (points, features): each point's value of a feature, less its posterior mean. Points are added one at
+    a time, each the one that leaves the least error, until no feature is out by more than `tolerance`.
+    """
+    products = errors @ errors.T
+    products += 1e-9 * np.diag(np.diag(products) + tolerance**2)
+    chosen, weights = np.array([np.argmin(np.diag(products))]), np.ones(1)
+    for _ in range(3 * most):
+        if np.abs(weights @ errors[chosen]).max() <= tolerance or len(chosen) >= most:
+            break
+        least = weights @ products[np.ix_(chosen, chosen)] @ weights
+        others = np.setdiff1d(np.arange(len(errors)), chosen)
+        trials = [_best_weights(products, np.append(chosen, one)) for one in others]
+        left, places, shares = min(trials, key=lambda trial: trial[0], default=(least, chosen, weights))
+        if left >= least:
+            break
+        chosen, weights = places, shares
+    return chosen, weights
+
+
+def _best_weights(products: np.ndarray, places: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The least squared error that these points can leave; those that then have a weight; and their weights."""
+    while True:
+        solved = np.linalg.solve(products[np.ix_(places, places)], np.ones(len(places)))
+        if solved.min() > 0:
+            return 1 / solved.sum(), places, solved / solved.sum()
+        places = np.delete(places, np.argmin(solved))

@@ -1,0 +1,120 @@
+"""A dense likelihood with the coefficients integrated out too, in the same iteration as the latent effect.
+
+Maximising over them instead would put rare events' probabilities too high, since their posterior is skewed.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.approximations.ep import LEAST_SPREAD, residual_scale
+from spatbin_jax.latent.covariance.local_noise import LocalNoise
+from spatbin_jax.latent.layout.data import Observed, Responses
+from spatbin_jax.latent.layout.units import Inputs, Params
+from spatbin_jax.mvn.ep import usable
+from spatbin_jax.numerics.fixed_point import Step, iterate
+from spatbin_jax.numerics.lapack import cholesky
+from spatbin_jax.numerics.posterior import posterior, triangular_inverse
+from spatbin_jax.runtime.compiling import quick_jit
+from spatbin_jax.runtime.devices import map_over
+
+# The evidence is stationary in the factors, so its error is about the square of this.
+_TOLERANCE, _MOST_STEPS = 3e-3, 200
+
+
+class Penalty(NamedTuple):
+    """The coefficients' prior, as the factor exp(shift·b - b·precision·b / 2) in their change b."""
+
+    precision: Any
+    shift: Any
+
+
+class Problem(NamedTuple):
+    """What is the same at every point."""
+
+    block: Responses  # whose offset holds the whole predictor, at the coefficients from which changes are measured
+    X: Any
+    start: Any  # factors
+    neighbourhoods: Inputs
+
+
+class _Joint(NamedTuple):
+    change: Array  # the coefficients' mean, less those in the predictor
+    covariance: Array
+    mean: Array  # by entry: of the latent effect and that change together
+    variance: Array
+    log_integral: Array  # of the priors times the normal factors
+
+
+class Integrated(NamedTuple):
+    loglik: Any
+    log_scale: Any  # of the local noise
+    settled: Any
+    change: Any
+    covariance: Any
+    factors: Any  # (2, entries), in the latent effect alone, with the coefficients at their mean
+    mean: Any  # of each entry's whole predictor
+    variance: Any
+
+
+def _joint(covariance: Array, observed: Observed, X: Array, penalty: Penalty, factors: Array) -> _Joint:
+    units = len(covariance)
+    precision, shift = observed.by_unit(factors, units)
+    field = posterior(covariance, precision, shift)
+    # The information is summed from differences between units and within them, since neither sum cancels.
+    typical = observed.by_unit(factors[0] * X.T, units).T / jnp.maximum(precision, 1e-300)[:, None]
+    between = field.whitener @ typical
+    within = jnp.sqrt(observed.times * factors[0])[:, None] * (X - observed.at(typical))
+    lower = cholesky(between.T @ between + within.T @ within + penalty.precision)
+    whitener = triangular_inverse(lower)
+    score = (observed.times * (factors[1] - factors[0] * observed.at(field.mean))) @ X + penalty.shift
+    change = (whitener @ score) @ whitener
+    # The latent effect takes up a part of any change in the coefficients. This is the rest.
+    contrast = X - observed.at(covariance @ (between.T @ field.whitener).T)
+    return _Joint(
+        change=change,
+        covariance=whitener.T @ whitener,
+        mean=observed.at(field.mean) + contrast @ change,
+        variance=observed.at(field.variance) + jnp.sum((contrast @ whitener.T) ** 2, axis=1),
+        log_integral=(shift @ field.mean + score @ change) / 2 - field.half_log_det - jnp.log(jnp.diag(lower)).sum(),
+    )
+
+
+def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, Penalty]) -> Integrated:
+    block, X, start, neighbourhoods = problem
+    params, penalty = point
+    link, approximation = engine.link, engine.approximation
+    covariance = engine.matrix(params, block)
+    observed = block.observed(params)
+
+    def step(factors: Array) -> Step:
+        factors = usable(factors)
+        found = _joint(covariance, observed, X, penalty, factors)
+        proposal = approximation.matched(link, params, observed, factors, found.mean, found.variance)
+        spread = jnp.maximum(found.variance + link.noise(params), LEAST_SPREAD.get(link.name, 0.0))
+        return Step(proposal, residual_scale(spread, observed.times), found)
+
+    solution = iterate(step, start, _TOLERANCE, _MOST_STEPS, 1.0)
+    found, factors = solution.extra, usable(solution.x)
+    ratios = approximation.log_ratios(link, params, observed, factors, found.mean, found.variance)
+    return Integrated(
+        loglik=found.log_integral + observed.times @ ratios,
+        log_scale=local.log_scale(params, neighbourhoods),
+        settled=solution.residual <= _TOLERANCE,
+        change=found.change,
+        covariance=found.covariance,
+        factors=jnp.stack([factors[0], factors[1] - factors[0] * (X @ found.change)]),
+        mean=observed.predictor + found.mean,
+        variance=found.variance,
+    )
+
+
+@partial(quick_jit, static_argnums=(0, 1, 2))
+def integrated_at(
+    engine: Engine, local: LocalNoise, mesh: Any, problem: Problem, params: Params, penalty: Penalty
+) -> Integrated:
+    """At each of the points along the first axis of `params` and `penalty`."""
+    return map_over(mesh, partial(_integrated, engine, local), problem, (params, penalty))

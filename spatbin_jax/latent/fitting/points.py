@@ -1,0 +1,264 @@
+"""From the posterior's mode to the weighted points that stand for the whole posterior.
+
+A dense fit is solved at some dozens of values of the spatial parameters, and the few that give the same intervals are
+kept. A large fit has one point, whose coefficients' covariance allows for the spatial parameters being uncertain.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from spatbin_jax.geometry.distances import evenly
+from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.importance import Explored, explore, thinned
+from spatbin_jax.inference.mixture import Mixture, Normals
+from spatbin_jax.inference.prior_scores import PriorScores, learned, smoothed
+from spatbin_jax.inference.regression import outcomes
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.approximations.with_coefficients import Integrated, Penalty, Problem, integrated_at
+from spatbin_jax.latent.covariance.local_noise import neighbourhoods
+from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.layout.data import PaddedRows
+from spatbin_jax.latent.layout.units import spatial_part, take
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.devices import some_devices, to_host
+
+# Past this many entries, solving the fit again at dozens of points would take longer than finding its mode did.
+MOST_ENTRIES = 20_000
+# Points are kept until every watched quantile is right to this share of a standard deviation.
+_TOLERANCE, _MOST_KEPT = 0.05, 16
+_WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 40
+_FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
+
+
+def _scales(estimate: Estimate) -> dict[int, PriorScores]:
+    """By the place of each free spatial parameter."""
+    space = estimate.space
+    return {place: PriorScores(one) for place, one in enumerate(space.spatial, space.coefficients) if not one.fixed}
+
+
+def _with_learned(estimate: Estimate, scales: dict[int, PriorScores], posteriors: list[Normals]) -> Estimate:
+    """`posteriors` are those of the parameters' normal scores."""
+    space, found = estimate.space, {}
+    for (place, scale), posterior in zip(scales.items(), posteriors, strict=True):
+        parameter = space.spatial[place - space.coefficients]
+        found[parameter.name] = learned(parameter, scale, posterior)
+    return replace(estimate, learned=found)
+
+
+def with_sampled_priors(estimate: Estimate) -> Estimate:
+    """After MCMC, what the data did to each prior."""
+    assert estimate.uncertainty.draws is not None
+    draws, scales = np.concatenate(estimate.uncertainty.draws), _scales(estimate)
+    weights = np.full(len(draws), 1 / len(draws))
+    posteriors = [smoothed(weights, scale.score(draws[:, place])) for place, scale in scales.items()]
+    return _with_learned(estimate, scales, posteriors)
+
+
+def as_one_point(estimate: Estimate) -> Estimate:
+    uncertainty, own, scales = estimate.uncertainty, slice(estimate.space.coefficients), _scales(estimate)
+    posteriors = []
+    for place, scale in scales.items():
+        centre = uncertainty.centre[place]
+        spread = scale.slope(centre) * np.sqrt(uncertainty.covariance[place, place])
+        posteriors.append(Normals(np.ones(1), np.full((1, 1), scale.score(centre)), np.full((1, 1), spread)))
+    covariance = uncertainty.covariance.copy()
+    covariance[own, own] = uncertainty.averaged_covariance(estimate.space.coefficients)
+    mixture = Mixture(np.ones(1), {}, estimate.optimum.theta[None, own], covariance[None, own, own], factors=None)
+    uncertainty = replace(
+        uncertainty, covariance=covariance, centre=estimate.optimum.theta, sensitivity=None, recentring=None
+    )
+    return _with_learned(replace(estimate, uncertainty=uncertainty, mixture=mixture), scales, posteriors)
+
+
+class _Solver:
+    """Solves a dense fit at other values of its spatial parameters, and keeps what it found."""
+
+    def __init__(
+        self, estimate: Estimate, model: LatentRegression, objective: LatentObjective, start: Any, tilt: np.ndarray
+    ) -> None:
+        self.estimate, self.model, self.engine, self.tilt = estimate, model, objective.engine, tilt
+        self.scales = _scales(estimate)
+        self.data = data = objective.data
+        self.beta = estimate.optimum.theta[: estimate.space.coefficients]
+        blocks = objective.batches.blocks
+        block = jax.tree.map(lambda values: values[0], blocks.stacked(np.zeros(1, int), design=False))
+        entries = blocks.entries[0]
+        self.problem = Problem(
+            block=replace(block, offset=(data.X @ self.beta + data.offset)[entries]),
+            X=PaddedRows(data.X, np.zeros(len(data.sign)), float).take(entries),
+            start=np.where(entries < 0, 0, start[:, entries]),
+            neighbourhoods=neighbourhoods(data),
+        )
+        self.mesh = some_devices(8, bytes_each=8 * 12 * block.units**2)
+        self.thetas: list[np.ndarray] = []
+        self.solved: list[Integrated] = []
+
+    def _penalty(self, params: dict[str, Any]) -> tuple[Penalty, float]:
+        """And the logarithm of the priors' constant factor, so far as it changes with the spatial parameters."""
+        count, width = len(self.beta), self.problem.X.shape[1]
+        # The padding columns are zeros, and a precision of one leaves the integral as it is.
+        precision = np.diag(1.0 * (np.arange(width) >= count))
+        mean, constant = np.zeros(width), 0.0
+        mean[:count] = -self.beta
+        if (normal := self.estimate.space.coefficient_prior) is not None:
+            precision[: len(normal.mean), : len(normal.mean)] = normal.precision
+            mean[: len(normal.mean)] += normal.mean
+        for smooth in self.model.smooths:
+            own = np.arange(smooth.start, smooth.stop)
+            precision[own, own] = 1 / params[smooth.parameter]
+            constant -= len(own) * np.log(params[smooth.parameter]) / 2
+        shift = precision @ mean
+        constant -= float(mean @ shift) / 2
+        shift[:count] += self.tilt[:count]
+        return Penalty(precision, shift), constant
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The log-likelihood at each of these normal scores, with the coefficients integrated out."""
+        progress.report(f"Averaging over the spatial parameters: {len(self.thetas)} values")
+        mode = self.estimate.optimum.theta
+        thetas = np.tile(mode, (len(points), 1))
+        for (place, scale), scores in zip(self.scales.items(), points.T, strict=True):
+            thetas[:, place] = scale.working(scores)
+        params = [spatial_part(self.estimate.space.values(theta)) for theta in thetas]
+        penalties, constants = zip(*map(self._penalty, params), strict=True)
+        width, running = self.mesh.size if self.mesh else 1, []
+        for first in range(0, len(points), width):
+            some = [(params[one % len(points)], penalties[one % len(points)]) for one in range(first, first + width)]
+            stacked = jax.tree.map(lambda *parts: np.array(parts), *some)
+            running.append(integrated_at(self.engine, self.model.local_noise, self.mesh, self.problem, *stacked))
+        found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *map(to_host, running))
+        self.thetas.extend(thetas)
+        self.solved.append(found)
+        logliks = found.loglik + np.array(constants) + (thetas - mode) @ self.tilt
+        if self.estimate.space.coefficient_prior is None:
+            logliks -= (len(self.beta) - self.model.penalised_columns) * found.log_scale
+        return np.where(np.isfinite(logliks), logliks, -np.inf)
+
+    def results(self, kept: np.ndarray) -> tuple[np.ndarray, Integrated]:
+        """At these of the points so far, without the padding."""
+        found = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *self.solved)
+        own, entries = slice(len(self.beta)), slice(len(self.data.sign))
+        thetas = np.array(self.thetas)[kept]
+        thetas[:, own] += found.change[:, own]
+        return thetas, found._replace(
+            covariance=found.covariance[:, own, own],
+            factors=found.factors[:, :, entries],
+            mean=found.mean[:, entries],
+            variance=found.variance[:, entries],
+        )
+
+
+def _watched(solver: _Solver, weights: np.ndarray, thetas: np.ndarray, found: Integrated, basis: np.ndarray) -> Normals:
+    """The coefficients; some rows' predictors; and the same rows' if they were far from any data."""
+    data, model = solver.data, solver.model
+    rows = evenly(len(data.sign), _WATCHED_ENTRIES)
+    every = Mixture(weights, {}, thetas[:, : len(solver.beta)], found.covariance, factors=None)
+    coefficients, far = every.of(basis), every.of(data.X[rows])
+    params = [solver.estimate.space.values(theta) for theta in thetas]
+    at = take(data.inputs, data.which[rows])
+    unknown = np.array([model.covariance.diagonal(one, at) + np.zeros(len(rows)) for one in params])
+    # A site's probability rests on its predictor in units of the noise, if there is any.
+    units = np.sqrt([[model.link.noise(one) or 1.0] for one in params])
+    means = [coefficients.means, found.mean[:, rows] / units, (far.means + data.offset[rows]) / units]
+    spreads = [
+        coefficients.spreads,
+        np.sqrt(found.variance[:, rows].clip(0)) / units,
+        np.sqrt(far.spreads**2 + unknown) / units,
+    ]
+    return Normals(weights, np.hstack(means), np.hstack(spreads))
+
+
+def _errors(watched: Normals, scores: np.ndarray) -> np.ndarray:
+    """(points, features): what each point alone would get wrong, roughly in standard deviations."""
+    columns = []
+    for level in _WATCHED_LEVELS:
+        density = np.exp(-(special.ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
+        columns.append((special.ndtr(watched.scores(watched.quantile(level))) - level) / density)
+    # Totals over areas, and groups' effects, rest on the spatial parameters in ways that single sites do not show.
+    centred = scores - watched.weights @ scores
+    columns += [centred, centred**2 - watched.weights @ centred**2]
+    return np.hstack(columns)
+
+
+def _failure(explored: Explored, settled: np.ndarray) -> str | None:
+    if explored.weights @ ~settled > _MOST_UNSETTLED:
+        return (
+            "The likelihood could not be computed at some plausible values of the spatial parameters, so the "
+            "intervals are rough. Hold a parameter with `fixed`, or give tighter `priors`."
+        )
+    if explored.points.size and explored.effective_size < _FEWEST_EFFECTIVE:
+        return (
+            "The posterior of the spatial parameters is too irregular to be averaged over, so the intervals are "
+            "rough. Hold a parameter with `fixed`, or give tighter `priors`."
+        )
+    return None
+
+
+def _explored(solver: _Solver) -> Explored:
+    estimate, scales = solver.estimate, solver.scales
+    if not scales:
+        solver(np.zeros((1, 0)))
+        return Explored(np.zeros((1, 0)), np.ones(1))
+    mode = estimate.optimum.theta
+    slopes = np.array([scale.slope(mode[place]) for place, scale in scales.items()])
+    curved = estimate.uncertainty.covariance[np.ix_(list(scales), list(scales))] * np.outer(slopes, slopes)
+    # The posterior is seldom wider than the prior, however flat it is at its mode.
+    values, vectors = np.linalg.eigh(curved)
+    guess = vectors * values.clip(1e-12, 1) @ vectors.T
+    return explore(solver, np.array([scale.score(mode[place]) for place, scale in scales.items()]), guess)
+
+
+def as_weighted_points(
+    estimate: Estimate,
+    model: LatentRegression,
+    objective: LatentObjective,
+    start: np.ndarray,
+    sites: Sites,
+    basis: np.ndarray | None,
+    tilt: np.ndarray | None,
+) -> Estimate:
+    """For a dense fit, from each entry's factors at the mode, `start`. `basis` gives the user's coefficients.
+
+    `tilt` is the gradient of what the objective lacks of the likelihood that was maximised, if those two differ.
+    """
+    space, mode = estimate.space, estimate.optimum.theta
+    solver = _Solver(estimate, model, objective, start, 0 * mode if tilt is None else tilt)
+    explored = _explored(solver)
+    usable = np.flatnonzero(explored.weights > 0)
+    weights, scores = explored.weights[usable], explored.points[usable]
+    thetas, found = solver.results(usable)
+    shown = (np.eye(space.coefficients) if basis is None else basis)[: space.coefficients - model.penalised_columns]
+    kept, shares = thinned(_errors(_watched(solver, weights, thetas, found, shown), scores), _TOLERANCE, _MOST_KEPT)
+    row = outcomes(sites.y, sites.trials).row
+    by_row = [[np.bincount(row, solver.data.times * one, len(sites)) for one in found.factors[point]] for point in kept]
+    own = slice(space.coefficients)
+    spatial = {space.spatial[place - space.coefficients].name: thetas[kept, place] for place in solver.scales}
+    mixture = Mixture(shares, spatial, thetas[kept, own], found.covariance[kept], np.array(by_row))
+    centred = thetas[kept] - shares @ thetas[kept]
+    covariance = (centred.T * shares) @ centred * np.outer(space.free, space.free)
+    covariance[own, own] += np.tensordot(shares, mixture.covariance, 1)
+    uncertainty = replace(
+        estimate.uncertainty,
+        covariance=covariance,
+        undetermined=np.zeros(len(mode), bool),
+        method="posterior",
+        description="from the posterior, averaged over the spatial parameters",
+    )
+    details = {"posterior_points": len(kept), "posterior_effective_size": explored.effective_size}
+    notes = estimate.notes
+    if lost := sum(np.sum(~np.isfinite(one.loglik)) for one in solver.solved):
+        notes += (f"The likelihood is undefined at {lost} of {len(solver.thetas)} values that were averaged over.",)
+    estimate = replace(
+        estimate,
+        optimum=replace(estimate.optimum, failure=_failure(Explored(scores, weights), found.settled)),
+        uncertainty=uncertainty,
+        notes=notes,
+        details={**estimate.details, **details},
+        mixture=mixture,
+    )
+    return _with_learned(estimate, solver.scales, [smoothed(weights, one) for one in scores.T])

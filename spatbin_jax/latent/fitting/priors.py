@@ -1,0 +1,62 @@
+"""The priors of a latent fit: each term's own, or the user's."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spatbin_jax.errors import InputError
+from spatbin_jax.inference.given_priors import normal_coefficient_prior, spatial_priors
+from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.priors import NuggetPrior, Prior, SdPrior
+from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.options import POSITIVE
+
+# A prior keeps a variance from running off, so its limits can be this many times wider.
+_WIDER = 100
+# Where a prior's own scale has no end short of a limit, the search stops this far along that scale.
+_FAR = 8.0
+
+
+def _default(model: LatentRegression, prior: Prior | None) -> Prior | None:
+    """Terms state their standard deviations on the logit's scale."""
+    return replace(prior, above=prior.above * model.link.per_logit) if isinstance(prior, SdPrior) else prior
+
+
+def _under(parameter: Parameter, prior: Prior | None, default: Prior | None) -> Parameter:
+    """With the prior, and with limits inside which that has a density."""
+    if prior is None:
+        return parameter
+    limits = np.array([parameter.lower, parameter.upper])
+    if isinstance(default, SdPrior) and not isinstance(default, NuggetPrior):
+        limits *= [1 / _WIDER, _WIDER]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        unbounded = prior.unbounded(limits)
+        endless = prior.natural(np.array([-np.inf, np.inf]))
+    inside = np.isfinite(unbounded) & (limits > endless[0]) & (limits < endless[1])
+    own = np.where(inside, limits, np.nan)
+    if not inside.all():
+        own[~inside] = np.clip(prior.natural(np.array([-_FAR, _FAR])[~inside]), *limits)
+    if not own[0] < own[1]:
+        raise InputError(
+            f"The prior for {parameter.name} lies outside the values that these data can speak of, {limits[0]:.3g} "
+            f"to {limits[1]:.3g}. Check its units."
+        )
+    return replace(parameter, prior=prior, lower=float(own[0]), upper=float(own[1]))
+
+
+def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space: Space) -> Space:
+    """The space with a prior on each free parameter, unless the settings ask for none."""
+    if not settings.use_priors:
+        return space
+    stated = model.priors(sites, settings.fixed)
+    defaults = {one.name: _default(model, stated.get(one.name)) for one in space.spatial if not one.fixed}
+    domains = {one.parameter: POSITIVE for one in model.smooths} | dict(model.covariance.domains)
+    priors = spatial_priors(defaults, settings.priors, domains)
+    spatial = tuple(_under(one, priors.get(one.name), defaults.get(one.name)) for one in space.spatial)
+    if "beta" not in settings.priors or settings.method == "mcmc":
+        return Space(space.coefficients, spatial)
+    own = slice(space.coefficients)
+    basis = np.eye(space.coefficients) if settings.basis is None else settings.basis[own, own]
+    return Space(space.coefficients, spatial, normal_coefficient_prior(settings.priors["beta"], basis))
