@@ -67,7 +67,7 @@ def smoothed(weights: np.ndarray, scores: np.ndarray) -> Normals:
     mean = weights @ scores
     spread = np.sqrt(weights @ (scores - mean) ** 2)
     # The usual bandwidth shrinks as the fifth root of the effective number of points.
-    share = 0.7 * (weights @ weights) ** 0.2
+    share = 0.9 * (weights @ weights) ** 0.2
     centres = mean + np.sqrt(1 - share**2) * (scores - mean)
     return Normals(weights, centres[:, None], np.full((len(weights), 1), share * spread))
 

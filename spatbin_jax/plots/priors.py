@@ -16,11 +16,12 @@ def shown_priors(fit: FitRecord) -> list[Parameter]:
     return [one for one in fit.estimate.space.spatial if one.name in fit.estimate.learned and not one.hidden]
 
 
-def _density(parameter: Parameter, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On the scale of the axis, so that equal areas are equal chances."""
-    working = parameter.working(quantiles)
+def _density(parameter: Parameter, quantiles: np.ndarray, cut: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """On the scale of the axis, so that equal areas are equal chances. `cut` quantiles are left off each tail."""
+    kept = slice(cut, len(LEVELS) - cut)
+    working = parameter.working(quantiles[kept])
     middles = parameter.natural((working[1:] + working[:-1]) / 2)
-    return middles, np.diff(LEVELS) / np.maximum(np.diff(working), 1e-12)
+    return middles, np.diff(LEVELS[kept]) / np.maximum(np.diff(working), 1e-12)
 
 
 def priors_figure(fit: FitRecord) -> Any:
@@ -30,7 +31,9 @@ def priors_figure(fit: FitRecord) -> Any:
     figure, axes = panels(len(parameters), width=4.0, height=3.0, across=3)
     for panel, parameter in zip(axes, parameters, strict=True):
         learned = fit.estimate.learned[parameter.name]
-        panel.fill_between(*_density(parameter, learned.prior), color=GREY, alpha=0.6, linewidth=0, label="prior")
+        panel.fill_between(
+            *_density(parameter, learned.prior, cut=6), color=GREY, alpha=0.6, linewidth=0, label="prior"
+        )
         panel.plot(*_density(parameter, learned.posterior), color=BLUE, label="posterior")
         panel.axvline(fit.estimate.params[parameter.name], color="black", linewidth=1, linestyle=":", label="estimate")
         unit = f" ({fit.design.unit})" if fit.design.unit and parameter.name.startswith("range") else ""

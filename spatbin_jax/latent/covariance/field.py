@@ -27,7 +27,7 @@ _SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 
 
 # The default prior takes a practical range to be unlikely below the lesser of these.
-_SHORT_IN_SPACINGS, _SHORT_IN_DIAMETERS = 5, 1 / 15
+_SHORT_IN_SPACINGS, _SHORT_IN_DIAMETERS = 5, 1 / 20
 DEFAULT_GRID = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
 
 

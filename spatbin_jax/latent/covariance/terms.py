@@ -16,9 +16,9 @@ from spatbin_jax.latent.layout.units import Inputs, Params
 from spatbin_jax.numerics.elementary import added
 from spatbin_jax.options import Domain
 
-# An effect with this standard deviation on the logit's scale spreads probabilities from 1% to 99%. The default priors
-# give a larger one a chance of 5%.
-LARGE_SD, TAIL = 2.5, 0.05
+# A field with this standard deviation on the logit's scale puts a third of the sites beyond 5% or 95%. The default
+# priors give a larger one a chance of 5%.
+LARGE_SD, TAIL = 3.0, 0.05
 
 
 class Term(ABC):
