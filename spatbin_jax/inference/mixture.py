@@ -43,12 +43,13 @@ class Normals(NamedTuple):
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def quantile(self, chance: Any) -> np.ndarray:
-        """By Newton's method. The answer lies among the components' own quantiles, and a step that leaves is halved."""
+        """By Newton's method, between the components' own quantiles. Where that is slow, it bisects instead."""
         own = self.means + special.ndtri(chance) * self.spreads
         if len(own) == 1:
             return own[0]
         low, high, found = own.min(axis=0), own.max(axis=0), self.weights @ own
         tolerance = _PRECISION * (high - low + self.spreads.min(axis=0))
+        step = high - low
         for _ in range(_MOST_STEPS):
             scores = self.scores(found)
             excess = self.weights @ special.ndtr(scores) - chance
@@ -56,7 +57,8 @@ class Normals(NamedTuple):
             heights = np.exp(-(np.minimum(np.abs(scores), 40) ** 2) / 2) / np.maximum(self.spreads, 1e-150)
             density = np.maximum(self.weights @ heights / np.sqrt(2 * np.pi), 1e-300)
             following = found - excess / density
-            following = np.where((low <= following) & (following <= high), following, (low + high) / 2)
+            quick = (low <= following) & (following <= high) & (np.abs(following - found) <= step / 2 + tolerance)
+            following = np.where(quick, following, (low + high) / 2)
             step, found = np.abs(following - found), following
             if not np.any(step > tolerance):
                 break

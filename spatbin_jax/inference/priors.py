@@ -4,6 +4,7 @@ A penalised-complexity prior (Simpson and others 2017) measures how far a value 
 with no field, and makes that distance exponential. A statement about one tail sets its rate.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -244,7 +245,11 @@ class NumPyroPrior(Prior):
     def log_density(self, unbounded: Any, xp: Any = np) -> Any:
         position = self._direction * unbounded
         value = self._transform(position)
-        return xp.asarray(self.distribution.log_prob(value) + self._transform.log_abs_det_jacobian(position, value))
+        with warnings.catch_warnings():
+            # Far out on the unbounded scale a value rounds onto the end of its support, where it has no density.
+            warnings.filterwarnings("ignore", "Out-of-support values")
+            density = self.distribution.log_prob(value)
+        return xp.asarray(density + self._transform.log_abs_det_jacobian(position, value))
 
     def words(self, name: str, unit: str) -> str:
         return f"{name} ~ {distribution_in_words(self.distribution)}"

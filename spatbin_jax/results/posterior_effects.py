@@ -19,6 +19,8 @@ from spatbin_jax.results.record import FitRecord
 
 # For finite differences: in a covariate's standard deviations, on the link's scale, and in standard errors.
 _STEP = 1e-3
+# The link's slope is averaged along the way from one value of a covariate to another, at this many places.
+_ALONG_A_JUMP = 7
 _NODES = np.linspace(-6, 6, 241)
 
 
@@ -28,11 +30,12 @@ class _Pair(NamedTuple):
     before: Arrays
     after: Arrays
     width: float
+    places: int  # at which the link's slope is taken, between the two
 
 
 def _as_pair(fit: FitRecord, change: Jump | Slope) -> _Pair:
     if isinstance(change, Jump):
-        return _Pair(change.before, change.after, 1.0)
+        return _Pair(change.before, change.after, 1.0, _ALONG_A_JUMP)
     sites, rates = fit.arrangement.sites, change.derivative
     # The step moves no row's design by more than a small share of what a typical change in the covariate would.
     sizes = np.linalg.norm(rates.design, axis=1) * change.spread
@@ -42,7 +45,7 @@ def _as_pair(fit: FitRecord, change: Jump | Slope) -> _Pair:
         multipliers = {key: sites.inputs[key] + by * rate for key, rate in rates.multipliers.items()}
         return Arrays(np.column_stack([sites.X, sites.offset]) + by * rates.design, multipliers)
 
-    return _Pair(moved(-step), moved(step), 2 * step)
+    return _Pair(moved(-step), moved(step), 2 * step, 1)
 
 
 def _margin(fit: FitRecord, estimate: Estimate, theta: np.ndarray, arrays: Arrays) -> Pointwise:
@@ -74,10 +77,13 @@ def _factors(fit: FitRecord, estimate: Estimate, pair: _Pair, theta: np.ndarray)
         margin, predictor = _margin(fit, estimate, theta, arrays), _predictor(arrays, theta)
         effect += sign * margin.average(predictor) / pair.width
         by_effect += sign * margin.slopes(predictor) @ arrays.design[:, :-1] / pair.width
-    middle = pair.after._replace(design=(pair.before.design + pair.after.design) / 2)
-    above, below = (margin.slopes(_predictor(middle, theta) + side) for side in (_STEP, -_STEP))
-    slope = max(np.sum(above + below) / 2, 1e-300)
-    by_log_slope = (above - below) @ middle.design[:, :-1] / (2 * _STEP * slope)
+    slope, by_slope = 1e-300, np.zeros_like(by_effect)
+    for place, weight in zip(*np.polynomial.legendre.leggauss(pair.places), strict=True):
+        between = pair.after._replace(design=((1 - place) * pair.before.design + (1 + place) * pair.after.design) / 2)
+        above, below = (margin.slopes(_predictor(between, theta) + side) for side in (_STEP, -_STEP))
+        slope += weight * np.sum(above + below) / 4
+        by_slope += weight * (above - below) @ between.design[:, :-1] / (4 * _STEP)
+    by_log_slope = by_slope / slope
     values = np.array([effect / slope, np.log(slope)])
     return values, np.array([by_effect / slope - values[0] * by_log_slope, by_log_slope])
 

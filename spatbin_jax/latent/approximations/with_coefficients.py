@@ -22,10 +22,12 @@ from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over
 
 # The evidence is stationary in the factors, so its error is about the square of this.
-_TOLERANCE, _MOST_STEPS = 3e-3, 200
+_SETTLED, _MOST_STEPS = 3e-3, 200
+# The most that the factors' errors may move a coefficient, in its standard deviations.
+_ACCURACY = 0.02
 
 
-class Penalty(NamedTuple):
+class NormalPrior(NamedTuple):
     """The coefficients' prior, as the factor exp(shift·b - b·precision·b / 2) in their change b."""
 
     precision: Any
@@ -60,7 +62,7 @@ class Integrated(NamedTuple):
     variance: Any
 
 
-def _joint(covariance: Array, observed: Observed, X: Array, penalty: Penalty, factors: Array) -> _Joint:
+def _joint(covariance: Array, observed: Observed, X: Array, prior: NormalPrior, factors: Array) -> _Joint:
     units = len(covariance)
     precision, shift = observed.by_unit(factors, units)
     field = posterior(covariance, precision, shift)
@@ -68,9 +70,9 @@ def _joint(covariance: Array, observed: Observed, X: Array, penalty: Penalty, fa
     typical = observed.by_unit(factors[0] * X.T, units).T / jnp.maximum(precision, 1e-300)[:, None]
     between = field.whitener @ typical
     within = jnp.sqrt(observed.times * factors[0])[:, None] * (X - observed.at(typical))
-    lower = cholesky(between.T @ between + within.T @ within + penalty.precision)
+    lower = cholesky(between.T @ between + within.T @ within + prior.precision)
     whitener = triangular_inverse(lower)
-    score = (observed.times * (factors[1] - factors[0] * observed.at(field.mean))) @ X + penalty.shift
+    score = (observed.times * (factors[1] - factors[0] * observed.at(field.mean))) @ X + prior.shift
     change = (whitener @ score) @ whitener
     # The latent effect takes up a part of any change in the coefficients. This is the rest.
     contrast = X - observed.at(covariance @ (between.T @ field.whitener).T)
@@ -83,27 +85,30 @@ def _joint(covariance: Array, observed: Observed, X: Array, penalty: Penalty, fa
     )
 
 
-def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, Penalty]) -> Integrated:
+def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior]) -> Integrated:
     block, X, start, neighbourhoods = problem
-    params, penalty = point
+    params, prior = point
     link, approximation = engine.link, engine.approximation
     covariance = engine.matrix(params, block)
     observed = block.observed(params)
 
     def step(factors: Array) -> Step:
         factors = usable(factors)
-        found = _joint(covariance, observed, X, penalty, factors)
+        found = _joint(covariance, observed, X, prior, factors)
         proposal = approximation.matched(link, params, observed, factors, found.mean, found.variance)
         spread = jnp.maximum(found.variance + link.noise(params), LEAST_SPREAD.get(link.name, 0.0))
         return Step(proposal, residual_scale(spread, observed.times), found)
 
-    solution = iterate(step, start, _TOLERANCE, _MOST_STEPS, 1.0)
+    # Those errors all lean one way, so they add up over the entries, and most where each entry says little.
+    typical = observed.times @ start[0] / observed.times.sum()
+    tolerance = jnp.clip(_ACCURACY * jnp.sqrt(typical / len(X)), 1e-6, _SETTLED)
+    solution = iterate(step, start, tolerance, _MOST_STEPS, 1.0)
     found, factors = solution.extra, usable(solution.x)
     ratios = approximation.log_ratios(link, params, observed, factors, found.mean, found.variance)
     return Integrated(
         loglik=found.log_integral + observed.times @ ratios,
         log_scale=local.log_scale(params, neighbourhoods),
-        settled=solution.residual <= _TOLERANCE,
+        settled=solution.residual <= _SETTLED,
         change=found.change,
         covariance=found.covariance,
         factors=jnp.stack([factors[0], factors[1] - factors[0] * (X @ found.change)]),
@@ -114,7 +119,7 @@ def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tupl
 
 @partial(quick_jit, static_argnums=(0, 1, 2))
 def integrated_at(
-    engine: Engine, local: LocalNoise, mesh: Any, problem: Problem, params: Params, penalty: Penalty
+    engine: Engine, local: LocalNoise, mesh: Any, problem: Problem, params: Params, prior: NormalPrior
 ) -> Integrated:
-    """At each of the points along the first axis of `params` and `penalty`."""
-    return map_over(mesh, partial(_integrated, engine, local), problem, (params, penalty))
+    """At each of the points along the first axis of `params` and `prior`."""
+    return map_over(mesh, partial(_integrated, engine, local), problem, (params, prior))

@@ -52,7 +52,7 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
         sensitivity=carried(uncertainty.sensitivity),
         recentring=carried(uncertainty.recentring),
     )
-    effects = _penalised_effects(u[len(shown) :], covariance, columns, groups) if model.penalised_groups else None
+    effects = given_coefficients(u[len(shown) :], covariance, columns, groups) if model.penalised_groups else None
     edf = {
         one.name: float(penalty.informed[one.start - n_coefficients : one.stop - n_coefficients].sum())
         for one in model.smooths
@@ -67,8 +67,8 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
     )
 
 
-def _penalised_effects(mean: np.ndarray, covariance: np.ndarray, columns: int, groups: slice) -> PenalisedEffects:
-    """Their regression on the coefficients, and what is left."""
+def given_coefficients(mean: np.ndarray, covariance: np.ndarray, columns: int, groups: slice) -> PenalisedEffects:
+    """The penalised groups' effects: their regression on the coefficients, and what is left."""
     own, cross = covariance[:columns, :columns], covariance[groups, :columns]
     if not np.all(np.isfinite(covariance)):
         return PenalisedEffects(mean, np.zeros_like(cross), covariance[groups, groups])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.log_prior import log_prior
 from spatbin_jax.inference.priors import priors_in_words
@@ -23,7 +23,7 @@ from spatbin_jax.latent.fitting.mcmc import sample_latent
 from spatbin_jax.latent.fitting.methods import METHODS, Size, automatic
 from spatbin_jax.latent.fitting.notes import describe_blocks, describe_field, describe_terms
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective
-from spatbin_jax.latent.fitting.points import MOST_ENTRIES, as_one_point, as_weighted_points, with_sampled_priors
+from spatbin_jax.latent.fitting.points import as_one_point, as_weighted_points, with_sampled_priors
 from spatbin_jax.latent.fitting.priors import with_priors
 from spatbin_jax.latent.fitting.searches import Found, Task
 from spatbin_jax.latent.fitting.starts import starting_point
@@ -43,6 +43,9 @@ _FEW_TRIALS, _MOST_CUTS = 3, 3
 _DENSE_WITH_TERMS = 800
 # Below this nugget, expectation propagation is furthest from the probit's exact likelihood.
 _SAMPLED_BELOW = 0.05
+# Past this many entries, or fewer if there are more than this many coefficients, solving a dense fit again at dozens of
+# values of its spatial parameters would take several times as long as finding their mode.
+_AVERAGED_ENTRIES, _AVERAGED_COEFFICIENTS = 20_000, 100
 
 
 def check_options(options: LatentOptions, method: str) -> None:
@@ -62,11 +65,18 @@ def check_terms(model: LatentRegression, method: str) -> None:
 
 def _check_gaps(model: LatentRegression, sites: Sites, precision: str) -> None:
     """The correlation across one unit of time would round to zero or one."""
-    if precision == "float32" and "rho[time]" in model.covariance.domains:
-        gap = typical_gap(sites)
-        if not 0.2 <= gap <= 100:
-            message = "Times are typically {:.3g} apart, and float32 needs a gap near 1. Rescale them, or leave out"
-            raise InputError(Message(message + " `precision`.", gap))
+    if "rho[time]" not in model.covariance.domains:
+        return
+    gap = typical_gap(sites)
+    if precision == "float32" and not 0.2 <= gap <= 100:
+        message = "Times are typically {:.3g} apart, and float32 needs a gap near 1. Rescale them, or leave out"
+        raise InputError(Message(message + " `precision`.", gap))
+    if gap < 0.01:
+        message = (
+            "Times are typically {:.3g} apart, so their correlation cannot be found below {:.2g}: across one unit of "
+            "time it would round to zero. Give the times in a smaller unit."
+        )
+        warn(Message(message, gap, 1e-300**gap), DataWarning)
 
 
 class Fitter:
@@ -198,14 +208,16 @@ class Fitter:
             cells = self.layouts.cells(params, factors[0]) if cut < _MOST_CUTS and factors is not None else None
         raise AssertionError
 
-    def _averages(self, choices: LatentChoices, settings: Settings) -> bool:
+    def _averages(self, choices: LatentChoices, task: Task) -> bool:
         """Whether the fit is to be solved at many values of its spatial parameters, and not at their mode alone."""
-        small = not choices.in_blocks and len(self.layouts.data.sign) <= MOST_ENTRIES
+        settings, (entries, columns) = task.settings, task.objective.data.X.shape
+        work = entries * max(columns / _AVERAGED_COEFFICIENTS, 1) ** 2
+        small = not choices.in_blocks and work <= _AVERAGED_ENTRIES
         return small and settings.use_priors and settings.std_errors == "auto" and settings.near is None
 
     def _uncertainty(self, choices: LatentChoices, task: Task, found: Found) -> Uncertainty:
         optimum = found.optimum
-        if task.settings.refit or self._averages(choices, task.settings):
+        if task.settings.refit or self._averages(choices, task):
             uncertainty = from_curvature(optimum, task.space)
         else:
             uncertainty = latent_uncertainty(task.objective, optimum, task.space)
@@ -249,7 +261,7 @@ class Fitter:
         normal = space.coefficient_prior
         words = priors_in_words(priors, None if normal is None else normal.words, self.sites.unit)
         estimate = replace(estimate, notes=(*estimate.notes, words))
-        if found.optimum.failure or not self._averages(estimate.choices, task.settings):
+        if found.optimum.failure or not self._averages(estimate.choices, task):
             return as_one_point(estimate)
         start = task.objective.factors(found.optimum.theta)
         assert start is not None  # the search ended there

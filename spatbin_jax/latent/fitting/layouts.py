@@ -14,7 +14,7 @@ from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import practical_range
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective
-from spatbin_jax.latent.fitting.penalty import Prior
+from spatbin_jax.latent.fitting.penalty import Penaliser
 from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import in_blocks, one_block
 from spatbin_jax.latent.layout.data import by_unit
@@ -132,7 +132,7 @@ class Layouts:
         model, trials, engine = self.model, self.trials, self.model.engine(choices.method)
         weight = float(np.average(self._ordinary[1], weights=self.data.times))
         if model.smooths or model.penalised_groups:
-            prior, n_coefficients = Prior(model, space), space.coefficients
+            prior, n_coefficients = Penaliser(model, space), space.coefficients
             inner = LeanObjective(engine, batches, replace(space, coefficients=n_coefficients + prior.size), weight)
             rows = outcomes(self.sites.y, self.sites.trials).row
             inner.data = replace(inner.data, X=with_group_columns(model, self.sites.X, self.sites.inputs)[rows])

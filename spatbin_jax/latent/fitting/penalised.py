@@ -17,7 +17,7 @@ from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.fitting.data_curvature import SHORT, DataCurvature
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
-from spatbin_jax.latent.fitting.penalty import Penalty, Prior
+from spatbin_jax.latent.fitting.penalty import Penaliser, Penalty
 from spatbin_jax.latent.layout.batches import Curvature
 from spatbin_jax.runtime import progress
 
@@ -61,7 +61,9 @@ def _bfgs_step(inverse: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], 
 class PenalisedObjective(LatentObjective):
     caution, has_scores = 3, False
 
-    def __init__(self, inner: LeanObjective, prior: Prior, space: Space, in_data: np.ndarray, u: np.ndarray) -> None:
+    def __init__(
+        self, inner: LeanObjective, prior: Penaliser, space: Space, in_data: np.ndarray, u: np.ndarray
+    ) -> None:
         """`inner` has u among its coefficients. `in_data` marks the spatial parameters that it depends on."""
         self.inner, self.prior, self.space, self.bounds = inner, prior, space, space.bounds
         self.engine, self.batches, self.data, self.precision = inner.engine, inner.batches, inner.data, inner.precision

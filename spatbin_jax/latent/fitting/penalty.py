@@ -48,7 +48,7 @@ def _of_group(group: Group, averaged: tuple[str, ...], params: Params) -> np.nda
     return group.level_covariance(params) * share_of_total(params, averaged)
 
 
-class Prior:
+class Penaliser:
     """The smooths' coefficients come first, and then each penalised group's, level by level."""
 
     def __init__(self, model: LatentRegression, space: Space) -> None:
@@ -70,11 +70,16 @@ class Prior:
         params = {one.name: one.natural(value) for one, value in zip(self.space.spatial, spatial, strict=True)}
         return [run.covariance(params) for run in self.runs]
 
-    def at(self, spatial: np.ndarray, curvature: DataCurvature) -> Penalty:
+    def precision(self, spatial: np.ndarray) -> tuple[np.ndarray, float]:
+        """S, and its log-determinant."""
         precision, log_determinant = np.zeros((self.size, self.size)), 0.0
         for run, covariance in zip(self.runs, self._covariances(spatial), strict=True):
             precision[run.places[:, :, None], run.places[:, None]] = np.linalg.inv(covariance)
             log_determinant -= len(run.places) * np.linalg.slogdet(covariance)[1]
+        return precision, log_determinant
+
+    def at(self, spatial: np.ndarray, curvature: DataCurvature) -> Penalty:
+        precision, log_determinant = self.precision(spatial)
         factor = linalg.cho_factor(curvature.at(spatial) + precision, lower=True, check_finite=False)
         half = np.tril(linalg.lapack.dpotri(*factor)[0])
         inverse = half + np.tril(half, -1).T

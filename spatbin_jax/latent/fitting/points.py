@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Estimate
@@ -18,17 +18,18 @@ from spatbin_jax.inference.mixture import Mixture, Normals
 from spatbin_jax.inference.prior_scores import PriorScores, learned, smoothed
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.approximations.with_coefficients import Integrated, Penalty, Problem, integrated_at
+from spatbin_jax.latent.approximations.with_coefficients import Integrated, NormalPrior, Problem, integrated_at
+from spatbin_jax.latent.choices import PenalisedEffects
 from spatbin_jax.latent.covariance.local_noise import neighbourhoods
+from spatbin_jax.latent.fitting.expansion import given_coefficients
 from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.fitting.penalty import Penaliser
 from spatbin_jax.latent.layout.data import PaddedRows
 from spatbin_jax.latent.layout.units import spatial_part, take
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import some_devices, to_host
 
-# Past this many entries, solving the fit again at dozens of points would take longer than finding its mode did.
-MOST_ENTRIES = 20_000
 # Points are kept until every watched quantile is right to this share of a standard deviation.
 _TOLERANCE, _MOST_KEPT = 0.05, 16
 _WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 40
@@ -84,7 +85,12 @@ class _Solver:
         self.estimate, self.model, self.engine, self.tilt = estimate, model, objective.engine, tilt
         self.scales = _scales(estimate)
         self.data = data = objective.data
-        self.beta = estimate.optimum.theta[: estimate.space.coefficients]
+        self.penaliser = Penaliser(model, estimate.space)
+        # The ordinary coefficients, then the smooths', then the effects of any penalised groups.
+        self.beta = estimate.params["beta"]
+        if (effects := estimate.choices.penalised_effects) is not None:
+            self.beta = np.r_[self.beta, effects.mean]
+        self.unpenalised = len(self.beta) - self.penaliser.size
         blocks = objective.batches.blocks
         block = jax.tree.map(lambda values: values[0], blocks.stacked(np.zeros(1, int), design=False))
         entries = blocks.entries[0]
@@ -98,24 +104,23 @@ class _Solver:
         self.thetas: list[np.ndarray] = []
         self.solved: list[Integrated] = []
 
-    def _penalty(self, params: dict[str, Any]) -> tuple[Penalty, float]:
-        """And the logarithm of the priors' constant factor, so far as it changes with the spatial parameters."""
+    def _prior(self, theta: np.ndarray) -> tuple[NormalPrior, float]:
+        """That of the coefficients; and the logarithm of its constant factor, so far as it changes with the spatial parameters."""
         count, width = len(self.beta), self.problem.X.shape[1]
         # The padding columns are zeros, and a precision of one leaves the integral as it is.
         precision = np.diag(1.0 * (np.arange(width) >= count))
-        mean, constant = np.zeros(width), 0.0
+        mean = np.zeros(width)
         mean[:count] = -self.beta
         if (normal := self.estimate.space.coefficient_prior) is not None:
             precision[: len(normal.mean), : len(normal.mean)] = normal.precision
             mean[: len(normal.mean)] += normal.mean
-        for smooth in self.model.smooths:
-            own = np.arange(smooth.start, smooth.stop)
-            precision[own, own] = 1 / params[smooth.parameter]
-            constant -= len(own) * np.log(params[smooth.parameter]) / 2
+        penalised = slice(self.unpenalised, count)
+        spatial = theta[self.estimate.space.coefficients :]
+        precision[penalised, penalised], log_determinant = self.penaliser.precision(spatial)
         shift = precision @ mean
-        constant -= float(mean @ shift) / 2
-        shift[:count] += self.tilt[:count]
-        return Penalty(precision, shift), constant
+        constant = float(log_determinant - mean @ shift) / 2
+        shift[: self.unpenalised] += self.tilt[: self.unpenalised]
+        return NormalPrior(precision, shift), constant
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each of these normal scores, with the coefficients integrated out."""
@@ -125,10 +130,10 @@ class _Solver:
         for (place, scale), scores in zip(self.scales.items(), points.T, strict=True):
             thetas[:, place] = scale.working(scores)
         params = [spatial_part(self.estimate.space.values(theta)) for theta in thetas]
-        penalties, constants = zip(*map(self._penalty, params), strict=True)
+        priors, constants = zip(*map(self._prior, thetas), strict=True)
         width, running = self.mesh.size if self.mesh else 1, []
         for first in range(0, len(points), width):
-            some = [(params[one % len(points)], penalties[one % len(points)]) for one in range(first, first + width)]
+            some = [(params[one % len(points)], priors[one % len(points)]) for one in range(first, first + width)]
             stacked = jax.tree.map(lambda *parts: np.array(parts), *some)
             running.append(integrated_at(self.engine, self.model.local_noise, self.mesh, self.problem, *stacked))
         found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *map(to_host, running))
@@ -136,7 +141,7 @@ class _Solver:
         self.solved.append(found)
         logliks = found.loglik + np.array(constants) + (thetas - mode) @ self.tilt
         if self.estimate.space.coefficient_prior is None:
-            logliks -= (len(self.beta) - self.model.penalised_columns) * found.log_scale
+            logliks -= self.unpenalised * found.log_scale
         return np.where(np.isfinite(logliks), logliks, -np.inf)
 
     def results(self, kept: np.ndarray) -> tuple[np.ndarray, Integrated]:
@@ -144,8 +149,10 @@ class _Solver:
         found = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *self.solved)
         own, entries = slice(len(self.beta)), slice(len(self.data.sign))
         thetas = np.array(self.thetas)[kept]
-        thetas[:, own] += found.change[:, own]
+        n_coefficients = self.estimate.space.coefficients
+        thetas[:, :n_coefficients] += found.change[:, :n_coefficients]
         return thetas, found._replace(
+            change=found.change[:, own],
             covariance=found.covariance[:, own, own],
             factors=found.factors[:, :, entries],
             mean=found.mean[:, entries],
@@ -157,8 +164,9 @@ def _watched(solver: _Solver, weights: np.ndarray, thetas: np.ndarray, found: In
     """The coefficients; some rows' predictors; and the same rows' if they were far from any data."""
     data, model = solver.data, solver.model
     rows = evenly(len(data.sign), _WATCHED_ENTRIES)
-    every = Mixture(weights, {}, thetas[:, : len(solver.beta)], found.covariance, factors=None)
-    coefficients, far = every.of(basis), every.of(data.X[rows])
+    every = Mixture(weights, {}, solver.beta + found.change, found.covariance, factors=None)
+    coefficients = every.of(np.pad(basis, ((0, 0), (0, len(solver.beta) - basis.shape[1]))))
+    far = every.of(data.X[rows].toarray() if sparse.issparse(data.X) else data.X[rows])
     params = [solver.estimate.space.values(theta) for theta in thetas]
     at = take(data.inputs, data.which[rows])
     unknown = np.array([model.covariance.diagonal(one, at) + np.zeros(len(rows)) for one in params])
@@ -232,13 +240,19 @@ def as_weighted_points(
     usable = np.flatnonzero(explored.weights > 0)
     weights, scores = explored.weights[usable], explored.points[usable]
     thetas, found = solver.results(usable)
-    shown = (np.eye(space.coefficients) if basis is None else basis)[: space.coefficients - model.penalised_columns]
+    shown = (np.eye(space.coefficients) if basis is None else basis)[: solver.unpenalised]
     kept, shares = thinned(_errors(_watched(solver, weights, thetas, found, shown), scores), _TOLERANCE, _MOST_KEPT)
     row = outcomes(sites.y, sites.trials).row
     by_row = [[np.bincount(row, solver.data.times * one, len(sites)) for one in found.factors[point]] for point in kept]
     own = slice(space.coefficients)
     spatial = {space.spatial[place - space.coefficients].name: thetas[kept, place] for place in solver.scales}
-    mixture = Mixture(shares, spatial, thetas[kept, own], found.covariance[kept], np.array(by_row))
+    mixture = Mixture(shares, spatial, thetas[kept, own], found.covariance[kept, own, own], np.array(by_row))
+    if model.penalised_groups:
+        groups = slice(space.coefficients, None)
+        means = (solver.beta + found.change)[:, groups]
+        each = [given_coefficients(means[one], found.covariance[one], space.coefficients, groups) for one in kept]
+        effects = PenalisedEffects(*map(np.array, zip(*each, strict=True)))
+        estimate = replace(estimate, choices=replace(estimate.choices, point_effects=effects))
     centred = thetas[kept] - shares @ thetas[kept]
     covariance = (centred.T * shares) @ centred * np.outer(space.free, space.free)
     covariance[own, own] += np.tensordot(shares, mixture.covariance, 1)

@@ -28,6 +28,11 @@ def _under(parameter: Parameter, prior: Prior | None, default: Prior | None) -> 
     """With the prior, and with limits inside which that has a density."""
     if prior is None:
         return parameter
+    if parameter.name == "angle":
+        # An angle has no natural ends, so its half turn is centred where the prior is highest.
+        unbounded = np.sinh(np.linspace(-6.6, 6.6, 4001))
+        centre = float(prior.natural(unbounded[np.argmax(prior.log_density(unbounded))]))
+        parameter = replace(parameter, start=centre, lower=centre - 90, upper=centre + 90)
     limits = np.array([parameter.lower, parameter.upper])
     if isinstance(default, SdPrior) and not isinstance(default, NuggetPrior):
         limits *= [1 / _WIDER, _WIDER]

@@ -9,8 +9,11 @@ from spatbin_jax.latent.fitting.objectives import LatentObjective
 
 
 def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray], float]) -> tuple[Space, np.ndarray]:
-    """Centre the search for a free angle on the best of four directions, since an angle has no natural ends."""
-    if not any(one.name == "angle" and not one.fixed for one in space.spatial):
+    """Centre the search for a free angle on the best of four directions, since an angle has no natural ends.
+
+    A prior on the angle has centred it already.
+    """
+    if not any(one.name == "angle" and not one.fixed and one.prior is None for one in space.spatial):
         return space, start
     index = space.index("angle")
     starts = [np.where(np.arange(len(start)) == index, angle, start) for angle in (0.0, 45.0, 90.0, 135.0)]

@@ -12,7 +12,7 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping, Varying
-from spatbin_jax.latent.choices import RowFactors
+from spatbin_jax.latent.choices import PenalisedEffects, RowFactors
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.covariance.terms import Term
@@ -133,6 +133,9 @@ def points_of(estimate: Estimate) -> list[Point]:
         if mixture.factors is not None:
             precision, shift = mixture.factors[place]
             choices = replace(choices, factors=RowFactors(precision, shift, cells=None))
+        if choices.point_effects is not None:
+            effects = PenalisedEffects(*(one[place] for one in choices.point_effects))
+            choices = replace(choices, penalised_effects=effects)
         found.append(Point(weight, replace(estimate.at_point(place), choices=choices), mixture.covariance[place]))
     return found
 

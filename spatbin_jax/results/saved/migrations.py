@@ -64,9 +64,9 @@ def _from_version_2(document: Document) -> Document:
     document["settings"]["use_priors"] = document["settings"]["method"] == "mcmc"
     document["estimate"] |= {"mixture": None, "learned": {}}
     if document["model"]["name"] in ("probit", "logit"):
-        document["choices"]["added_noise"] = _added_noise(document)
+        document["choices"] |= {"point_effects": None, "added_noise": _added_noise(document)}
     elif document["model"]["name"] == "two-scale":
-        document["choices"]["background"]["added_noise"] = 0.0
+        document["choices"]["background"] |= {"point_effects": None, "added_noise": 0.0}
     return document
 
 

@@ -92,6 +92,7 @@ _ESTIMATE = Shape(
     mixture=("mixture", _MIXTURE),
     learned=("learned", ByName(_LEARNED)),
 )
+_EFFECTS = Shape(PenalisedEffects, mean="mean", slope="slope", covariance="covariance")
 _LATENT = Shape(
     LatentChoices,
     method="method",
@@ -101,7 +102,8 @@ _LATENT = Shape(
     neighbours="neighbours",
     added_noise="added_noise",
     wide="penalised_groups",
-    wide_effects=("penalised_effects", Shape(PenalisedEffects, mean="mean", slope="slope", covariance="covariance")),
+    wide_effects=("penalised_effects", _EFFECTS),
+    point_effects=("point_effects", _EFFECTS),
     factors=("factors", Shape(RowFactors, precision="precision", shift="shift", cells="cells")),
 )
 _CHOICES = {
