@@ -69,12 +69,14 @@ nav:
       - Cross-ratio: cross-ratio.md
       - Lattices: lattices.md
       - Max-stable: max-stable.md
+      - Priors: priors.md
       - Standard errors: standard-errors.md
       - Papers: papers.md
   - Reference:
       - At a glance: reference.md
       - Functions: api/functions.md
       - Models: api/models.md
+      - Priors: api/priors.md
       - Results: api/results.md
       - Likelihoods: api/likelihoods.md
       - Example scripts:

@@ -46,6 +46,6 @@ print("Median odds ratio at lag 2:", by_site.odds_ratio.groupby(on_grid.rename("
 
 # 4. Fill in plots that were not inspected.
 seen = field.drop(index=field.index[field.east.between(12, 13) & field.north.between(12, 13)])
-fit = sb.fit("larvae ~ 0", seen, coords=coords, model=sb.TwoScale(2, (2, 2)))
+fit = sb.fit("larvae ~ 0", seen, coords=coords, model=sb.TwoScale(2, (2, 2)), method="em")
 unseen = field.drop(index=seen.index)
 print(unseen.join(fit.predict(unseen).round(2)))

@@ -36,6 +36,8 @@ def _api_pages() -> dict[str, str]:
         "functions": f"# Functions\n\n{intro}"
         + _entries(sorted(functions, key=lambda name: name != "api.fit") + errors),
         "models": f"# Models\n\n{intro}" + _entries(models),
+        "priors": "# Priors\n\nThese are in `sb.priors`, for [the `priors` of `fit`](../priors.md#your-own-priors).\n\n"
+        + _entries(sb.priors.__all__, "spatbin_jax.priors"),
         "results": "# Results\n\nThese are what the functions return.\n\n" + _entries(results),
         "likelihoods": "# Likelihoods\n\nThese are in `sb.likelihoods`, and the last three in `sb.mvn`.\n\n"
         + _entries(sb.likelihoods.__all__, "spatbin_jax.likelihoods")
