@@ -46,12 +46,7 @@ class TestEachModel:
                 quick_fit(name, crowded())
             return
         assert_sound(fit := quick_fit(name, crowded()), crowded())
-        if name == "logit":
-            # These data leave the scale of its coefficients vague, so only its effects can be compared.
-            found, wanted = (one.marginal_effects().loc["a"] for one in (fit, clean(name)))
-            assert abs(found.estimate - wanted.estimate) < wanted.std_error
-        else:
-            assert abs(fit.params.a - clean(name).params.a) < clean(name).bse.a
+        assert abs(fit.params.a - clean(name).params.a) < clean(name).bse.a
         assert "nan" not in str(fit.summary())
 
     def test_sites_on_a_line(self, name):

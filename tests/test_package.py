@@ -33,6 +33,7 @@ LAYERS = [
     "fit",
     "api",
     "likelihoods",
+    "priors",
     "__init__",
     "cli",
     "__main__",

@@ -42,7 +42,7 @@ def _restated(name: str, default: Prior | None, given: SdPrior | RangePrior) -> 
     if isinstance(given, SdPrior) and isinstance(default, SdPrior):
         return replace(default, above=given.above, probability=given.probability)
     if isinstance(given, RangePrior) and isinstance(default, RangePrior):
-        return replace(default, below=given.below, probability=given.probability)
+        return replace(default, below=given.below, probability=given.probability, coarser=())
     raise InputError(
         f"The prior for {name} does not suit it: pc_sd is for a variance or the nugget, and pc_range for a field's "
         "range. Any parameter takes a NumPyro distribution."

@@ -37,6 +37,14 @@ def _log_normal(points: np.ndarray, mean: np.ndarray, root: np.ndarray) -> np.nd
     return -np.sum(white**2, axis=0) / 2 - np.log(np.diag(root)).sum()
 
 
+def _rounded(mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A coarser guess, so that the last digits of a search, which depend on the data's layout, move no point."""
+    scale = 2 ** np.round(np.log2(np.diag(covariance)) / 2)
+    root = np.round(16 * np.linalg.cholesky(covariance) / scale[:, None])
+    root = scale[:, None] * (root + np.diag(np.diag(root) == 0)) / 16
+    return scale * np.round(4 * mean / scale) / 4, root @ root.T
+
+
 def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covariance: np.ndarray) -> Explored:
     """Adaptive importance sampling (Cornuet and others 2012), from a normal guess at the posterior.
 
@@ -44,6 +52,7 @@ def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covari
     mixture of all those normals, so that none is wasted. `loglik` takes a round's points at once.
     """
     dimensions = len(mean)
+    mean, covariance = _rounded(mean, covariance)
     count, enough = 8 + 4 * dimensions, 24 + 2 * dimensions
     # A proposal must be wider than its target, but in many dimensions a wide one wastes most of its points.
     widening = 1 + 0.4 / np.sqrt(dimensions)
@@ -71,15 +80,15 @@ def thinned(errors: np.ndarray, tolerance: float, most: int) -> tuple[np.ndarray
     """A few of the points, and new weights under which the `errors` nearly cancel, as they do over all the points.
 
     `errors` is (points, features): each point's value of a feature, less its posterior mean. Points are added one at
-    a time, each the one that leaves the least error, until no feature is out by more than `tolerance`.
+    a time, each the one that leaves the least error, until the root of its sum of squares is within `tolerance`.
     """
     products = errors @ errors.T
     products += 1e-9 * np.diag(np.diag(products) + tolerance**2)
     chosen, weights = np.array([np.argmin(np.diag(products))]), np.ones(1)
     for _ in range(3 * most):
-        if np.abs(weights @ errors[chosen]).max() <= tolerance or len(chosen) >= most:
-            break
         least = weights @ products[np.ix_(chosen, chosen)] @ weights
+        if least <= tolerance**2 or len(chosen) >= most:
+            break
         others = np.setdiff1d(np.arange(len(errors)), chosen)
         trials = [_best_weights(products, np.append(chosen, one)) for one in others]
         left, places, shares = min(trials, key=lambda trial: trial[0], default=(least, chosen, weights))

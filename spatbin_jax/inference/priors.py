@@ -8,6 +8,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -94,12 +95,14 @@ class NuggetPrior(SdPrior):
 class RangePrior(Prior):
     """For a field in the plane, whose practical range is `below` this with this probability (Fuglstad and others 2019).
 
-    It shrinks towards an endless range, at which the field is a constant.
+    It shrinks towards an endless range, at which the field is a constant. Where the sites are clustered at several
+    scales, one such prior would choose among them, so it is an equal mixture of one for each.
     """
 
     below: float
     probability: float
     practical: float = 1.0  # the practical range at a range of one
+    coarser: tuple[float, ...] = ()  # the same as `below`, for each further scale
 
     def unbounded(self, value: Any, xp: Any = np) -> Any:
         return xp.log(value)
@@ -108,11 +111,13 @@ class RangePrior(Prior):
         return xp.exp(unbounded)
 
     def log_density(self, unbounded: Any, xp: Any = np) -> Any:
-        return _log_exponential(np.log(self.below / self.practical) - unbounded, self.probability, xp)
+        shortest = np.log(np.array([self.below, *self.coarser]) / self.practical)
+        return reduce(xp.logaddexp, [_log_exponential(one - unbounded, self.probability, xp) for one in shortest])
 
     def words(self, name: str, unit: str) -> str:
-        below = measure(float(f"{self.below:.3g}"), unit)
-        return f"{_chance(self.probability)} that the practical range {_owner(name)} is below {below}"
+        below, *coarser = (measure(float(f"{one:.3g}"), unit) for one in (self.below, *self.coarser))
+        others = f" (or equally {' or '.join(coarser)}, since the sites are clustered)" if coarser else ""
+        return f"{_chance(self.probability)} that the practical range {_owner(name)} is below {below}{others}"
 
 
 def _distance_of(correlation: Any, xp: Any) -> Any:
@@ -266,7 +271,12 @@ class CoefficientPrior:
 
 def priors_in_words(priors: Mapping[str, Prior | None], coefficients: str | None, unit: str) -> str:
     """A sentence for the summary. A prior of None is flat, and so are the `coefficients` if there are no words."""
-    stated = [prior.words(name, unit) for name, prior in priors.items() if prior is not None]
+    claims: dict[str, list[str]] = {}  # by the chance that they are given, which is then said once
+    for name, prior in priors.items():
+        if prior is not None:
+            chance, that, claim = prior.words(name, unit).partition(" that ")
+            claims.setdefault(chance, []).append(that + claim)
+    stated = [chance + " each" * (len(said) > 1) + ",".join(said) for chance, said in claims.items()]
     flat = [name for name, prior in priors.items() if prior is None]
     if coefficients is None:
         flat.append("the coefficients")

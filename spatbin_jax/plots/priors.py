@@ -34,10 +34,13 @@ def priors_figure(fit: FitRecord) -> Any:
         panel.fill_between(
             *_density(parameter, learned.prior, cut=6), color=GREY, alpha=0.6, linewidth=0, label="prior"
         )
-        panel.plot(*_density(parameter, learned.posterior), color=BLUE, label="posterior")
+        values, heights = _density(parameter, learned.posterior)
+        panel.plot(values, heights, color=BLUE, label="posterior")
         panel.axvline(fit.estimate.params[parameter.name], color="black", linewidth=1, linestyle=":", label="estimate")
         unit = f" ({fit.design.unit})" if fit.design.unit and parameter.name.startswith("range") else ""
-        panel.set(xlabel=literal(parameter.name + unit), yticks=[], ylim=(0, None))
+        # A density can grow without limit at an end, as the nugget's does at one, so the bulk sets the scale.
+        top = 1.4 * heights[LEVELS[1:] < 0.8].max()
+        panel.set(xlabel=literal(parameter.name + unit), yticks=[], ylim=(0, top))
         panel.spines["left"].set_visible(False)
         if parameter.log:
             panel.set_xscale("log")

@@ -126,4 +126,5 @@ def marginal_effects(fit: FitRecord, level: float = 0.95) -> pd.DataFrame:
 
 def effects_summary(fit: FitRecord) -> Summary:
     table = marginal_effects(fit)
-    return Summary("Average marginal effects", {}, {"Covariate": table}, () if len(table) else ("There are none.",))
+    notes = () if fit.estimate.mixture is None else ("These estimates are posterior means.",)
+    return Summary("Average marginal effects", {}, {"Covariate": table}, notes if len(table) else ("There are none.",))

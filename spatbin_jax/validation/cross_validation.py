@@ -108,7 +108,9 @@ def validate(fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Any 
     """`optimizer` and `priors` are those that `sb.fit` was given, if the caller has them."""
     priors = priors if isinstance(priors, Mapping) else fit.settings.priors
     if None in priors.values():
-        raise InputError("A fit does not keep its `priors`. Give cross_validate the formula, the data and the priors.")
+        raise InputError(
+            "A fit does not keep its NumPyro priors. Give cross_validate the formula, the data and the priors."
+        )
     refit = Refit(fit.estimate.choices, parent=fit.estimate.params)
     settings = replace(fit.settings, optimizer=optimizer, priors=priors, refit=refit)
     (labels, scheme), arrangement = plan.assign(fit), fit.arrangement

@@ -18,7 +18,7 @@ FLAGS = flags_of(app)
 @pytest.mark.parametrize(
     "message, python, command_line",
     [
-        (Message("Raise `max_steps` or give `priors`."), None, "Raise --max-steps or give `priors`."),
+        (Message("Raise `max_steps` or give `optimizer`."), None, "Raise --max-steps or give `optimizer`."),
         (Message("Use method='ep', with lonlat=False."), None, "Use --method ep, with --no-lonlat."),
         (Message("As in coords=('x', 'y')."), None, "As in --coords x,y."),
         (Message("{}", Mention("coords", ("a b", "c"))), "coords=('a b', 'c')", "--coords 'a b,c'"),

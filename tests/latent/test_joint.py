@@ -1,6 +1,5 @@
 """Joint draws, against a dense posterior and against `predict`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +10,11 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.blocks import coarse_to_fine
-from spatbin_jax.latent.posterior import joint, parameter_sets
+from spatbin_jax.latent.posterior import joint
 from tests.results.saved.make import new_sites
 from tests.support import XY
 
-SAVED = Path(__file__).parent.parent / "results" / "saved" / "v2"
+SAVED = Path(__file__).parent.parent / "results" / "saved" / "v3"
 
 
 def dense_posterior(table, new, kernel):
@@ -75,8 +74,7 @@ def test_layers_hold_each_site_once_and_look_only_backwards():
 
 
 @pytest.mark.parametrize("name", ["logit", "probit", "logit-terms", "logit-mcmc", "max-stable"])
-def test_draws_agree_with_predict(name, monkeypatch):
-    monkeypatch.setattr(parameter_sets, "_MOST_UNITS", 0)  # `predict` holds the spatial parameters at their estimates
+def test_draws_agree_with_predict(name):
     fit = sb.load(SAVED / f"{name}.spatbin")
     new = pd.DataFrame(new_sites(fit))
     found, drawn = fit.predict(new, exceed=0.4, median=True), fit.sample(new, 1900)
@@ -87,41 +85,12 @@ def test_draws_agree_with_predict(name, monkeypatch):
     np.testing.assert_allclose(inside, 0.95, atol=0.05)
 
 
-@pytest.mark.parametrize("name", ["logit", "probit", "logit-terms"])
-def test_varying_the_parameters_keeps_the_mean(name):
-    fit = sb.load(SAVED / f"{name}.spatbin")
-    new = pd.DataFrame(new_sites(fit))
-    np.testing.assert_allclose(fit.sample(new, 1900).mean(axis=0), fit.predict(new).probability, atol=0.03)
-
-
-def test_a_nugget_near_zero_does_not_move_the_draws(monkeypatch):
-    monkeypatch.setattr(parameter_sets, "_MOST_UNITS", 0)
-    fit = sb.load(SAVED / "probit.spatbin")
-    place, estimate = fit.estimate.space.index("nugget"), fit.estimate
-    estimate.optimum.theta[place], estimate.uncertainty.covariance[place, place] = 0.01, 0.09
-    estimate.uncertainty.covariance[:-2, :-2] /= 1e4
-    fit = replace(fit, estimate=replace(estimate, uncertainty=replace(estimate.uncertainty, recentring=None)))
-    new = pd.DataFrame(new_sites(fit)).assign(o=-1.5)
-    np.testing.assert_allclose(fit.sample(new, 20_000).mean(axis=0), fit.predict(new).probability, atol=0.003)
-
-
-def test_sets_of_parameters_have_the_estimates_covariance():
-    estimate = sb.load(SAVED / "logit.spatbin").estimate
-    covariance = estimate.uncertainty.covariance / 100
-    estimate = replace(
-        estimate, uncertainty=replace(estimate.uncertainty, covariance=covariance, sensitivity=None, recentring=None)
-    )
-    sets = parameter_sets.by_normal_approximation(estimate, 12, np.random.default_rng(0))
-    between, root = np.cov([theta for theta, _ in sets], rowvar=False, bias=True), sets[0][1]
-    np.testing.assert_allclose(between + linalg.block_diag(root @ root.T, np.zeros((2, 2))), covariance, atol=1e-12)
-
-
-def test_a_field_that_the_data_cannot_rule_out_widens_the_intervals_of_areas(monkeypatch):
+def test_a_field_that_the_data_cannot_rule_out_widens_the_intervals_of_areas():
     table = pd.DataFrame(np.indices((11, 11)).reshape(2, -1).T, columns=XY)
-    fit = sb.fit("k ~ 1", table.assign(k=(table.x + table.y) % 2), coords=XY, model=sb.SpatialLogit())
+    options = {"data": table.assign(k=(table.x + table.y) % 2), "coords": XY, "model": sb.SpatialLogit()}
     corner = table[(table.x < 4) & (table.y < 4)]
-    varied = fit.sample(corner, 960).mean(axis=1).std()
-    monkeypatch.setattr(parameter_sets, "_MOST_UNITS", 0)
+    varied = sb.fit("k ~ 1", **options).sample(corner, 960).mean(axis=1).std()
+    fit = sb.fit("k ~ 1", **options, priors=False)
     # With no field, the corner is known as well as all 121 sites' share. At worst, only its own 16 speak for it.
     assert fit.sample(corner, 960).mean(axis=1).std() == pytest.approx(0.5 / 11, rel=0.1)
     assert 1.15 * 0.5 / 11 < varied < 0.5 / 4

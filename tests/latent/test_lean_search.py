@@ -16,13 +16,13 @@ def table(large_survey):
 
 @pytest.mark.parametrize("kind", [sb.SpatialLogit, sb.SpatialProbit])
 def test_it_finds_the_same_maximum_and_errors_in_fewer_passes(table, kind, monkeypatch):
-    passes, terms = [], batches.Batches.terms
+    passes, uncounted = [], batches.Batches.contributions
 
     def counted(self, *arguments):
         passes.append(len(arguments[-1]) / len(self.rows))
-        return terms(self, *arguments)
+        return uncounted(self, *arguments)
 
-    monkeypatch.setattr(batches.Batches, "terms", counted)
+    monkeypatch.setattr(batches.Batches, "contributions", counted)
     lean, lean_passes = sb.fit("z ~ a", table, coords=XY, model=kind()), list(passes)
     monkeypatch.setattr(layouts, "_LEAN_UNITS", np.inf)
     plain = sb.fit("z ~ a", table, coords=XY, model=kind())

@@ -14,12 +14,14 @@ TABLE = field()
 @pytest.mark.parametrize(
     ("size", "in_blocks", "wanted"),
     [
-        (Size("probit", 500, 500, 1, 0.3), False, "genz"),
-        (Size("probit", 500, 500, 1, 0.3), True, "ep"),
-        (Size("probit", 100, 501, 5, 0.3), False, "ep"),
-        (Size("logit", 100, 2000, 20, 0.3), False, "laplace"),
-        (Size("logit", 100, 2000, 20, 0.01), False, "ep"),
-        (Size("logit", 100, 500, 5, 0.5), False, "ep"),
+        (Size("probit", 500, 500, 1, 0.3), False, "ep"),
+        (Size("probit", 500, 500, 1, 0.3, needs_sampler=True), False, "genz"),
+        (Size("probit", 500, 500, 1, 0.3, needs_sampler=True), True, "ep"),
+        (Size("probit", 100, 501, 5, 0.3, needs_sampler=True), False, "ep"),
+        (Size("logit", 100, 2000, 20, 0.3), False, "ep"),
+        (Size("logit", 100, 2000, 20, 0.3, may_use_laplace=True), True, "laplace"),
+        (Size("logit", 100, 2000, 20, 0.01, may_use_laplace=True), True, "ep"),
+        (Size("logit", 100, 500, 5, 0.5, may_use_laplace=True), True, "ep"),
         (Size("logit", 10**6, 10**6, 1, 0.3), True, "ep"),
     ],
 )

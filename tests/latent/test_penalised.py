@@ -26,7 +26,7 @@ def table():
 @pytest.fixture(scope="module", params=[sb.SpatialLogit, sb.SpatialProbit])
 def both(request, table):
     """Dense; and as one block, which makes the scattered group penalised and leaves all else the same."""
-    study = {"coords": XY, "trials": "n"}
+    study = {"coords": XY, "trials": "n", "priors": False}
     dense = sb.fit(FORMULA, table, model=request.param(), **study)
     return dense, sb.fit(FORMULA, table, model=request.param(block_size=300), **study)
 
@@ -71,7 +71,7 @@ def test_districts_that_the_field_could_stand_in_for_agree_with_the_dense_fit(ta
     table = table.assign(g=(table.x // 3.4 * 3 + table.y // 3.4).astype(int))
     effects = np.random.default_rng(1).normal(size=9)
     table["k"] += np.random.default_rng(2).binomial(4, special.expit(1.5 * effects[table.g]))
-    study = {"coords": XY, "trials": "n", "data": table.assign(n=8)}
+    study = {"coords": XY, "trials": "n", "data": table.assign(n=8), "priors": False}
     dense, penalised = (sb.fit(FORMULA, model=sb.SpatialLogit(block_size=size), **study) for size in (None, 300))
     assert penalised.estimate.choices.penalised_groups and penalised.converged
     assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)

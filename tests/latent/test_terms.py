@@ -73,7 +73,9 @@ def laplace(theta):
 @pytest.mark.parametrize("options", [{}, {"block_size": 30, "block_neighbors": 60}], ids=["dense", "blocks"])
 def test_the_fit_is_the_maximum_of_the_textbook_likelihood(options):
     best = optimize.minimize(lambda theta: -laplace(theta)[0], np.zeros(4), jac="3-point")
-    fit = sb.fit("k ~ 1", TABLE, coords=XY, trials="n", model=StripedLogit(**options))
+    fit = sb.fit(
+        "k ~ 1", TABLE, coords=XY, trials="n", model=StripedLogit(**options), method="blocks" if options else "laplace"
+    )
     assert fit.method == ("blocks" if options else "laplace") and fit.loglik == pytest.approx(-best.fun, abs=1e-3)
     assert list(fit.spatial.index) == ["variance", "range", "stripes"]
     np.testing.assert_allclose(fit.spatial.estimate, np.exp(best.x[1:]), rtol=0.01)

@@ -30,7 +30,7 @@ def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
     table = pd.concat([table, table[:9]]).assign(
         n=3, z=lambda rows: np.random.default_rng(0).binomial(3, 0.2 + 0.6 * rows.z)
     )
-    options = {"coords": XY, "trials": "n"}
+    options = {"coords": XY, "trials": "n", "priors": False}
     wanted = sb.fit("z ~ a", table, model=kind(), method=dense, **options)
     same = {"block_method": dense} if kind is sb.SpatialLogit else {}
     for model in (kind(block_size=60, **same), kind(block_size=16, block_neighbors=60, **same)):
@@ -58,7 +58,7 @@ def test_default_blocks_lie_near_the_dense_fit():
 def test_on_pcod_blocks_tell_the_story_of_the_dense_fit(real):
     """The figures are those of method="ep", which takes minutes."""
     model = sb.SpatialLogit(smoothness=1)
-    found = sb.fit("present ~ depth_scaled + depth_scaled2", real("pcod"), coords=("X", "Y"), model=model)
+    found = sb.fit("present ~ depth_scaled + depth_scaled2", real("pcod"), coords=("X", "Y"), model=model, priors=False)
     dense, errors = np.array([1.166, -2.312, -1.650]), np.array([0.446, 0.245, 0.144])
     assert found.method == "blocks" and found.loglik == pytest.approx(-1031.27, abs=2)
     assert np.all(np.abs(found.params - dense) < 0.25 * errors)

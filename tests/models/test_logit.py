@@ -74,7 +74,7 @@ LOALOA["lonlat"] = False  # the reference fit took the degrees as planar
     ],
 )
 def test_matches_glmmtmb(real, name, options, loglik, spatial, params, bse):
-    found = sb.fit(data=real(name), model=sb.SpatialLogit(), **options)
+    found = sb.fit(data=real(name), model=sb.SpatialLogit(), method="laplace", **options)
     assert found.loglik == pytest.approx(loglik, abs=1e-3)
     np.testing.assert_allclose((found.params - params) / bse, 0, atol=0.01)
     np.testing.assert_allclose(found.bse, bse, rtol=0.01)
@@ -94,8 +94,10 @@ def test_ems_interval_for_the_variance_is_about_the_likelihoods_maximum(by_em):
     own, wanted = (one.spatial.loc["variance"] for one in (by_em, fit(method="laplace")))
     shortfall = np.log(wanted.estimate / own.estimate)
     assert shortfall > 0.05 and "understate the variance" in " ".join(str(by_em.summary()).split())
-    widths = [np.ptp(one.conf_int().to_numpy(), axis=1) for one in (by_em, fit(method="laplace"))]
-    np.testing.assert_allclose(*widths, rtol=0.05)
+    # The low variance makes EM's errors too small, and its intervals make up more than half of that.
+    laplace = fit(method="laplace")
+    widths = [np.ptp(one.conf_int().to_numpy(), axis=1) for one in (by_em, laplace)]
+    assert np.all(np.abs(1 - widths[0] / widths[1]) < (1 - by_em.bse / laplace.bse) / 2)
     assert abs(np.log(own.lower * own.upper / (wanted.lower * wanted.upper)) / 2) < shortfall / 3
 
 

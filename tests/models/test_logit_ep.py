@@ -55,7 +55,7 @@ def test_one_block_is_the_dense_method():
     dense = sb.fit("z ~ a", table, coords=XY, model=sb.SpatialLogit(), method="ep")
     # Blocks stop a hundredth of a standard error short, which for the variance would show in the predictions.
     model, fixed = sb.SpatialLogit(block_size=196, block_method="ep"), dense.spatial.estimate.to_dict()
-    block = sb.fit("z ~ a", table, coords=XY, model=model, fixed=fixed)
+    block = sb.fit("z ~ a", table, coords=XY, model=model, fixed=fixed, priors=False)
     assert block.method == "blocks" and block.loglik == pytest.approx(dense.loglik, abs=1e-4)
     np.testing.assert_allclose(block.predict(table).probability, dense.predict(table).probability, atol=2e-3)
 
@@ -85,4 +85,4 @@ def test_a_variance_with_no_limit_is_never_passed_off():
     with pytest.warns(sb.ConvergenceWarning, match="no limit to the variance"):
         assert not sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit(), method="ep").converged
     fit = sb.fit("z ~ 1", table, coords=XY, model=sb.SpatialLogit())
-    assert (fit.method, fit.converged) == ("em", True) and "So the fit is by EM" in fit.estimate.notes[0]
+    assert (fit.method, fit.converged) == ("ep", True) and "The prior holds variance" in fit.check()["priors"].finding

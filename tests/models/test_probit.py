@@ -30,7 +30,7 @@ def by_ep():
 
 @pytest.fixture(scope="module")
 def by_genz():
-    return fit(method="auto")
+    return fit(method="genz")
 
 
 def plain_ep(cov, mean, sign):

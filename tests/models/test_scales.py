@@ -38,7 +38,7 @@ def test_patches_have_two_scales_and_even_sites_have_one():
 def test_the_fit_finds_the_higher_peak(options):
     """In these data a search from the broad scale ends at a lower peak, thousands of kilometres out."""
     table = patches(21)
-    found, broad = fit(table, **options), fit(table, start={"range": 1e6}, **options)
+    found, broad = fit(table, **options), fit(table, start={"range": 1e6}, priors=False, **options)
     assert broad.spatial.estimate["range"] > 1e6 and found.loglik > broad.loglik + 100
     assert found.spatial.lower["range"] < 8 < found.spatial.upper["range"]
 

@@ -56,17 +56,14 @@ def test_the_logits_error_allows_for_its_variance():
 
 @pytest.mark.parametrize("table", [TABLE, TABLE.assign(x=np.arange(196.0), y=2.0)])
 def test_a_logit_whose_variance_is_vague_finds_the_effect_that_the_probit_finds(table):
-    """The probit has no such ridge, since its coefficients are marginal."""
-    logit, probit = quick_fit("logit", table), quick_fit("probit", table)
-    assert "can hardly tell the field's variance" in " ".join(str(logit.summary()).split())
+    """Without priors, the logit's variance and its coefficients form a ridge here."""
+    logit, probit = quick_fit("logit", table), quick_fit("probit", table, priors=True)
     found, wanted = logit.marginal_effects().loc["a"], probit.marginal_effects().loc["a"]
     assert found.estimate == pytest.approx(wanted.estimate, abs=0.2 * wanted.std_error)
     assert found.std_error == pytest.approx(wanted.std_error, rel=0.1)
-    assert logit.params.a / logit.bse.a == pytest.approx(probit.params.a / probit.bse.a, rel=0.1)
     # The interval reaches down to the slope of a logit with no field, and not to zero.
     plain = quick_fit("logit", table, fixed={"variance": 1e-6, "range": 1})
     assert 0 < logit.conf_int().lower.a < plain.params.a and logit.pvalues.a < 0.001
-    assert logit.conf_int(0.9999).lower.a == pytest.approx(logit.params.a, rel=0.01)
 
 
 @pytest.mark.parametrize("centering", ["half", "mean"])

@@ -70,7 +70,7 @@ def test_files_of_every_version_give_what_they_gave(path, tmp_path):
     sampled = 0.05 if path.stem in ("autologistic", "two-scale", "max-stable") else 1e-5
     tolerances = [1e-9] * len(exact) + [sampled] * 2
     *today, given = figures(fit)
-    if path.stem == "logit-mcmc":
+    if path.stem == "logit-mcmc" and path.parent.name in ("v1", "v2"):
         # Those releases left the part of the field that the knots miss out of a site's interval, which is now wider.
         assert np.all(np.diff(given)[:, 1] > np.diff(conditional)[:, 1])
         given, conditional = np.array(given)[:, 0], np.array(conditional)[:, 0]
@@ -79,6 +79,17 @@ def test_files_of_every_version_give_what_they_gave(path, tmp_path):
     assert fit.index[0] == "site 0" and set(fit.grid()) == set(new_sites(fit))
     fit.save(tmp_path / "again")
     assert_equal(fit, sb.load(tmp_path / "again"))
+
+
+@pytest.mark.parametrize("name", ["vague-logit", "sharp-probit-groups"])
+def test_files_whose_intervals_were_widened_by_a_rule_keep_them(name):
+    """Release 981e908 wrote these, with what it gave: a logit on a ridge, and a probit with next to no nugget."""
+    folder = Path(__file__).parent / "saved" / "widened"
+    fit, wanted = sb.load(folder / f"{name}.spatbin"), json.loads((folder / "expected.json").read_text())[name]
+    assert fit.details.get("vague_scale") or fit.estimate.choices.added_noise > 0.01
+    tables = [fit.conf_int(), fit.conf_int(0.2), fit.pvalues, fit.spatial, fit.predict(wanted["new"], exceed=0.4)]
+    for found, figures_then in zip(tables, wanted["tables"], strict=True):
+        np.testing.assert_allclose(found, figures_then, atol=1e-6)
 
 
 def test_a_fit_after_mcmc_goes_through_the_workflow():

@@ -17,7 +17,11 @@ def fit():
 
 class TestCompare:
     def test_full_likelihoods_rank_by_aic(self, fit):
-        fits = {"flat": quick_fit("probit", TABLE, "z ~ 1"), "probit": fit, "logit": quick_fit("logit", TABLE[::-1])}
+        fits = {
+            "flat": quick_fit("probit", TABLE, "z ~ 1"),
+            "probit": fit,
+            "logit": quick_fit("logit", TABLE[::-1], priors=False),
+        }
         table = sb.compare(fits)
         assert table.index[-1] == "flat" and table.difference.iloc[0] == 0 and table.difference.is_monotonic_increasing
         assert table.criterion.probit == pytest.approx(2 * 4 - 2 * fit.loglik)

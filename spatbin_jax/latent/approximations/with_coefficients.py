@@ -11,9 +11,9 @@ from jax import Array
 
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.approximations.ep import LEAST_SPREAD, residual_scale
-from spatbin_jax.latent.covariance.local_noise import LocalNoise
+from spatbin_jax.latent.covariance.local_noise import LocalNoise, Neighbourhoods
 from spatbin_jax.latent.layout.data import Observed, Responses
-from spatbin_jax.latent.layout.units import Inputs, Params
+from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.mvn.ep import usable
 from spatbin_jax.numerics.fixed_point import Step, iterate
 from spatbin_jax.numerics.lapack import cholesky
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     block: Responses  # whose offset holds the whole predictor, at the coefficients from which changes are measured
     X: Any
     start: Any  # factors
-    neighbourhoods: Inputs
+    neighbourhoods: Neighbourhoods
 
 
 class _Joint(NamedTuple):

@@ -139,11 +139,13 @@ class Field(Term):
 
     def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
         # Dependence over a few spacings cannot be told from noise. Among few sites, those would span the whole region.
-        short = min(_SHORT_IN_SPACINGS * sites.finest_scale, _SHORT_IN_DIAMETERS * sites.scales.diameter)
+        longest = _SHORT_IN_DIAMETERS * sites.scales.diameter
+        finest, *coarser = [min(scale / 2, longest) for scale in sites.separate_scales] or [longest]
+        short = min(_SHORT_IN_SPACINGS * sites.scales.spacing, finest)
         smoothness = fixed.get("smoothness", self.stated or 1.0)
         every = {
             "variance": SdPrior(LARGE_SD, TAIL),
-            "range": RangePrior(short, TAIL, practical=practical_range(smoothness)),
+            "range": RangePrior(short, TAIL, practical=practical_range(smoothness), coarser=tuple(coarser)),
             "nugget": NuggetPrior(LARGE_SD, TAIL),
             "smoothness": LogNormalPrior(0.25, 4.0),
             "ratio": RatioPrior(),

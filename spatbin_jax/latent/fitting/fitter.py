@@ -265,9 +265,7 @@ class Fitter:
             return as_one_point(estimate)
         start = task.objective.factors(found.optimum.theta)
         assert start is not None  # the search ended there
-        return as_weighted_points(
-            estimate, self.layouts.model, task.objective, start, self.sites, task.settings.basis, found.tilt
-        )
+        return as_weighted_points(estimate, self.layouts.model, task.objective, start, self.sites, found.tilt)
 
     def _sample(self) -> Estimate:
         space = with_priors(self.model, self.sites, self.settings, self.model.space(self.sites, self.settings))

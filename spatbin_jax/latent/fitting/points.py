@@ -30,9 +30,9 @@ from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import some_devices, to_host
 
-# Points are kept until every watched quantile is right to this share of a standard deviation.
-_TOLERANCE, _MOST_KEPT = 0.05, 16
-_WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 40
+# Points are kept until the watched quantiles' errors together are this share of a standard deviation.
+_TOLERANCE, _MOST_KEPT = 0.1, 16
+_WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 2500
 _FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
 
 
@@ -105,7 +105,7 @@ class _Solver:
         self.solved: list[Integrated] = []
 
     def _prior(self, theta: np.ndarray) -> tuple[NormalPrior, float]:
-        """That of the coefficients; and the logarithm of its constant factor, so far as it changes with the spatial parameters."""
+        """That of the coefficients; and the logarithm of its constant factor, but for a constant."""
         count, width = len(self.beta), self.problem.X.shape[1]
         # The padding columns are zeros, and a precision of one leaves the integral as it is.
         precision = np.diag(1.0 * (np.arange(width) >= count))
@@ -160,13 +160,19 @@ class _Solver:
         )
 
 
-def _watched(solver: _Solver, weights: np.ndarray, thetas: np.ndarray, found: Integrated, basis: np.ndarray) -> Normals:
-    """The coefficients; some rows' predictors; and the same rows' if they were far from any data."""
+def _watched(solver: _Solver, weights: np.ndarray, thetas: np.ndarray, found: Integrated) -> tuple[Normals, np.ndarray]:
+    """The coefficients, the rows' predictors, and what those would be far from any data; and how much each counts.
+
+    None of it depends on the order of the rows, on how trials are grouped into rows, or on the covariates' units.
+    """
     data, model = solver.data, solver.model
     rows = evenly(len(data.sign), _WATCHED_ENTRIES)
     every = Mixture(weights, {}, solver.beta + found.change, found.covariance, factors=None)
-    coefficients = every.of(np.pad(basis, ((0, 0), (0, len(solver.beta) - basis.shape[1]))))
-    far = every.of(data.X[rows].toarray() if sparse.issparse(data.X) else data.X[rows])
+    X = data.X.toarray() if sparse.issparse(data.X) else data.X
+    own = X[:, : solver.unpenalised]
+    orthonormal = np.linalg.cholesky((own.T * data.times) @ own + 1e-9 * np.eye(own.shape[1])).T
+    coefficients = every.of(np.pad(orthonormal, ((0, 0), (0, solver.penaliser.size))))
+    far = every.of(X[rows])
     params = [solver.estimate.space.values(theta) for theta in thetas]
     at = take(data.inputs, data.which[rows])
     unknown = np.array([model.covariance.diagonal(one, at) + np.zeros(len(rows)) for one in params])
@@ -178,15 +184,17 @@ def _watched(solver: _Solver, weights: np.ndarray, thetas: np.ndarray, found: In
         np.sqrt(found.variance[:, rows].clip(0)) / units,
         np.sqrt(far.spreads**2 + unknown) / units,
     ]
-    return Normals(weights, np.hstack(means), np.hstack(spreads))
+    shares = data.times[rows] / data.times[rows].sum()
+    importance = np.sqrt(np.r_[np.ones(solver.unpenalised), shares, shares])
+    return Normals(weights, np.hstack(means), np.hstack(spreads)), importance
 
 
-def _errors(watched: Normals, scores: np.ndarray) -> np.ndarray:
+def _errors(watched: Normals, importance: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """(points, features): what each point alone would get wrong, roughly in standard deviations."""
     columns = []
     for level in _WATCHED_LEVELS:
         density = np.exp(-(special.ndtri(level) ** 2) / 2) / np.sqrt(2 * np.pi)
-        columns.append((special.ndtr(watched.scores(watched.quantile(level))) - level) / density)
+        columns.append((special.ndtr(watched.scores(watched.quantile(level))) - level) * importance / density)
     # Totals over areas, and groups' effects, rest on the spatial parameters in ways that single sites do not show.
     centred = scores - watched.weights @ scores
     columns += [centred, centred**2 - watched.weights @ centred**2]
@@ -227,10 +235,9 @@ def as_weighted_points(
     objective: LatentObjective,
     start: np.ndarray,
     sites: Sites,
-    basis: np.ndarray | None,
     tilt: np.ndarray | None,
 ) -> Estimate:
-    """For a dense fit, from each entry's factors at the mode, `start`. `basis` gives the user's coefficients.
+    """For a dense fit, from each entry's factors at the mode, `start`.
 
     `tilt` is the gradient of what the objective lacks of the likelihood that was maximised, if those two differ.
     """
@@ -240,8 +247,7 @@ def as_weighted_points(
     usable = np.flatnonzero(explored.weights > 0)
     weights, scores = explored.weights[usable], explored.points[usable]
     thetas, found = solver.results(usable)
-    shown = (np.eye(space.coefficients) if basis is None else basis)[: solver.unpenalised]
-    kept, shares = thinned(_errors(_watched(solver, weights, thetas, found, shown), scores), _TOLERANCE, _MOST_KEPT)
+    kept, shares = thinned(_errors(*_watched(solver, weights, thetas, found), scores), _TOLERANCE, _MOST_KEPT)
     row = outcomes(sites.y, sites.trials).row
     by_row = [[np.bincount(row, solver.data.times * one, len(sites)) for one in found.factors[point]] for point in kept]
     own = slice(space.coefficients)

@@ -205,6 +205,7 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
         points = len(mixture.weights)
         wanted += [((points,), *mixture.spatial.values()), ((points, n_coefficients), mixture.beta)]
         wanted.append(((points, n_coefficients, n_coefficients), mixture.covariance))
-        wanted += [] if mixture.factors is None else [((points, 2, n), mixture.factors)]
+        if mixture.factors is not None and isinstance(estimate.choices, LatentChoices):
+            wanted.append(((points, 2, n), mixture.factors))
     if any(array.shape != shape for shape, *arrays in wanted for array in arrays):
         raise ValueError("its arrays disagree in size")

@@ -47,7 +47,11 @@ if __name__ == "__main__":
     cases["logit-mcmc"] = "logit", {"model": sb.SpatialLogit(knots=3), "method": "mcmc", "chains": 2, "draws": 300}
     formula, expected = "z ~ poly(a, 2) + soil", {}
     fits = {file: quick_fit(name, table, formula, offset="o", **options) for file, (name, options) in cases.items()}
-    for file, fit in (fits | {"logit-terms": with_terms(table)}).items():
+    fits["logit-terms"] = with_terms(table)
+    fits["probit-priors"] = quick_fit(
+        "probit", table, formula, offset="o", priors={"range": sb.priors.pc_range(2, 0.1)}
+    )
+    for file, fit in fits.items():
         fit.save(folder / f"{file}.spatbin")
         expected[file] = figures(fit)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
