@@ -1,7 +1,6 @@
 """Joint draws and totals by district: their calibration, their speed, and the workflow on real data.
 
 coverage  districts' 95% intervals and exceedance probabilities, against the truth of simulated surveys
-liberia   the default logit's draws, against those of a long MCMC run
 million   a million cells, 500 draws and 100 districts, from rasters and polygons
 raster    a GeoTIFF of ten million cells
 benin     the two commands from the survey to a GeoTIFF and a table of communes
@@ -22,7 +21,7 @@ from common import DATA, replicating, show, show_row, timed
 from fields import LOGISTIC_SCALE, grid_field
 from scipy import special
 
-PARTS = ("coverage", "liberia", "million", "raster", "benin")
+PARTS = ("coverage", "million", "raster", "benin")
 SIDE, DISTRICTS_A_SIDE, THRESHOLD = 40, 5, 0.3
 
 
@@ -75,22 +74,6 @@ def coverage(options: argparse.Namespace) -> None:
         show_row(title, {"sets": sets, "coverage": covered.mean(), "se": covered.std() / sets**0.5, "failed": failed})
         for kind in ("districts", "cells"):
             show(f"Exceedance of {kind}", calibration(*np.hstack([one[kind] for one in found])))
-
-
-def liberia(_: argparse.Namespace) -> None:
-    import spatbin_jax as sb
-
-    options = {"coords": ("long", "lat"), "lonlat": True, "trials": "ntest", "model": sb.SpatialLogit()}
-    default = sb.fit("npos ~ log(elevation)", DATA / "liberia.csv", **options)
-    sampled = sb.fit("npos ~ log(elevation)", DATA / "liberia.csv", method="mcmc", warmup=500, draws=1500, **options)
-    cells = default.grid(30)
-    one, other = (fit.sample(cells, 2400) for fit in (default, sampled))
-    thirds = np.array_split(np.argsort(cells.long.to_numpy()), 3)
-    totals = [np.column_stack([draws[:, rows].mean(axis=1) for rows in thirds]) for draws in (one, other)]
-    show_row("liberia, MCMC", {"converged": sampled.converged, "least_ess": sampled.details["ess"].min()})
-    for title, (ours, chains) in ((f"{len(cells)} cells", (one, other)), ("three regions", totals)):
-        gap, ratio = np.abs(ours.mean(axis=0) - chains.mean(axis=0)) / chains.std(axis=0), ours.std(0) / chains.std(0)
-        show_row(title, {"largest_gap_in_sd": gap.max(), "least_sd_ratio": ratio.min(), "most": ratio.max()})
 
 
 def command(title: str, *arguments: Any) -> float:
