@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.data import Source, as_frame, prepare
-from spatbin_jax.data.arrangement import arrange, as_sites
+from spatbin_jax.data.design.arrangement import arrange, as_sites
 from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, Message, warn
 from spatbin_jax.explore.lorelogram import empirical_lorelogram
@@ -22,7 +22,7 @@ from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
-from spatbin_jax.results.extremal import extremal_by_distance
+from spatbin_jax.results.tables.extremal import extremal_by_distance
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import report, showing
 from spatbin_jax.validation.cross_validation import validate

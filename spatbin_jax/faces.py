@@ -11,8 +11,8 @@ from spatbin_jax.explore.odds_ratio import OddsRatioRecord
 from spatbin_jax.plots.dependence import extremal_figure, lorelogram_figure
 from spatbin_jax.plots.odds_ratio import odds_ratio_figure
 from spatbin_jax.plots.profile import profile_figure
-from spatbin_jax.results.extremal import ExtremalRecord
-from spatbin_jax.results.profile import ProfileRecord
+from spatbin_jax.results.tables.extremal import ExtremalRecord
+from spatbin_jax.results.tables.profile import ProfileRecord
 
 Face = TypeVar("Face")
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.areas import read_areas
-from spatbin_jax.data.locations import active_geometry
+from spatbin_jax.data.geo.areas import read_areas
+from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.data.reading.rasters import are_rasters
 from spatbin_jax.errors import InputError, Message, warn
 from spatbin_jax.faces import Profile, with_face
@@ -24,26 +24,26 @@ from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.report import write_report
 from spatbin_jax.plots.validation import validation_figure
-from spatbin_jax.results import coefficients
-from spatbin_jax.results.areas import DRAWS, Aggregation, aggregate
-from spatbin_jax.results.cells import in_system
-from spatbin_jax.results.checks import Checks, run_checks
+from spatbin_jax.results.checks.checks import Checks, run_checks
+from spatbin_jax.results.checks.replicas import simulated_responses
+from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.display import Summary
-from spatbin_jax.results.effects import marginal_effects
-from spatbin_jax.results.geotiff import predict_raster
-from spatbin_jax.results.grid import grid
-from spatbin_jax.results.groups import random_effects
-from spatbin_jax.results.joint import sample
-from spatbin_jax.results.mapping import MapRequest, mapped
-from spatbin_jax.results.prediction import predicted
-from spatbin_jax.results.profile import profile
+from spatbin_jax.results.maps.areas import DRAWS, Aggregation, aggregate
+from spatbin_jax.results.maps.cells import in_system
+from spatbin_jax.results.maps.geotiff import predict_raster
+from spatbin_jax.results.maps.grid import grid
+from spatbin_jax.results.maps.joint import sample
+from spatbin_jax.results.maps.mapping import MapRequest, mapped
+from spatbin_jax.results.maps.prediction import predicted
+from spatbin_jax.results.maps.varying import coefficient_surface
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.replicas import simulated_responses
-from spatbin_jax.results.residuals import quantile_residuals
 from spatbin_jax.results.saved import storage
-from spatbin_jax.results.smooths import smooth_curves
-from spatbin_jax.results.summary import spatial_table, summarise
-from spatbin_jax.results.varying import coefficient_surface
+from spatbin_jax.results.tables import coefficients
+from spatbin_jax.results.tables.effects import marginal_effects
+from spatbin_jax.results.tables.groups import random_effects
+from spatbin_jax.results.tables.profile import profile
+from spatbin_jax.results.tables.smooths import smooth_curves
+from spatbin_jax.results.tables.summary import spatial_table, summarise
 from spatbin_jax.runtime.files import check_writable
 from spatbin_jax.runtime.progress import showing
 from spatbin_jax.validation.cross_validation import ValidationRecord

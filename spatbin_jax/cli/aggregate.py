@@ -14,8 +14,8 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.plots.areas import ranking_figure
 from spatbin_jax.plots.decisions import decision_sections
 from spatbin_jax.plots.report import write_report
-from spatbin_jax.results import areas
-from spatbin_jax.results.mapping import MapRequest
+from spatbin_jax.results.maps import areas
+from spatbin_jax.results.maps.mapping import MapRequest
 
 
 @with_options(read=reading)

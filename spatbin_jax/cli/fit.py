@@ -25,14 +25,14 @@ from spatbin_jax.cli.options import (
 from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, save_figure
 from spatbin_jax.cli.sources import files_of, held_values
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
-from spatbin_jax.data.raster_columns import is_used
+from spatbin_jax.data.geo.raster_columns import is_used
 from spatbin_jax.data.reading.rasters import GEOTIFFS
 from spatbin_jax.errors import InputError
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.inference.estimate import Wanted
-from spatbin_jax.results.effects import effects_summary
-from spatbin_jax.results.prediction import checked
-from spatbin_jax.results.times import times_record
+from spatbin_jax.results.maps.prediction import checked
+from spatbin_jax.results.tables.effects import effects_summary
+from spatbin_jax.results.tables.times import times_record
 
 _FORMULA = 'Such as "present ~ log(distance) + soil", or "present ~ s(depth) + (1 | vessel)".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)

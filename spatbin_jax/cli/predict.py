@@ -12,16 +12,16 @@ from spatbin_jax.cli.options import At, Crs, Exceed, Json, Level, Plot, Raster, 
 from spatbin_jax.cli.output import FIGURES, check_destinations, print_json, save_figure
 from spatbin_jax.cli.sources import NewSites, open_fit
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver
-from spatbin_jax.data.areas import read_areas
+from spatbin_jax.data.geo.areas import read_areas
 from spatbin_jax.data.reading.rasters import GEOTIFFS, are_rasters
 from spatbin_jax.errors import InputError
 from spatbin_jax.fit import Fit
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.results.display import printable
-from spatbin_jax.results.geotiff import write_surface
-from spatbin_jax.results.mapping import MapRequest, mapped
-from spatbin_jax.results.prediction import predicted
+from spatbin_jax.results.maps.geotiff import write_surface
+from spatbin_jax.results.maps.mapping import MapRequest, mapped
+from spatbin_jax.results.maps.prediction import predicted
 
 
 @with_options(read=reading)

@@ -9,7 +9,7 @@ from spatbin_jax.cli.options import named_rasters, named_texts, number_or_word
 from spatbin_jax.data.reading.rasters import file_and_band
 from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.fit import Fit, load
-from spatbin_jax.results.cells import in_system
+from spatbin_jax.results.maps.cells import in_system
 
 
 def open_fit(path: Path, crs: str | None = None) -> Fit:

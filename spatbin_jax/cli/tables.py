@@ -11,9 +11,9 @@ import pandas as pd
 from spatbin_jax.cli.geopackage import replacing_geopackage
 from spatbin_jax.cli.output import print_json
 from spatbin_jax.data import Design
-from spatbin_jax.data.cells import plain_number
-from spatbin_jax.data.locations import active_geometry, as_layer
-from spatbin_jax.data.reference_systems import known_crs, working_crs
+from spatbin_jax.data.geo.locations import active_geometry, as_layer
+from spatbin_jax.data.geo.reference_systems import known_crs, working_crs
+from spatbin_jax.data.reading.cells import plain_number
 from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.fit import Fit
 from spatbin_jax.results.display import printable

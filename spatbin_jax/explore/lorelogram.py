@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from spatbin_jax.data import prepare
-from spatbin_jax.data.arrangement import arrange
+from spatbin_jax.data.design.arrangement import arrange
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios

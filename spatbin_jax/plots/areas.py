@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.areas import read_areas
-from spatbin_jax.data.locations import active_geometry
-from spatbin_jax.data.reference_systems import as_system
+from spatbin_jax.data.geo.areas import read_areas
+from spatbin_jax.data.geo.locations import active_geometry
+from spatbin_jax.data.geo.reference_systems import as_system
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.plots.polygons import fill_polygons
 from spatbin_jax.plots.style import (

@@ -5,14 +5,14 @@ from functools import partial
 
 import pandas as pd
 
-from spatbin_jax.data.areas import read_areas
-from spatbin_jax.data.locations import active_geometry
+from spatbin_jax.data.geo.areas import read_areas
+from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.plots.areas import areas_figure, ranking_figure
 from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.plots.report import Sections
 from spatbin_jax.plots.style import percent
 from spatbin_jax.results.display import Summary
-from spatbin_jax.results.mapping import MapRequest, mapped
+from spatbin_jax.results.maps.mapping import MapRequest, mapped
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.wording import measure
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from spatbin_jax.explore.lorelogram import LorelogramRecord
 from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
-from spatbin_jax.results.dependence import Dependence
-from spatbin_jax.results.extremal import ExtremalRecord
+from spatbin_jax.results.checks.dependence import Dependence
+from spatbin_jax.results.tables.extremal import ExtremalRecord
 from spatbin_jax.wording import measure
 
 

@@ -13,9 +13,9 @@ from spatbin_jax.plots.maps import draw_responses, draw_values
 from spatbin_jax.plots.priors import priors_figure
 from spatbin_jax.plots.smooths import smooths_figure
 from spatbin_jax.plots.style import BLUE, panels
-from spatbin_jax.results.dependence import fitted_dependence
+from spatbin_jax.results.checks.dependence import fitted_dependence
+from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.residuals import quantile_residuals
 
 
 def _residuals(fit: FitRecord) -> Any:

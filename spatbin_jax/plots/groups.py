@@ -7,8 +7,8 @@ import pandas as pd
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.plots.style import BLUE, literal, panels, short_label
-from spatbin_jax.results.groups import random_effects
 from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.tables.groups import random_effects
 
 _MOST_NAMED = 40
 

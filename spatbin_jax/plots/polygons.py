@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.data.extras import geo_library
+from spatbin_jax.data.geo.extras import geo_library
 
 
 def _paths(shapes: np.ndarray) -> list[Any]:

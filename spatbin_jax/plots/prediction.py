@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from spatbin_jax.data.areas import Areas
+from spatbin_jax.data.geo.areas import Areas
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.geometry.surfaces import positions
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.plots.maps import draw_values
 from spatbin_jax.plots.polygons import draw_borders
 from spatbin_jax.plots.style import as_percent, caption, exceedance_colours, literal, panels, percent
-from spatbin_jax.results.prediction import Surface
+from spatbin_jax.results.maps.prediction import Surface
+from spatbin_jax.results.maps.varying import CoefficientSurface
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.times import time_label
-from spatbin_jax.results.varying import CoefficientSurface
+from spatbin_jax.results.tables.times import time_label
 
 _MOST_MARKED, _MOST_TIMES = 1500, 12
 

@@ -5,7 +5,7 @@ from typing import Any
 from scipy import special
 
 from spatbin_jax.plots.style import BLUE, RED, panels
-from spatbin_jax.results.profile import ProfileRecord
+from spatbin_jax.results.tables.profile import ProfileRecord
 from spatbin_jax.wording import measure
 
 

@@ -18,15 +18,15 @@ from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.priors import shown_priors
-from spatbin_jax.results.checks import Checks
+from spatbin_jax.results.checks.checks import Checks
 from spatbin_jax.results.display import printable
-from spatbin_jax.results.effects import effects_summary
-from spatbin_jax.results.grid import grid
-from spatbin_jax.results.prediction import predicted
+from spatbin_jax.results.maps.grid import grid
+from spatbin_jax.results.maps.prediction import predicted
+from spatbin_jax.results.maps.varying import coefficient_surface, covariate_of
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.summary import summarise
-from spatbin_jax.results.times import at_times
-from spatbin_jax.results.varying import coefficient_surface, covariate_of
+from spatbin_jax.results.tables.effects import effects_summary
+from spatbin_jax.results.tables.summary import summarise
+from spatbin_jax.results.tables.times import at_times
 from spatbin_jax.runtime.files import check_writable, replacing
 
 _STYLE = """

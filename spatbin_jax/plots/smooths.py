@@ -8,7 +8,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.plots.style import BLUE, literal, panels
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.smooths import smooth_curves, smooths_table
+from spatbin_jax.results.tables.smooths import smooth_curves, smooths_table
 
 _MOST_TICKS = 1000
 

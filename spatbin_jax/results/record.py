@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Design, Source
-from spatbin_jax.data.arrangement import Arrangement
+from spatbin_jax.data.design.arrangement import Arrangement
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models.protocol import Model

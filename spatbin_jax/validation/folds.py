@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.columns import Columns
-from spatbin_jax.data.estimability import check_estimable
+from spatbin_jax.data.checks.estimability import check_estimable
+from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError, Mention, Message
 from spatbin_jax.geometry.distances import clusters, distinct_places

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from scipy.optimize import linprog
 
-from spatbin_jax.data import prepare, separation
+from spatbin_jax.data import prepare
+from spatbin_jax.data.checks import separation
 from spatbin_jax.errors import InputError
 
 

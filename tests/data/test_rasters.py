@@ -8,12 +8,12 @@ import shapely
 
 from spatbin_jax import DataWarning, InputError
 from spatbin_jax.data import prepare
-from spatbin_jax.data.areas import read_areas
-from spatbin_jax.data.overlap import overlap
-from spatbin_jax.data.pixels import PixelGrid
+from spatbin_jax.data.geo.areas import read_areas
+from spatbin_jax.data.geo.overlap import overlap
+from spatbin_jax.data.geo.pixels import PixelGrid
+from spatbin_jax.data.geo.regridding import Regridded
 from spatbin_jax.data.reading import rasters
 from spatbin_jax.data.reading.rasters import opened
-from spatbin_jax.data.regridding import Regridded
 from tests.rasters import UTM, centres, polygons, write_raster
 
 RNG = np.random.default_rng(0)

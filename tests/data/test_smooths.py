@@ -7,7 +7,7 @@ import pytest
 from scipy import interpolate, optimize
 
 from spatbin_jax.data import Design, prepare
-from spatbin_jax.data.arrangement import arrange
+from spatbin_jax.data.design.arrangement import arrange
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.structure import Smooth
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spatbin_jax.data import Design, groupings, prepare
-from spatbin_jax.data.arrangement import arrange
+from spatbin_jax.data import Design, prepare
+from spatbin_jax.data.design import groupings
+from spatbin_jax.data.design.arrangement import arrange
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.inference.structure import TIME, Grouping, Structure, Varying
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spatbin_jax.data.triangles import triangle
+from spatbin_jax.data.design.triangles import triangle
 
 
 @pytest.mark.parametrize("width", [3, 30])

@@ -5,7 +5,7 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.results.replicas import _thinned
+from spatbin_jax.results.checks.replicas import _thinned
 from tests.support import field, quick_fit
 
 TABLE = field()

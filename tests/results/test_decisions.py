@@ -11,7 +11,7 @@ import shapely
 from scipy import special
 
 import spatbin_jax as sb
-from spatbin_jax.results import geotiff
+from spatbin_jax.results.maps import geotiff
 from tests.rasters import UTM, centres, polygons, read_bands, write_raster
 from tests.support import XY
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import spatbin_jax as sb
-from spatbin_jax.results.residuals import tails
+from spatbin_jax.results.checks.residuals import tails
 from tests.support import XY, field, lattice, quick_fit
 
 

@@ -13,7 +13,7 @@ import spatbin_jax as sb
 from spatbin_jax.cli.fit import _record
 from spatbin_jax.cli.output import print_json
 from spatbin_jax.plots import groups, report
-from spatbin_jax.results import checks
+from spatbin_jax.results.checks import checks
 from tests.support import XY
 
 STUDY = {"coords": XY, "trials": "hooks", "model": sb.SpatialLogit(), "method": "laplace"}

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import YES_NO, label, plain_number
-from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.formulas.transforms import STATEFUL, State
 from spatbin_jax.data.messages import shortened
+from spatbin_jax.data.reading.cells import YES_NO, label, plain_number
+from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.errors import InputError
 
 _NUMPY = (

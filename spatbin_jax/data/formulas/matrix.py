@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import YES_NO, label
-from spatbin_jax.data.dates import without_midnight
 from spatbin_jax.data.formulas.expressions import Coded, Interpreter
 from spatbin_jax.data.formulas.formulaic_calls import IncompatibleFormulaic, design_matrix
 from spatbin_jax.data.formulas.plain import plain_matrix
 from spatbin_jax.data.formulas.syntax import Formula
 from spatbin_jax.data.messages import listing, shortened, which_rows
+from spatbin_jax.data.reading.cells import YES_NO, label
+from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.errors import InputError
 
 MAX_TERMS = 2000

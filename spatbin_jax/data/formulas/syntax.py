@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from spatbin_jax.data.cells import label
 from spatbin_jax.data.formulas.expressions import CONTRASTS, FUNCTIONS, check_expression
 from spatbin_jax.data.formulas.formulaic_calls import expanded_terms, tokens
 from spatbin_jax.data.formulas.plain import plain_terms
 from spatbin_jax.data.formulas.special import CALLS, Special, Terms, separate
 from spatbin_jax.data.messages import no_such_column, shortened
+from spatbin_jax.data.reading.cells import label
 from spatbin_jax.errors import InputError
 
 # Each column is replaced by a plain identifier, so that no parser has to cope with its real name.

@@ -3,8 +3,8 @@
 import ast
 from typing import NamedTuple
 
-from spatbin_jax.data.cells import label
 from spatbin_jax.data.formulas.expressions import FACTORS, list_items
+from spatbin_jax.data.reading.cells import label
 
 
 class Usage(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.data.cells import GAPS, label
 from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.cells import GAPS, label
 from spatbin_jax.data.reading.quotes import Quoting
 from spatbin_jax.data.reading.tidying import CODE, column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn

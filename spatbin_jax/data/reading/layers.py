@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.data.extras import geo_library
+from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.reading.choosing import choose
 from spatbin_jax.errors import InputError
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import GAPS, label, plain_number
+from spatbin_jax.data.reading.cells import GAPS, label, plain_number
 from spatbin_jax.errors import InputError, Message
 
 # The name of a column's categories when the user's list has settled that none of them is a gap.

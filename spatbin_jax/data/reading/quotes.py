@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from spatbin_jax.data.cells import label, looks_numeric
+from spatbin_jax.data.reading.cells import label, looks_numeric
 
 _QUOTED = r'"[^"]*(?:""[^"]*)*"(?!")'
 _QUOTED_ON_ONE_LINE = r'"[^"\n]*(?:""[^"\n]*)*"'

@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from spatbin_jax.data.extras import geo_library
+from spatbin_jax.data.geo.extras import geo_library
+from spatbin_jax.data.geo.pixels import PixelGrid
 from spatbin_jax.data.messages import listing
-from spatbin_jax.data.pixels import PixelGrid
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.runtime.files import local_file
 

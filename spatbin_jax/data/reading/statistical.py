@@ -6,8 +6,8 @@ from collections.abc import Container, Mapping
 
 import pandas as pd
 
-from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.missing_codes import with_codes_missing, without_codes
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.cells import GAPS, GAPS_AMONG_NUMBERS, distinct, label, looks_numeric, spread, written_number
+from spatbin_jax.data.reading.cells import (
+    GAPS,
+    GAPS_AMONG_NUMBERS,
+    distinct,
+    label,
+    looks_numeric,
+    spread,
+    written_number,
+)
 from spatbin_jax.data.reading.missing_codes import with_words_kept, without_codes
 from spatbin_jax.errors import InputError, Message
 

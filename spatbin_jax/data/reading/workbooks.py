@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.data.cells import label
 from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.choosing import choose
 from spatbin_jax.data.reading.sheet_markup import Cell, Markup, read_markup
 from spatbin_jax.data.reading.tidying import column_name, decimal_marks, find_header, tidy

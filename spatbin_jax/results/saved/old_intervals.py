@@ -8,7 +8,7 @@ import numpy as np
 
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
-from spatbin_jax.results.prior_faults import logit_scale
+from spatbin_jax.results.checks.prior_faults import logit_scale
 
 
 def stretch(estimate: Estimate, level: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, cast
 import pandas as pd
 
 from spatbin_jax.data import Design, Source
-from spatbin_jax.data.arrangement import Arrangement
+from spatbin_jax.data.design.arrangement import Arrangement
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Outline
 from spatbin_jax.geometry.surfaces import Geometry

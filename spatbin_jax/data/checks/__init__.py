@@ -1,0 +1,1 @@
+"""What makes data doubtful, or unable to determine a model."""

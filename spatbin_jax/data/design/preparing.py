@@ -1,0 +1,104 @@
+"""From a formula and a table to a checked design."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spatbin_jax.data.checks.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
+from spatbin_jax.data.checks.estimability import check_estimable
+from spatbin_jax.data.design.building import build
+from spatbin_jax.data.design.columns import Columns
+from spatbin_jax.data.design.design import Design
+from spatbin_jax.data.design.groupings import check_groupings
+from spatbin_jax.data.design.rows import Rows
+from spatbin_jax.data.design.state import Memory
+from spatbin_jax.data.formulas.syntax import parse
+from spatbin_jax.data.geo.locations import coordinate_names, reference_system
+from spatbin_jax.data.geo.raster_columns import with_rasters
+from spatbin_jax.data.geo.reference_systems import stated_system
+from spatbin_jax.data.messages import shortened
+from spatbin_jax.data.reading.cells import label
+from spatbin_jax.data.reading.dates import without_midnight
+from spatbin_jax.data.reading.frames import as_frame
+from spatbin_jax.errors import InputError, Message
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    *,
+    coords: Any,
+    lonlat: bool | None = None,
+    trials: str | None = None,
+    offset: str | None = None,
+    time: str | None = None,
+    rasters: Any = None,
+    crs: Any = None,
+    check: bool = True,
+) -> tuple[Design, Rows]:
+    """The design that a formula and a table define, and the table's rows.
+
+    With `check`, data that cannot determine the coefficients are refused as well. `lonlat` is None if
+    the user did not say: the coordinates are then planar, with a warning if they look like degrees.
+    """
+    if not isinstance(formula, str):
+        raise InputError("Give the formula first, as text such as 'y ~ x + z', and the data second.")
+    frame, names, why_missing = as_frame(data), coordinate_names(coords), dict[str, str]()
+    trials, offset, time = _column_name(trials, "trials"), _column_name(offset, "offset"), _column_name(time, "time")
+    crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
+    memory = Memory(columns=[], text=[], levels={}, transforms={})
+    design = Design(formula, None, (), names, bool(lonlat), trials, offset, crs, memory, time)
+    if rasters is not None:
+        frame, why_missing, crs = with_rasters(frame, rasters, design)
+    table = Columns(frame, [*re.findall(r"[\w.]+", formula), *(names or ())], None, why_missing)
+    parsed = parse(formula, table.spellings(formula))
+    if parsed.failures is not None and trials is not None:
+        raise InputError(Message("cbind() gives the trials already, as successes plus failures. Leave out `trials`."))
+    response, memory["columns"] = parsed.response and parsed.readable(parsed.response), list(parsed.columns)
+    design = replace(design, response=response, crs=crs)
+    rows, design, groups = build(design, parsed, table, response is not None, first=True)
+    _warn_of_coordinates(design, table, rows, lonlat)
+    if check:
+        _check_structure(design, rows)
+        free = len(design.terms) - rows.penalised
+        check_estimable(rows.X[:, :free], rows.y, rows.trials, response, design.terms[:free], groups)
+    return design, rows
+
+
+def _check_structure(design: Design, rows: Rows) -> None:
+    structure = design.structure
+    check_groupings(structure.groupings, rows.inputs, rows.trials)
+    for one in structure.varying:
+        if np.ptp(rows.inputs[one.values]) == 0:
+            raise InputError(
+                f"The covariate of {shortened(one.name)} is constant in the rows used, so the term only repeats the "
+                "model's own field. Remove it."
+            )
+    if structure.timed and len(design.memory["times"]) == 1:
+        raise InputError(
+            Message(
+                "Column {!r} has one time, {}, in the rows used, so a field for each time would only repeat the "
+                "lasting one. Leave out `time`.",
+                design.time,
+                without_midnight(str(design.times[0])),
+            )
+        )
+
+
+def _warn_of_coordinates(design: Design, table: Columns, rows: Rows, lonlat: bool | None) -> None:
+    if design.coords is not None:
+        warn_of_degrees(rows.coords, design.coords, lonlat)
+    elif design.lonlat:
+        warn_of_swapped_points(rows.coords, table.frame, rows.kept)
+    reported = np.zeros(len(rows.kept), dtype=bool)
+    for name in table.suspect.keys() & set(design.coords or ()):
+        reported |= table.suspect[name]
+    warn_of_stray_sites(rows.coords, design.coords, design.lonlat, rows.index, rows.kept, reported[rows.kept])
+
+
+def _column_name(name: Any, option: str) -> str | None:
+    if name is not None and not isinstance(name, str):
+        raise InputError(f"`{option}` must be the name of a column. Add the values to the data, and name them.")
+    return None if name is None else label(name)

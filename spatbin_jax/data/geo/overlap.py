@@ -1,0 +1,179 @@
+"""How much of each area's weight, such as its people, lies in each cell of a grid.
+
+Counts are never resampled. They are shared among the polygons on their own raster's cells, and each share goes whole
+to the grid's cell that it lies in. So every sum is kept, and people stay on their own side of a border.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spatbin_jax.data.geo.areas import Areas
+from spatbin_jax.data.geo.extras import geo_library
+from spatbin_jax.data.geo.pixels import PixelGrid
+from spatbin_jax.data.geo.reference_systems import as_system, same_system
+from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.rasters import Raster
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.runtime import progress
+
+_WINDOW = 1024
+
+# Counts on another grid are cut into pieces, of which at least this many lie along a side of the grid's cells.
+_PIECES_A_SIDE = 2
+
+# To follow a finer raster of areas, a cell's side is cut into at most this many pieces.
+_MOST_PIECES = 16
+
+# An area is reported if more than this share of it lies beyond the raster.
+_NEGLIGIBLE = 0.01
+
+
+class Overlap(NamedTuple):
+    cells: np.ndarray  # numbered row by row
+    weights: sparse.csr_array  # (areas, those cells)
+    beyond: np.ndarray  # each area's weight outside the grid
+
+
+class _Pieces(NamedTuple):
+    area: np.ndarray
+    columns: np.ndarray
+    rows: np.ndarray
+    share: np.ndarray  # of the cell
+
+
+def _in_pixels(areas: Areas, grid: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
+    """Shapes in pixel coordinates, where every grid is upright; and the area that each is of.
+
+    The rows are negated because exactextract counts them downwards.
+    """
+    shapely, shapes = geo_library("shapely", "A polygon"), areas.in_system(grid.system)
+    turns = [0]
+    if grid.in_degrees:
+        # Longitudes repeat, so an area may also meet the grid a turn to the east or to the west.
+        turns = [0, -360, 360]
+        if not same_system(areas.system, grid.system):
+            shapes = np.array([shapely.transform(one, _unwrapped) for one in shapes])
+    copies = [
+        shapely.transform(
+            shapes, lambda xy, turn=turn: np.column_stack(grid.own_pixels(xy[:, 0] + turn, xy[:, 1])) * [1, -1]
+        )
+        for turn in turns
+    ]
+    return np.concatenate(copies), np.tile(np.arange(len(shapes)), len(turns))
+
+
+def _unwrapped(corners: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.unwrap(corners[:, 0], period=360), corners[:, 1]])
+
+
+def _warn_of_parts_beyond(labels: np.ndarray, inside: np.ndarray, whole: np.ndarray, file: str) -> None:
+    if (cut := (inside > 0) & (inside < (1 - _NEGLIGIBLE) * whole)).any():
+        warn(f"Part of {listing(labels[cut].tolist())} lies beyond {file}, and is not counted.", DataWarning)
+
+
+def _by_polygons(areas: Areas, grid: PixelGrid, file: str) -> Iterator[_Pieces]:
+    shapely, extract = geo_library("shapely", "A polygon"), geo_library("exactextract", "Sharing cells among polygons")
+    geopandas, source = geo_library("geopandas", "A polygon"), geo_library("exactextract.raster", "That")
+    (shapes, owners), count = _in_pixels(areas, grid), len(areas.labels)
+    plane = as_system("EPSG:3857").to_wkt()  # exactextract wants some system named, and the same for both
+    tree, covered, windows = shapely.STRtree(shapes), np.zeros(count), list(grid.windows(_WINDOW))
+    for number, (rows, columns) in enumerate(windows):
+        progress.report(f"Sharing cells among areas: {number / len(windows):.0%}")
+        box, width = (columns.start, -rows.stop, columns.stop, -rows.start), columns.stop - columns.start
+        if len(near := tree.query(shapely.box(*box))):
+            blank = source.NumPyRasterSource(np.zeros((rows.stop - rows.start, width), np.float32), *box, srs_wkt=plane)
+            layer = geopandas.GeoDataFrame(geometry=shapes[near], crs=plane)
+            found = extract.exact_extract(blank, layer, ["cell_id", "coverage"], output="pandas")
+            down, across = np.divmod(np.concatenate(list(found.cell_id)).astype(np.int64), width)
+            area, share = (
+                np.repeat(owners[near], found.cell_id.map(len)),
+                np.concatenate(list(found.coverage)).astype(float),
+            )
+            covered += np.bincount(area, share, count)
+            yield _Pieces(area, columns.start + across, rows.start + down, share)
+    if not covered.any():
+        message = "{} misses all the areas. It covers {}. The areas cover {}. Check the files."
+        raise InputError(Message(message, file, grid.extent, areas.extent))
+    _warn_of_parts_beyond(areas.labels.to_numpy(), covered, shapely.area(shapes[:count]), file)
+
+
+def _by_zones(zones: Raster, codes: np.ndarray, grid: PixelGrid, file: str) -> Iterator[_Pieces]:
+    inside, whole = np.zeros((2, len(codes)))
+    for window in zones.grid.windows(_WINDOW):
+        known = ~np.isnan(values := zones.read(*window))
+        (rows, columns), area = np.mgrid[window][:, known], np.searchsorted(codes, values[known])
+        inside += np.bincount(area, grid.holds(*grid.of_other(zones.grid, columns + 0.5, rows + 0.5)), len(codes))
+        whole += np.bincount(area, minlength=len(codes))
+    _warn_of_parts_beyond(codes, inside, whole, file)
+    for window in grid.windows(_WINDOW):
+        rows, columns = np.mgrid[window].reshape(2, -1)
+        values = zones.at(*zones.grid.of_other(grid, columns + 0.5, rows + 0.5))
+        known = ~np.isnan(values)
+        yield _Pieces(np.searchsorted(codes, values[known]), columns[known], rows[known], np.ones(known.sum()))
+
+
+def zone_codes(zones: Raster) -> np.ndarray:
+    """The distinct values of a raster whose cells say which area they are in."""
+    codes = np.unique(np.concatenate([np.unique(zones.read(*window)) for window in zones.grid.windows(_WINDOW)]))
+    if np.any((codes := codes[~np.isnan(codes)]) % 1) or not len(codes):
+        raise InputError(f"As a raster of areas, {zones.file} must hold whole numbers. Give polygons instead.")
+    return codes.astype(np.int64)
+
+
+def overlap(areas: Areas | Raster, labels: np.ndarray, grid: PixelGrid, file: str, counts: Raster | None) -> Overlap:
+    """With no `counts`, a cell weighs as much as its area. `file` is the raster that the grid is from."""
+    parts, fine = 1, grid
+    if counts is not None:
+        if not counts.grid.lines_up_with(grid):
+            parts = int(np.ceil(_PIECES_A_SIDE * grid.cells_across(counts.grid) - 1e-6))
+            warn(
+                f"{counts.file} is not on the grid of {file}. Each of its counts was spread evenly over its own cell, "
+                "and added to the cells that it falls in, so their sum is kept.",
+                DataWarning,
+            )
+        fine, file = counts.grid.divided(parts), counts.file
+    if isinstance(areas, Raster) and not areas.grid.lines_up_with(fine):
+        more = int(min(np.ceil(areas.grid.cells_across(fine) - 1e-6), _MOST_PIECES))
+        fine, parts = fine.divided(more), parts * more
+    size = grid.width * grid.height
+    found, beyond = [sparse.coo_array((len(labels), size))], np.zeros(len(labels))
+    for area, columns, rows, share in (
+        _by_polygons(areas, fine, file) if isinstance(areas, Areas) else _by_zones(areas, labels, fine, file)
+    ):
+        centres = columns + 0.5, rows + 0.5
+        weight = share * (fine.cell_areas(*centres) if counts is None else _counts(counts, centres, parts))
+        across, down = grid.of_other(fine, *centres)
+        beyond += np.bincount(area, weight * ~(inside := grid.holds(across, down)), len(labels))
+        kept = inside & (weight > 0)
+        cells = down[kept].astype(np.int64) * grid.width + across[kept].astype(np.int64)
+        found.append(sparse.coo_array((weight[kept], (area[kept], cells)), shape=found[0].shape))
+        found[-1].sum_duplicates()
+    area, numbers, weight = (
+        np.concatenate(one) for one in zip(*((*one.coords, one.data) for one in found), strict=True)
+    )
+    cells, which = np.unique(numbers, return_inverse=True)
+    return Overlap(cells, sparse.csr_array((weight, (area, which)), shape=(len(labels), len(cells))), beyond)
+
+
+def counts_by_cell(grid: PixelGrid, cells: np.ndarray, counts: Raster) -> np.ndarray:
+    """The whole count within each of these cells of an upright grid."""
+    x, y = grid.places(*grid.probes(), grid.system)
+    everything = np.array([geo_library("shapely", "A polygon").box(x.min(), y.min(), x.max(), y.max())])
+    region = Areas(pd.Index(["the new sites' grid"]), everything, grid.system or counts.grid.system)
+    found = overlap(region, region.labels.to_numpy(), grid, "the new sites", counts)
+    return pd.Series(found.weights.toarray()[0], found.cells).reindex(cells, fill_value=0).to_numpy()
+
+
+def _counts(counts: Raster, centres: tuple[np.ndarray, np.ndarray], parts: int) -> np.ndarray:
+    """Population rasters leave empty land as no-data, so that counts as nobody."""
+    values = np.nan_to_num(counts.at(centres[0] / parts, centres[1] / parts))
+    if (values < 0).any():
+        raise InputError(
+            f"{counts.file} has negative weights, such as {values.min():g}. If that stands for no data, say so in the "
+            f"file: gdal_edit.py -a_nodata {values.min():g} {counts.file}"
+        )
+    return values / parts**2

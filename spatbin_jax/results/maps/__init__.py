@@ -1,0 +1,1 @@
+"""Predictions at new sites, and totals by area."""

@@ -1,0 +1,122 @@
+"""New sites that cover a fit's region."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from spatbin_jax.data.checks.doubtful_sites import stray_sites
+from spatbin_jax.data.geo.locations import as_layer
+from spatbin_jax.data.messages import no_such_column
+from spatbin_jax.errors import InputError, Message
+from spatbin_jax.geometry.distances import scales
+from spatbin_jax.geometry.lattice import find_lattice
+from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
+from spatbin_jax.inference.structure import TIME
+from spatbin_jax.options import POSITIVE, integer_from
+from spatbin_jax.quotas import usable_cores
+from spatbin_jax.results.record import FitRecord
+
+_MOST_CELLS = 25_000_000
+
+
+def _square_cells(known: np.ndarray, lonlat: bool, cells: int | None, spacing: float | None) -> np.ndarray:
+    planar = Geometry.of(lonlat).map_coordinates(known)
+    middle, extent = (planar.min(axis=0) + planar.max(axis=0)) / 2, np.ptp(planar, axis=0)
+    # The length of one unit of each coordinate.
+    unit = np.radians([max(np.cos(np.radians(middle[1])), 0.1), 1]) * EARTH_RADIUS_KM if lonlat else np.ones(2)
+    step = (spacing or max(extent * unit) / (cells or 100)) / unit
+    counts = np.maximum(np.ceil(extent / step - 1e-6), 1)
+    if counts.prod() > _MOST_CELLS:
+        raise InputError(
+            f"That grid has {counts.prod():,.0f} cells, and the limit is {_MOST_CELLS:,}. Make it coarser."
+        )
+    centres = middle + step * (np.argwhere(np.ones(counts.astype(int), bool)) - (counts - 1) / 2)
+    (between, across), gaps = scales(known), KDTree(known).query(positions(centres, lonlat), workers=usable_cores())[0]
+    return centres[gaps <= max(across / 10, 2 * between, gaps.min())]
+
+
+def _centres(fit: FitRecord, cells: int | None, spacing: float | None) -> np.ndarray:
+    known, lonlat = fit.arrangement.sites.coords, fit.design.lonlat
+    if not fit.model.on_lattice:
+        # A few stray sites would stretch the grid until hardly a cell fell in the study area.
+        centres = _square_cells(known[~stray_sites(known)], lonlat, cells, spacing)
+    elif cells or spacing:
+        raise InputError("A lattice model predicts at its own cells. Leave out the grid's size and spacing.")
+    else:
+        lattice = find_lattice(known, Geometry.of(lonlat))
+        centres = lattice.corner + lattice.step * np.argwhere(lattice.filled())
+    if lonlat:
+        centres[:, 0] = like_the_data(centres[:, 0], fit)
+    return centres
+
+
+def _typical(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.mode().iloc[0]
+    return np.quantile(column, 0.5, method="lower")
+
+
+def _held_value(fit: FitRecord, name: str, only_groups: list[str]) -> Any:
+    column = fit.source.covariates[name]
+    if name == fit.design.time:
+        return column.iloc[fit.arrangement.order[np.argmax(fit.arrangement.sites.inputs[TIME])]]
+    if name not in only_groups:
+        return _typical(column)
+    return unseen_level(fit, name)
+
+
+def unseen_level(fit: FitRecord, name: str) -> str:
+    """The label that stands in a group's column for no village or observer in particular."""
+    unseen = "(new)"
+    while unseen in fit.source.covariates[name].cat.categories:
+        unseen = f"({unseen})"
+    return unseen
+
+
+def coordinate_columns(fit: FitRecord) -> dict[str, int]:
+    """The axis of each column that holds a coordinate. The formula may spell one in another case than `coords`."""
+    names = fit.design.coords or ()
+    for name in set(names) & set(fit.design.memory["text"]):
+        raise InputError(
+            f"The coordinate {name!r} is a factor in the formula, so there is no grid. Give the new sites."
+        )
+    return {name: axis for axis, name in enumerate(names)} | {
+        str(other): axis
+        for axis, name in enumerate(names)
+        for other, column in fit.source.covariates.items()
+        if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
+    }
+
+
+def like_the_data(longitudes: np.ndarray, fit: FitRecord) -> np.ndarray:
+    """Running from 0 or from -180, as the data's do, since a formula may use them as a covariate."""
+    west = 0 if fit.source.coords[:, 0].max() > 180 else -180
+    return (longitudes - west) % 360 + west
+
+
+def grid(
+    fit: FitRecord, cells: int | None = None, spacing: float | None = None, at: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    at = at or {}
+    if cells is not None and spacing is not None:
+        raise InputError("Give the grid's number of cells or its spacing, not both.")
+    if cells is not None:
+        integer_from(2).check("The grid's number of cells", cells)
+    if spacing is not None:
+        POSITIVE.check("spacing", spacing)
+    axes, only_groups = coordinate_columns(fit), fit.design.only_groups
+    held = {name: _held_value(fit, name, only_groups) for name in map(str, fit.source.covariates) if name not in axes}
+    for name in at.keys() - held.keys():
+        raise no_such_column(name, held, Message("`at`"))
+    centres = _centres(fit, cells, spacing)
+    places = {name: centres[:, axis] for name, axis in axes.items()}
+    table = pd.DataFrame(places | held | dict(at), index=pd.RangeIndex(len(centres)))
+    return table if fit.design.coords else as_layer(table, centres, fit.design.crs)
+
+
+def refuse_at_for_a_table(new: Any, at: Mapping[str, Any] | None) -> None:
+    if at and new is not None:
+        raise InputError(Message("`at` fills in what rasters lack. For a table of new sites, add the column."))
