@@ -4,8 +4,10 @@ Counts are never resampled. They are shared among the polygons on their own rast
 to the grid's cell that it lies in. So every sum is kept, and people stay on their own side of a border.
 """
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from scipy import sparse
 
 from spatbin_jax.data.geo.areas import Areas
 from spatbin_jax.data.geo.extras import geo_library
+from spatbin_jax.data.geo.limits import refuse_too_many_cells
 from spatbin_jax.data.geo.pixels import PixelGrid
 from spatbin_jax.data.geo.reference_systems import as_system, same_system
 from spatbin_jax.data.messages import listing
@@ -70,17 +73,68 @@ def _unwrapped(corners: np.ndarray) -> np.ndarray:
     return np.column_stack([np.unwrap(corners[:, 0], period=360), corners[:, 1]])
 
 
+def cells_within(areas: Areas, grid: PixelGrid) -> np.ndarray:
+    """Each polygon's whole area in the grid's cells, whether or not the grid reaches that far."""
+    shapes, _ = _in_pixels(areas, grid)
+    return geo_library("shapely", "A polygon").area(shapes[: len(areas.labels)])
+
+
+def _cells_to_visit(areas: Areas | Raster, grid: PixelGrid) -> float:
+    """About how many of the grid's cells lie within the areas."""
+    if isinstance(areas, Raster):
+        cells_of_a_zone_cell = grid.cells_across(areas.grid) ** 2
+        return min(grid.width * grid.height, areas.grid.width * areas.grid.height * cells_of_a_zone_cell)
+    shapely = geo_library("shapely", "A polygon")
+    shapes, _ = _in_pixels(areas, grid)
+    frame = shapely.box(0, -grid.height, grid.width, 0)
+    shapes = shapes[shapely.STRtree(shapes).query(frame)]
+    return float(shapely.area(shapely.intersection(shapely.make_valid(shapes), frame)).sum())
+
+
+def _refuse_too_much_work(areas: Areas | Raster, grid: PixelGrid, file: str, counts: Raster | None) -> None:
+    if isinstance(areas, Raster):
+        refuse_too_many_cells(areas.grid.width * areas.grid.height, areas.file)
+    if counts is None:
+        refuse_too_many_cells(_cells_to_visit(areas, grid), file)
+        return
+    visited = _cells_to_visit(areas, counts.grid)
+    refuse_too_many_cells(visited, counts.file)
+    # Counts are cut as fine as the grid wherever the areas hold any, even beyond the grid.
+    refuse_too_many_cells(visited * grid.cells_across(counts.grid) ** 2, file)
+
+
+def _windows_that_meet(tree: Any, rows: slice, columns: slice) -> Iterator[tuple[slice, slice]]:
+    """Found by halving, so that small polygons on a huge raster cost little."""
+    box = geo_library("shapely", "A polygon").box(columns.start, -rows.stop, columns.stop, -rows.start)
+    if not len(tree.query(box, predicate="intersects")):
+        return
+    quarters = list(product(_halves(rows), _halves(columns)))
+    if len(quarters) == 1:
+        yield rows, columns
+        return
+    for quarter in quarters:
+        yield from _windows_that_meet(tree, *quarter)
+
+
+def _halves(span: slice) -> list[slice]:
+    """Each of whole windows. A single window is not cut."""
+    windows = math.ceil((span.stop - span.start) / _WINDOW)
+    middle = span.start + windows // 2 * _WINDOW
+    return [span] if windows == 1 else [slice(span.start, middle), slice(middle, span.stop)]
+
+
 def _warn_of_parts_beyond(labels: np.ndarray, inside: np.ndarray, whole: np.ndarray, file: str) -> None:
     if (cut := (inside > 0) & (inside < (1 - _NEGLIGIBLE) * whole)).any():
         warn(f"Part of {listing(labels[cut].tolist())} lies beyond {file}, and is not counted.", DataWarning)
 
 
-def _by_polygons(areas: Areas, grid: PixelGrid, file: str) -> Iterator[_Pieces]:
+def _by_polygons(areas: Areas, grid: PixelGrid, file: str, quiet: bool) -> Iterator[_Pieces]:
     shapely, extract = geo_library("shapely", "A polygon"), geo_library("exactextract", "Sharing cells among polygons")
     geopandas, source = geo_library("geopandas", "A polygon"), geo_library("exactextract.raster", "That")
     (shapes, owners), count = _in_pixels(areas, grid), len(areas.labels)
     plane = as_system("EPSG:3857").to_wkt()  # exactextract wants some system named, and the same for both
-    tree, covered, windows = shapely.STRtree(shapes), np.zeros(count), list(grid.windows(_WINDOW))
+    tree, covered = shapely.STRtree(shapes), np.zeros(count)
+    windows = list(_windows_that_meet(tree, slice(0, grid.height), slice(0, grid.width)))
     for number, (rows, columns) in enumerate(windows):
         progress.report(f"Sharing cells among areas: {number / len(windows):.0%}")
         box, width = (columns.start, -rows.stop, columns.stop, -rows.start), columns.stop - columns.start
@@ -98,34 +152,57 @@ def _by_polygons(areas: Areas, grid: PixelGrid, file: str) -> Iterator[_Pieces]:
     if not covered.any():
         message = "{} misses all the areas. It covers {}. The areas cover {}. Check the files."
         raise InputError(Message(message, file, grid.extent, areas.extent))
-    _warn_of_parts_beyond(areas.labels.to_numpy(), covered, shapely.area(shapes[:count]), file)
+    if not quiet:
+        _warn_of_parts_beyond(areas.labels.to_numpy(), covered, shapely.area(shapes[:count]), file)
 
 
-def _by_zones(zones: Raster, codes: np.ndarray, grid: PixelGrid, file: str) -> Iterator[_Pieces]:
+def _by_zones(zones: Raster, codes: np.ndarray, grid: PixelGrid, file: str, quiet: bool) -> Iterator[_Pieces]:
     inside, whole = np.zeros((2, len(codes)))
+    least, most = np.full(2, np.inf), np.full(2, -np.inf)
     for window in zones.grid.windows(_WINDOW):
         known = ~np.isnan(values := zones.read(*window))
         (rows, columns), area = np.mgrid[window][:, known], np.searchsorted(codes, values[known])
-        inside += np.bincount(area, grid.holds(*grid.of_other(zones.grid, columns + 0.5, rows + 0.5)), len(codes))
+        pixels = grid.of_other(zones.grid, columns + 0.5, rows + 0.5)
+        least = np.fmin(least, np.fmin.reduce(pixels, axis=1, initial=np.inf))
+        most = np.fmax(most, np.fmax.reduce(pixels, axis=1, initial=-np.inf))
+        inside += np.bincount(area, grid.holds(*pixels), len(codes))
         whole += np.bincount(area, minlength=len(codes))
-    _warn_of_parts_beyond(codes, inside, whole, file)
-    for window in grid.windows(_WINDOW):
+    if not quiet:
+        _warn_of_parts_beyond(codes, inside, whole, file)
+    # The zones' cells reach beyond their centres, and in another system some are larger than others.
+    margin = _WINDOW + 4 * grid.cells_across(zones.grid)
+    for window in _windows_between(grid, least - margin, most + margin):
         rows, columns = np.mgrid[window].reshape(2, -1)
         values = zones.at(*zones.grid.of_other(grid, columns + 0.5, rows + 0.5))
         known = ~np.isnan(values)
         yield _Pieces(np.searchsorted(codes, values[known]), columns[known], rows[known], np.ones(known.sum()))
 
 
+def _windows_between(grid: PixelGrid, least: np.ndarray, most: np.ndarray) -> Iterator[tuple[slice, slice]]:
+    """The windows that cover the grid from one (column, row) to another."""
+    left, top = np.clip(least, 0, [grid.width, grid.height]).astype(np.int64)
+    right, bottom = np.clip(most, 0, [grid.width, grid.height]).astype(np.int64)
+    for row, column in product(range(top, bottom, _WINDOW), range(left, right, _WINDOW)):
+        yield slice(row, min(row + _WINDOW, bottom)), slice(column, min(column + _WINDOW, right))
+
+
 def zone_codes(zones: Raster) -> np.ndarray:
     """The distinct values of a raster whose cells say which area they are in."""
+    refuse_too_many_cells(zones.grid.width * zones.grid.height, zones.file)
     codes = np.unique(np.concatenate([np.unique(zones.read(*window)) for window in zones.grid.windows(_WINDOW)]))
     if np.any((codes := codes[~np.isnan(codes)]) % 1) or not len(codes):
         raise InputError(f"As a raster of areas, {zones.file} must hold whole numbers. Give polygons instead.")
     return codes.astype(np.int64)
 
 
-def overlap(areas: Areas | Raster, labels: np.ndarray, grid: PixelGrid, file: str, counts: Raster | None) -> Overlap:
-    """With no `counts`, a cell weighs as much as its area. `file` is the raster that the grid is from."""
+def overlap(
+    areas: Areas | Raster, labels: np.ndarray, grid: PixelGrid, file: str, counts: Raster | None, quiet: bool = False
+) -> Overlap:
+    """With no `counts`, a cell weighs as much as its area. `file` is the raster that the grid is from.
+
+    `quiet` leaves out the warning that part of an area lies beyond the raster.
+    """
+    _refuse_too_much_work(areas, grid, file, counts)
     parts, fine = 1, grid
     if counts is not None:
         if not counts.grid.lines_up_with(grid):
@@ -142,7 +219,9 @@ def overlap(areas: Areas | Raster, labels: np.ndarray, grid: PixelGrid, file: st
     size = grid.width * grid.height
     found, beyond = [sparse.coo_array((len(labels), size))], np.zeros(len(labels))
     for area, columns, rows, share in (
-        _by_polygons(areas, fine, file) if isinstance(areas, Areas) else _by_zones(areas, labels, fine, file)
+        _by_polygons(areas, fine, file, quiet)
+        if isinstance(areas, Areas)
+        else _by_zones(areas, labels, fine, file, quiet)
     ):
         centres = columns + 0.5, rows + 0.5
         weight = share * (fine.cell_areas(*centres) if counts is None else _counts(counts, centres, parts))
