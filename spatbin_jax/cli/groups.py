@@ -19,6 +19,7 @@ from spatbin_jax.cli.options import (
     numbers_or_word,
 )
 from spatbin_jax.data import read_table
+from spatbin_jax.data.reading.labels import Labels
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.models import MODELS
@@ -59,6 +60,7 @@ def refuse_given(reason: str, *groups: Group) -> None:
 def reading(
     path: Path,
     used: Container[str] | None = None,
+    labels: Labels = (),
     *,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet, the layer, or the file in a zip.")] = None,
     decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark, if it is ambiguous.")] = None,
@@ -78,6 +80,7 @@ def reading(
         separator="\t" if separator in ("tab", r"\t") else separator,
         header_row=header_row,
         used=used,
+        labels=labels,
         missing=",".join(missing).split(",") if missing else None,
     )
 

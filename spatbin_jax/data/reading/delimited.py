@@ -13,6 +13,7 @@ import pandas as pd
 
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import GAPS, label
+from spatbin_jax.data.reading.labels import Labels
 from spatbin_jax.data.reading.quotes import Quoting
 from spatbin_jax.data.reading.tidying import CODE, column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn
@@ -31,6 +32,7 @@ def read_delimited(
     header_row: int | None,
     used: Container[str] | None,
     missing: frozenset[str] | None,
+    labels: Labels | None,
 ) -> pd.DataFrame:
     """A table from UTF-8 text with plain line ends."""
     if declared := re.match(r'"?sep=(.)"?\n', first := io.BytesIO(text).readline().decode()):
@@ -50,31 +52,38 @@ def read_delimited(
         if any(map(label, row[len(header) :])):
             raise _too_many_cells(name, end, len(row), len(header))
     width = max(map(len, rows[at:]))
-    stream.seek(sum(map(len, raw_lines[: ends[at]])))
+    start = sum(map(len, raw_lines[: ends[at]]))
     # Reading as text is slow, so it is done only if reading as a number would alter some cell.
     edge = rf'[\s"{re.escape(separator)}]'
     coded = used is not None and re.search(rf"{edge}{CODE}({edge}|$)".encode(), text)
     verbatim = (
         [i for i, cell in enumerate(header) if column_name(cell) not in used] if used is not None and coded else []
     )
+    layout = {
+        "sep": r"\s+" if separator == " " else separator,
+        "decimal": "," if decimal == "," and separator != "," else ".",
+        "header": None,
+        "names": range(width),
+        "index_col": False,
+        "skipinitialspace": True,
+        "keep_default_na": False,
+        "na_values": _GAPS if missing is None else sorted(missing),
+    }
+
+    def as_text(places: list[int]) -> pd.DataFrame:
+        # With `usecols`, pandas takes the width from the first row, which may be short. So a full row goes first.
+        full_row = separator.join("0" * width).encode() + b"\n"
+        found = _read_body(io.BytesIO(full_row + text[start:]), **layout, usecols=places, dtype=object)
+        return found.iloc[1:].reset_index(drop=True)
+
+    stream.seek(start)
     try:
-        body = _read_body(
-            stream,
-            sep=r"\s+" if separator == " " else separator,
-            decimal="," if decimal == "," and separator != "," else ".",
-            header=None,
-            names=range(width),
-            index_col=False,
-            skipinitialspace=True,
-            keep_default_na=False,
-            na_values=_GAPS if missing is None else sorted(missing),
-            dtype=dict.fromkeys(verbatim, object),
-        )
+        body = _read_body(stream, **layout, dtype=dict.fromkeys(verbatim, object))
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _too_many_cells(name, ends[at] + int(found[1]), int(found[2]), len(header)) from None
         raise InputError(f"{name} cannot be read ({error}). Look for a quote that is never closed.") from None
-    return tidy(body, header + [""] * (width - len(header)), decimal, used, missing)
+    return tidy(body, header + [""] * (width - len(header)), decimal, used, missing, labels, as_text)
 
 
 def _with_quotes_mended(text: bytes, separator: str, name: str) -> bytes:

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.reading.files import read_table
+from spatbin_jax.data.reading.labels import Labels
 from spatbin_jax.errors import InputError
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas or polars frame, a dict of arrays, or a path. Values may be shared."""
+def as_frame(data: Any, labels: Labels = ()) -> pd.DataFrame:
+    """A pandas frame from a pandas or polars frame, a dict of arrays, or a path. Values may be shared.
+
+    In a file, the columns in `labels` keep their cells as they were typed.
+    """
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
-        return read_table(data)
+        return read_table(data, labels=labels)
     if isinstance(data, Mapping):
         return _from_columns(data)
     if isinstance(data, np.ndarray) and data.dtype.names:

@@ -1,7 +1,7 @@
 """What text files and spreadsheets share: finding the header, and giving columns their types."""
 
 import datetime
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from spatbin_jax.data.reading.cells import (
     spread,
     written_number,
 )
+from spatbin_jax.data.reading.labels import Labels, with_labels_as_typed
 from spatbin_jax.data.reading.missing_codes import with_words_kept, without_codes
 from spatbin_jax.errors import InputError, Message
 
@@ -70,8 +71,13 @@ def tidy(
     decimal: str | None,
     used: Container[str] | None,
     missing: frozenset[str] | None,
+    labels: Labels | None,
+    cells: Callable[[list[int]], pd.DataFrame],
 ) -> pd.DataFrame:
-    """Name and type the columns, and drop blank rows and the blank columns that have no name."""
+    """Name and type the columns, and drop blank rows and the blank columns that have no name.
+
+    `cells` gives the body's columns at these positions as they are in the file, with no text turned to numbers.
+    """
     names, columns = list(map(column_name, header)), {}
     for i, name in enumerate(names):
         convert = _typed if used is None or name in used else _carried
@@ -81,11 +87,13 @@ def tidy(
             written = without_codes(body.iloc[:, i], missing)
             # A code with a decimal comma is recognised only once it is a number.
             columns[i] = with_words_kept(written, without_codes(convert(written, decimal), missing))
+    columns, notes = with_labels_as_typed(columns, names, labels, cells)
     columns = {i: column for i, column in columns.items() if names[i] or column.notna().any()}
     table = pd.DataFrame(columns, copy=False)
     table.columns = pd.Index([names[i] or f"Unnamed: {i}" for i in columns])
     if all(column.hasnans for column in columns.values()):
         table = table.dropna(how="all").reset_index(drop=True)
+    table.attrs.update(notes)
     return table
 
 

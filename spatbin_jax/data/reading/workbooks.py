@@ -9,6 +9,7 @@ import pandas as pd
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.choosing import choose
+from spatbin_jax.data.reading.labels import Labels
 from spatbin_jax.data.reading.sheet_markup import Cell, Markup, read_markup
 from spatbin_jax.data.reading.tidying import column_name, decimal_marks, find_header, tidy
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
@@ -23,6 +24,7 @@ def read_workbook(
     header_row: int | None,
     used: Container[str] | None,
     missing: frozenset[str] | None,
+    labels: Labels | None,
 ) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
@@ -41,7 +43,8 @@ def read_workbook(
         texts = (label(cell) for row in cells[:300] for cell in row if isinstance(cell, str))
         proven, _ = decimal_marks(text for text in texts if text not in (missing or ()))
         decimal = proven.pop() if len(proven) == 1 else None
-    return tidy(pd.DataFrame(cells, columns=range(len(rows[at]))), rows[at], decimal, used, missing)
+    body = pd.DataFrame(cells, columns=range(len(rows[at])))
+    return tidy(body, rows[at], decimal, used, missing, labels, lambda places: body[places])
 
 
 def _tables(book: Any, file: Path) -> list[str]:
