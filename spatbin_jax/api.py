@@ -1,5 +1,6 @@
 """The functions that users call: each takes a table or a fit, and gives a result that can show itself."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 
 from spatbin_jax.data import Source, as_frame, prepare
 from spatbin_jax.data.design.arrangement import arrange, as_sites
+from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.messages import shortened
+from spatbin_jax.data.reading.spellings import level_for
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError, Message, warn
 from spatbin_jax.explore.lorelogram import empirical_lorelogram
 from spatbin_jax.explore.odds_ratio import odds_ratios_by_lag
@@ -29,6 +32,7 @@ from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
 
 _DEFAULT_MODEL = SpatialProbit()
+_LEVEL = re.compile(r"(?:(?<=\[)|(?<=\[[TSH]\.))[-+.\d][^\]]*")
 
 
 def _check_model(model: Any) -> None:
@@ -187,7 +191,7 @@ def cross_validate(
     """
     if isinstance(formula, Fit) and options:
         raise InputError(f"A fit brings its own options. Leave out {', '.join(options)}, or give a formula and data.")
-    data = None if data is None else as_frame(data)
+    data = None if data is None else as_frame(data, labels=label_columns(formula, [folds]))
     plan = FoldPlan.of(folds, split, blocks, seed, data)
     fitted = formula if isinstance(formula, Fit) else fit(formula, data, seed=seed, progress=progress, **options)
     with showing(progress):
@@ -240,8 +244,17 @@ def simulate(
         return model.simulate(values, None, as_sites(rows, design), n, np.random.default_rng(seed))
 
 
+def _term_for(name: str, terms: tuple[str, ...]) -> str:
+    """A level that is typed 02 may be named as a number, as in C(month)[T.2]."""
+    if name in terms:
+        return name
+    levels = {found for term in terms for found in _LEVEL.findall(term)}
+    return _LEVEL.sub(lambda found: level_for(found[0], levels), name)
+
+
 def _coefficients(params: Any, terms: tuple[str, ...], has_smooths: bool) -> np.ndarray:
     if hasattr(params, "keys"):
+        params = {_term_for(str(name), terms): params[name] for name in params.keys()}  # noqa: SIM118
         params = [params[term] for term in terms] if set(params.keys()) == set(terms) else np.nan
     beta = np.atleast_1d(np.asarray(params, dtype=float))
     if beta.shape != (len(terms),) or not np.all(np.isfinite(beta)):

@@ -25,6 +25,7 @@ from spatbin_jax.cli.options import (
 from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, save_figure
 from spatbin_jax.cli.sources import files_of, held_values
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
+from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.geo.raster_columns import is_used
 from spatbin_jax.data.reading.rasters import GEOTIFFS
 from spatbin_jax.errors import InputError
@@ -89,7 +90,8 @@ def fit(
         covariates = {
             name: one for name, one in rasters.items() if name != first or is_used(name, formula, roles_named)
         }
-    result = api.fit(formula, read(data), **roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
+    table = read(data, labels=label_columns(formula))
+    result = api.fit(formula, table, **roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
     if save is not None:
         result.save(save)
     if json:
@@ -143,7 +145,8 @@ def cv(
     plan["folds"] = int(folds) if folds.lstrip("-").isdecimal() else folds
     if formula is not None:
         plan |= {"rasters": rasters, "crs": crs} if rasters else {}
-        result = api.cross_validate(formula, read(source), **plan, **roles(), model=assumed(), **how())
+        table = read(source, labels=label_columns(formula, [plan["folds"]]))
+        result = api.cross_validate(formula, table, **plan, **roles(), model=assumed(), **how())
     else:
         saved = load(source)
         refuse_given("A saved fit brings its own data and options.", roles, assumed, how, read)

@@ -13,6 +13,7 @@ from spatbin_jax.cli.options import Crs, DataOrFit, Json, Output, Seed, named_nu
 from spatbin_jax.cli.output import check_destinations
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver, fitted_rows
 from spatbin_jax.data import prepare
+from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.errors import DataWarning, InputError
 from spatbin_jax.fit import load
 
@@ -64,7 +65,8 @@ def simulate(
             draws.insert(0, "trials", saved.arrangement.in_row_order(saved.arrangement.sites.trials).astype(int))
         deliver(*fitted_rows(saved, draws), saved.design, output, crs, json)
         return
-    table = read(source, " ".join([formula, *map(str, roles.keywords.values())]))
+    used = " ".join([formula, *map(str, roles.keywords.values())])
+    table = read(source, used, labels=label_columns("~" + formula.split("~", 1)[-1]))
     stated = {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
     draws = _as_columns(api.simulate(formula, table, **roles(), model=assumed(), **stated, n=n, seed=seed))
     # The simulation has warned of these columns already.

@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.design.columns import Column, Columns, warn_of_cases
+from spatbin_jax.data.design.columns import Column, Columns
 from spatbin_jax.data.design.groupings import groupings_of, level_codes, slope_values
+from spatbin_jax.data.design.levels import as_in_fit, warn_of_alike
 from spatbin_jax.data.design.responses import both_counts, successes, whole_trials
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.smooths import with_smooths
@@ -82,7 +83,7 @@ def build(
     if design.offset is not None:
         offset = used[design.offset] = table.numbers(design.offset, Message("`offset`"))
     if design.time is not None:
-        times, dated = read_times(table, design.time)
+        times, dated = read_times(table, design.time, design.memory, first)
         # The formula may read the same column as a factor, with other gaps.
         used[design.time] = np.where(pd.isna(used.get(design.time, times)), np.nan, times)
     kept = _complete_rows(used, table, predicting=not (first or response))
@@ -149,19 +150,24 @@ def _variables(memory: Memory, formula: Formula, table: Columns, response: bool,
         if alias in formula.left_side:
             variables[alias] = table.numbers(name, "the formula", yes_no=True, remedy=_RESPONSE_REMEDY.format(name))
         else:
-            variables[alias] = _variable(memory, table, name, usage(alias, sources), first)
+            values = _variable(memory, table, name, usage(alias, sources), first)
+            if isinstance(values, pd.Categorical) and not first:
+                values = as_in_fit(values, alias, formula, memory, table.is_typed(name))
+            variables[alias] = values
     return variables
 
 
 def _variable(memory: Memory, table: Columns, name: str, use: Usage, first: bool) -> Column:
     keep = table.not_gaps(name, use.named, use.listed) if first else memory.get("not_gaps", {}).get(name, [])
+    if use.only_labels and (first or use.only_factor):
+        table.warn_of_lost_labels(name)
     values: Column
     if use.only_factor:
         values = table.levels(name, keep)
-    elif use.only_labels and (name in memory["text"] or table.has_words(name) or (first and table.is_factor(name))):
+    elif use.only_labels and (
+        name in memory["text"] or table.has_words(name) or (first and _holds_labels(table, name))
+    ):
         values = table.labels(name, keep)
-        if first and not table.is_factor(name):
-            warn_of_cases(list(values.categories), name)
     elif name in memory["text"]:
         values = table.levels(name, keep)
     elif first and not use.only_labels:
@@ -170,9 +176,16 @@ def _variable(memory: Memory, table: Columns, name: str, use: Usage, first: bool
         values = table.numbers(name, "the formula", yes_no=True)
     if first and isinstance(values, pd.Categorical):
         memory["text"].append(name)
+        if table.is_typed(name):
+            memory.setdefault("typed", []).append(name)
+            warn_of_alike(values, name, compared=use.only_labels and not use.only_factor)
         if found := [word for word in keep if word in values.categories]:
             memory.setdefault("not_gaps", {})[name] = found
     return values
+
+
+def _holds_labels(table: Columns, name: str) -> bool:
+    return table.is_factor(name) or table.has_codes(name)
 
 
 def coordinates(design: Roles, table: Columns) -> tuple[np.ndarray, np.ndarray]:

@@ -21,8 +21,10 @@ from spatbin_jax.data.reading.cells import (
     looks_numeric,
     plain_number,
     spread,
+    written_number,
 )
 from spatbin_jax.data.reading.dates import mostly_dates
+from spatbin_jax.data.reading.labels import MERGED, TYPED
 from spatbin_jax.data.reading.missing_codes import ALL_LEVELS
 from spatbin_jax.errors import DataWarning, InputError, Message, PythonOnly, warn
 
@@ -32,6 +34,7 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 # What field sheets put among counts for a species that was there but was not counted.
 _PRESENCE_MARKS = ("X", "P", "+", "PRESENT")
 _MOST_NUMBERED = 50
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float")
 _WITH_UNIT = re.compile(r"[-+<>~ ]*[.,]?\d[\d.,]* *(.*)")
 
 
@@ -103,7 +106,7 @@ class Columns:
         else:
             codes, labels = distinct_labels(column, name)
             words = YES_NO if yes_no else {}
-            parsed = [words.get(text.lower(), plain_number(text)) for text in labels]
+            parsed = [words.get(text.lower(), self._number(text, column)) for text in labels]
             bad = np.array([*(number is None for number in parsed), False])[codes]
             if bad.any():
                 found = [labels[code] for code in pd.unique(codes[bad])]
@@ -196,7 +199,49 @@ class Columns:
         column = self._quietly(name)
         if column.dtype.kind in "biufm":
             return False
-        return any(plain_number(text) is None for text in distinct_labels(column, name)[1])
+        return any(self._number(text, column) is None for text in distinct_labels(column, name)[1])
+
+    def has_codes(self, name: str) -> bool:
+        """Whether reading the cells as numbers would merge some, as it would 1.1 and 1.10. But 0.0 is just 0."""
+        column = self._quietly(name)
+        if column.dtype.kind in "biufm":
+            return False
+        cells = {re.sub(r"[.,]0+$", "", text) for text in distinct_labels(column, name)[1]}
+        numbers = [number for text in cells if (number := self._number(text, column)) is not None]
+        return not pd.Index(numbers).dropna().is_unique
+
+    def _number(self, text: str, column: pd.Series) -> float | None:
+        """A column that was kept as labels may be needed as numbers too, in its file's notation."""
+        mark = self.frame.attrs.get(TYPED, {}).get(column.name)
+        return plain_number(text) if mark is None else written_number(text, mark)
+
+    def is_typed(self, name: str) -> bool:
+        """Whether the column's labels are as someone typed them. Numbers have lost their spelling."""
+        column = self._quietly(name)
+        values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        kind = pd.api.types.infer_dtype(values)
+        return column.name in self.frame.attrs.get(TYPED, {}) or kind not in _NUMBER_KINDS
+
+    def warn_of_lost_labels(self, name: str) -> None:
+        """For a column that is used as labels, but was read as numbers before anyone said so."""
+        column = self._quietly(name)
+        if self.is_typed(name):
+            return
+        if pair := self.frame.attrs.get(MERGED, {}).get(column.name):
+            fault = f"was read as numbers, so {pair[0]!r} and {pair[1]!r} in its file are now one level"
+        elif column.dtype.kind == "f" and (column.abs() >= 2**53).any():
+            fault = "holds numbers too long to be stored exactly, so labels that differ in their last digits may be one"
+        else:
+            return
+        warn(
+            Message(
+                "Column {!r} {}. Keep the column as text{}.",
+                name,
+                fault,
+                PythonOnly(f": give the file's path, or give read_table labels=[{name!r}]"),
+            ),
+            DataWarning,
+        )
 
     def labels(self, name: str, keep: Collection[str]) -> pd.Categorical:
         """Levels that are only compared with text. Among counts, a dash is a gap, and must not pass for a presence."""
@@ -217,8 +262,10 @@ class Columns:
         values = pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
         if isinstance(column.dtype, pd.CategoricalDtype):
             return values
-        numeric = all(plain_number(text) is not None and looks_numeric(text) for text in labels)
-        return values.reorder_categories(sorted(labels, key=plain_number if numeric else None))  # type: ignore[arg-type]
+        numbers = {text: self._number(text, column) for text in labels}
+        numeric = all(number is not None and looks_numeric(text) for text, number in numbers.items())
+        # Labels that are one number, such as 1.1 and 1.10, go by their text, so that the rows' order does not matter.
+        return values.reorder_categories(sorted(labels, key=lambda text: (numbers[text] if numeric else 0, text)))
 
     def covariate(self, name: str, keep: Collection[str] = ()) -> Column:
         """Numbers or levels, whichever the column holds."""
@@ -242,13 +289,13 @@ class Columns:
             numeric[:] = True
         # Either count alone can be fooled: by many cells of "<0.5", or by a few notes beside 0 and 1.
         if labels and numeric.mean() <= 0.5 and numeric[codes[codes >= 0]].mean() <= 0.5:
-            warn_of_cases(labels, name)
             if mostly_dates(labels):
                 _warn_of_dates(labels, name)
             return self.levels(name, keep)
         as_factor = f" If it is a factor, write C({name})."
         values = self.numbers(name, "the formula", remedy=as_factor)
-        if labels and pd.api.types.infer_dtype(column) == "string":
+        kept_by_reader = column.name in self.frame.attrs.get(TYPED, {})
+        if labels and pd.api.types.infer_dtype(column) == "string" and not kept_by_reader:
             warn(f"Column {name!r} holds numbers as text, and was used as numbers.{as_factor}", DataWarning)
         return values
 
@@ -258,16 +305,6 @@ def distinct_labels(column: pd.Series, name: str, keep: Collection[str] = ()) ->
         return distinct(column, keep=keep)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {name!r} holds lists or other objects. Give one value in each cell.") from None
-
-
-def warn_of_cases(labels: list[str], name: str) -> None:
-    """Short levels, such as the genotypes Aa and aa, differ by case on purpose."""
-    counts = Counter(text.casefold() for text in labels if len(text) > 3 and text.lower() not in YES_NO)
-    if alike := [text for text in labels if counts[text.casefold()] > 1]:
-        warn(
-            f"Column {name!r} has levels that differ only in case, {listing(alike)}. Merge any that are one.",
-            DataWarning,
-        )
 
 
 def _warn_of_dates(labels: list[str], name: str) -> None:

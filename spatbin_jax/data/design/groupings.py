@@ -1,7 +1,5 @@
 """The arrays of (x | g): each row's level, and the values that its level's effects multiply."""
 
-import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -19,7 +17,6 @@ from spatbin_jax.inference.structure import Grouping
 
 MAX_LEVELS = 1_000_000
 MAX_SLOPES = 10
-_WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
 
 
 def groupings_of(memory: Memory) -> tuple[Grouping, ...]:
@@ -146,15 +143,9 @@ def _matched(labels: list[list[str]], known: list[list[str]]) -> np.ndarray:
 
 
 def _as_in_fit(labels: list[str], known: list[str]) -> list[str]:
-    """Files turn 007 into 7 and add midnight to a day. Such a label must not pass for a new level."""
+    """Some types add midnight to a day. Such a label must not pass for a new level."""
     fitted = set(known)
     if fitted.issuperset(labels):
         return labels
-    plain = {text: _plainly(text) for text in fitted}
-    counts = Counter(plain.values())
-    spelling = {short: text for text, short in plain.items() if counts[short] == 1}
-    return [text if text in fitted else spelling.get(_plainly(text), text) for text in labels]
-
-
-def _plainly(text: str) -> str:
-    return found[1] if (found := _WHOLE_NUMBER.fullmatch(text)) else without_midnight(text)
+    days = {without_midnight(text): text for text in known}
+    return [text if text in fitted else days.get(without_midnight(text), text) for text in labels]

@@ -12,6 +12,7 @@ from spatbin_jax.data.design.building import build
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.design import Design
 from spatbin_jax.data.design.groupings import check_groupings
+from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.state import Memory
 from spatbin_jax.data.formulas.syntax import parse
@@ -45,7 +46,8 @@ def prepare(
     """
     if not isinstance(formula, str):
         raise InputError("Give the formula first, as text such as 'y ~ x + z', and the data second.")
-    frame, names, why_missing = as_frame(data), coordinate_names(coords), dict[str, str]()
+    frame = as_frame(data, labels=label_columns(formula))
+    names, why_missing = coordinate_names(coords), dict[str, str]()
     trials, offset, time = _column_name(trials, "trials"), _column_name(offset, "offset"), _column_name(time, "time")
     crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
     memory = Memory(columns=[], text=[], levels={}, transforms={})

@@ -32,11 +32,13 @@ class Memory(TypedDict):
     levels: dict[str, list[str]]  # by the source of each factor
     transforms: dict[str, dict[str, Any]]  # by the source of each call
     not_gaps: NotRequired[dict[str, list[str]]]  # by column: its levels, such as NA, that would otherwise be gaps
+    typed: NotRequired[list[str]]  # those in `text` whose labels are as they were typed, and not made from numbers
     groups: NotRequired[dict[str, list[list[str]]]]  # by name, such as a:b: each part's label in every level
     groupings: NotRequired[list[GroupingState]]
     smooths: NotRequired[dict[str, SmoothState]]  # by term
     varying: NotRequired[list[str]]  # the names of the fields that multiply a covariate
     times: NotRequired[list[float]]  # distinct and sorted; dates in milliseconds since 1970
+    day_first: NotRequired[dict[str, bool]]  # by the mark in the fit's dates, such as the / of 14/01/2016
 
 
 # A list stands for a list of such things, a tuple for a choice, and the key `str` for any keys.
@@ -52,11 +54,13 @@ _CURVE = {"name": str, "scale": _NUMBER, "low": _NUMBER, "high": _NUMBER}
 _SPLINES = {"cyclic": bool, "knots": [_NUMBER], "values": [[_NUMBER]]}
 _OPTIONAL_MEMORY = {
     "not_gaps": {str: [str]},
+    "typed": [str],
     "groups": {str: [[str]]},
     "groupings": [{"name": str, "columns": [str]}],
     "smooths": {str: {"covariate": str, "centre": _NUMBER, "curves": [_CURVE], **_SPLINES}},
     "varying": [str],
     "times": [_NUMBER],
+    "day_first": {str: bool},
 }
 _STATE = {
     "formula": str,

@@ -1,49 +1,99 @@
 """The column of times, as numbers. Dates are held as milliseconds since 1970, which floats keep exactly."""
 
-import re
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.design.columns import Columns, distinct_labels
+from spatbin_jax.data.design.state import Memory
 from spatbin_jax.data.messages import listing, which_rows
-from spatbin_jax.data.reading.cells import GAPS_AMONG_NUMBERS, label, spread
+from spatbin_jax.data.reading.cells import label, spread
 from spatbin_jax.data.reading.dates import mostly_dates
+from spatbin_jax.data.reading.moments import mark_in, moment
 from spatbin_jax.errors import InputError, Message
+
+# Each distinct label's moment, by whether the day comes first.
+_Readings = Mapping[bool, list[float | None]]
 
 _DAY = 86_400_000.0
 _LENGTHS = {None: 1.0, "days": _DAY, "years": 365.25 * _DAY}
 _YEARLY_GAP = 180 * _DAY
-_EPOCH = datetime(1970, 1, 1)
-# A time zone is read past, so that a day is the same time whether or not its column has one.
-_CLOCK = r"[T ](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)?"
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?)(?:{_CLOCK})?")
-_MONTH = re.compile(r"\d{4}-\d\d")
+_REMEDY = "Write dates with the year first, as 2021-03-05, so that the day cannot be taken for the month."
 
 
-def read_times(table: Columns, name: str) -> tuple[np.ndarray, bool]:
-    """The column with NaN in the gaps, and whether it holds dates."""
+def read_times(table: Columns, name: str, memory: Memory | None = None, first: bool = False) -> tuple[np.ndarray, bool]:
+    """The column with NaN in the gaps, and whether it holds dates.
+
+    Whether the `first` table puts the day or the month first goes in `memory`, for later ones that do not show it.
+    """
     role = Message("`time`")
     column = table.series(name, role)
     if column.dtype.kind not in "biufm":
-        codes, labels = distinct_labels(column, name)
-        moments = list(map(_moment, labels))
-        if mostly_dates(labels) or any(moment is not None and not np.isnan(moment) for moment in moments):
-            if (bad := np.array([*(moment is None for moment in moments), False])[codes]).any():
-                raise InputError(
-                    Message(
-                        "Column {!r}, which `time` names, has {} in {}. Write dates with the year first, as "
-                        "2021-03-05, so that the day cannot be taken for the month.",
-                        name,
-                        listing(labels[code] for code in pd.unique(codes[bad])),
-                        which_rows(column.index, bad),
-                    )
-                )
-            return spread(moments, codes), True
+        codes, labels = distinct_labels(column.astype(object) if column.dtype == "category" else column, name)
+        readings = {day_first: [moment(text, day_first) for text in labels] for day_first in (True, False)}
+        any_date = any(one is not None and not np.isnan(one) for found in readings.values() for one in found)
+        if any_date or mostly_dates(labels):
+            _check_dates(readings, codes, labels, column)
+            day_first = _day_is_first(readings, labels, name, memory.get("day_first", {}) if memory else {})
+            if (
+                first
+                and memory
+                and readings[True] != readings[False]
+                and (marks := set(filter(None, map(mark_in, labels))))
+            ):
+                memory["day_first"] = dict.fromkeys(sorted(marks), day_first)
+            return spread(readings[day_first], codes), True
     return table.numbers(label(column.name), role, remedy=" A time is a number, or a date such as 2021-03-05."), False
+
+
+def _check_dates(readings: _Readings, codes: np.ndarray, labels: list[str], column: pd.Series) -> None:
+    """Refuse cells that are not dates, whichever comes first."""
+    unread = [one is None and other is None for one, other in zip(*readings.values(), strict=True)]
+    if (bad := np.array([*unread, False])[codes]).any():
+        raise InputError(
+            Message(
+                "Column {!r}, which `time` names, has {} in {}. A date needs a year of four digits, and must exist. {}",
+                label(column.name),
+                listing(labels[code] for code in pd.unique(codes[bad])),
+                which_rows(column.index, bad),
+                _REMEDY,
+            )
+        )
+
+
+def _day_is_first(readings: _Readings, labels: list[str], name: str, fitted: Mapping[str, bool]) -> bool:
+    """The column's one reading; or, of two, the one that the fit's dates had if they were written in this way."""
+    possible = [day_first for day_first, found in readings.items() if None not in found]
+    if not possible:
+        day_first, month_first = (labels[readings[other].index(None)] for other in (False, True))
+        raise InputError(
+            Message(
+                "Column {!r}, which `time` names, has the day first in {!r} and the month first in {!r}. {}",
+                name,
+                day_first,
+                month_first,
+                _REMEDY,
+            )
+        )
+    if len(possible) == 1:
+        return possible[0]
+    doubtful = [
+        text for text, one, other in zip(labels, *readings.values(), strict=True) if one != other and mark_in(text)
+    ]
+    orders = {fitted.get(str(mark_in(text))) for text in doubtful}
+    if None in orders:
+        raise InputError(
+            Message(
+                "In column {!r}, which `time` names, {!r} could start with the day or with the month, and no other "
+                "date shows which. {}",
+                name,
+                doubtful[0],
+                _REMEDY,
+            )
+        )
+    return False not in orders
 
 
 def unit_of(dates: np.ndarray) -> str:
@@ -64,17 +114,3 @@ def as_given(times: Sequence[float], unit: str | None) -> list[Any]:
     if unit is not None:
         return list(pd.DatetimeIndex(as_column(np.array(times), unit)))
     return [int(time) if float(time).is_integer() else time for time in times]
-
-
-def _moment(text: str) -> float | None:
-    """NaN for a gap, and None for what is not a date. A month stands for its first day."""
-    if text.lower() in GAPS_AMONG_NUMBERS:
-        return np.nan
-    if not (found := _YEAR_FIRST.fullmatch(text + "-01" if _MONTH.fullmatch(text) else text)):
-        return None
-    year, month, day, hour, minute = (int(part or 0) for part in found.groups()[:5])
-    try:
-        start = datetime(year, month, day, hour, minute)
-    except ValueError:
-        return None
-    return (start - _EPOCH) / timedelta(milliseconds=1) + round(1000 * float(found[6] or 0))

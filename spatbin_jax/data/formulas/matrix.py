@@ -13,7 +13,8 @@ from spatbin_jax.data.formulas.syntax import Formula
 from spatbin_jax.data.messages import listing, shortened, which_rows
 from spatbin_jax.data.reading.cells import YES_NO, label
 from spatbin_jax.data.reading.dates import without_midnight
-from spatbin_jax.errors import InputError
+from spatbin_jax.data.reading.spellings import level_for
+from spatbin_jax.errors import DataWarning, InputError, warn
 
 MAX_TERMS = 2000
 
@@ -128,11 +129,12 @@ class Builder:
             return value, len(value) if isinstance(value, dict) else 1
         coded = value if isinstance(value, Coded) else Coded(value)
         factor, name = self._factor(source, coded), self.formula.readable(source)
-        if coded.reference is not None and coded.reference not in factor.categories:
+        reference = coded.reference and level_for(coded.reference, factor.categories)
+        if reference is not None and reference not in factor.categories:
             raise InputError(f"{name} has no level {coded.reference!r}. Use one of {listing(factor.categories)}.")
         if (source,) in self.formula.terms:
             self.groups[name] = factor
-        return (factor, coded.contrast, coded.reference), len(factor.categories)
+        return (factor, coded.contrast, reference), len(factor.categories)
 
     def _factor(self, source: str, coded: Coded) -> pd.Categorical:
         """The values, as codes into the levels of the fit."""
@@ -146,6 +148,8 @@ class Builder:
         by_meaning = {_meaning(level): i for level, i in places.items()} if _all_yes_no(levels) else {}
         days = {without_midnight(level): i for level, i in places.items()}
         places = {text: days[day] for text in labels if (day := without_midnight(text)) in days} | places
+        if coded.levels is not None:
+            places |= _as_listed(labels, places, name)
         found = np.array([places.get(text, by_meaning.get(_meaning(text), -1)) for text in labels])
         if (bad := found[codes] < 0).any():
             unseen = [text for text, place in zip(labels, found, strict=True) if place < 0]
@@ -162,9 +166,23 @@ def _labelled(values: Any) -> tuple[np.ndarray, list[str]]:
     return present.codes, list(map(label, present.categories.tolist()))
 
 
+def _as_listed(labels: list[str], places: dict[str, int], name: str) -> dict[str, int]:
+    """The places of labels such as 02 and 0.50, whose levels a formula lists as the numbers 2 and 0.5."""
+    found = {text: places[level] for text in labels if (level := level_for(text, places)) in places}
+    respelled = [text for text in found if text not in places]
+    if merged := [text for text in respelled if list(found.values()).count(found[text]) > 1]:
+        alike = [text for text in found if found[text] == found[merged[0]]]
+        warn(
+            f"In {name!r}, {listing(alike)} are the same number, and were taken for one level. If they are different "
+            "levels, list each in quotes.",
+            DataWarning,
+        )
+    return found
+
+
 def _with_first(levels: list[str], first: str | int, name: str) -> list[str]:
     """As in R, a number is a position. One too large for that, such as a year, is the level itself."""
-    level = levels[first - 1] if isinstance(first, int) and 1 <= first <= len(levels) else str(first)
+    level = levels[first - 1] if isinstance(first, int) and 1 <= first <= len(levels) else level_for(str(first), levels)
     if level not in levels:
         raise InputError(f"{name} has no level {level!r}. Use one of {listing(levels)}.")
     return [level, *(other for other in levels if other != level)]
