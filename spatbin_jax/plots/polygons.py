@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.data.geo.extras import geo_library
+from spatbin_jax.data.geo.seams import turned
 
 
 def _paths(shapes: np.ndarray) -> list[Any]:
@@ -25,7 +26,13 @@ def _collection(axes: Any, shapes: np.ndarray, autolim: bool, **style: Any) -> A
     return axes.add_collection(PatchCollection(list(map(PathPatch, _paths(shapes))), **style), autolim=autolim)
 
 
-def draw_borders(axes: Any, shapes: np.ndarray) -> None:
+def draw_borders(axes: Any, shapes: np.ndarray, lonlat: bool = False) -> None:
+    if lonlat:
+        # The map may show at 181 what the polygons have at -179, or the reverse.
+        west, _, east, _ = geo_library("shapely", "A polygon").bounds(shapes).T
+        left, right = axes.get_xlim()
+        copies = [turned(shapes[(west + turn < right) & (east + turn > left)], turn) for turn in (-360, 360)]
+        shapes = np.concatenate([shapes, *copies])
     _collection(axes, shapes, False, facecolor="none", edgecolor="#222222", linewidth=0.4)
 
 

@@ -16,6 +16,8 @@ _HUGE = 1e30
 # Gaps are measured in multiples of the other values' range. In skewed data, such as densities, ten is common.
 _ABSURD = 100
 _MOST_AT_AN_END = 4
+# A cell can well hold 255 or 9,999 people, far more than its neighbours. It hardly holds just 32,767, or a larger code.
+LEAST_SURE_CODE = 32767
 
 
 def suspect_values(values: np.ndarray, codes_only: bool = False) -> np.ndarray:
@@ -31,6 +33,20 @@ def suspect_values(values: np.ndarray, codes_only: bool = False) -> np.ndarray:
     for i in np.flatnonzero(np.isin(found[:-1], _NEGATIVE_CODES)):
         suspect[i] |= suspect[:i].all() and found[i + 1] > found[i] / 2
     return found[suspect]
+
+
+def could_be_codes(counts: np.ndarray) -> np.ndarray:
+    """Which of these counts, such as people in cells, are well-known codes for no data."""
+    positive = np.array([code for code in _CODES if code > 0])
+    # A code may have been stored in float32.
+    return np.isin(counts, [positive, positive.astype(np.float32)]) | (counts >= _HUGE)
+
+
+def far_above(codes: np.ndarray, largest: float) -> np.ndarray:
+    """Which of these codes stand far above counts that run from zero to `largest`."""
+    # Among nothing but zeros, a small code is a weight: a mask of 0 and 255, for example.
+    stands_out = (codes >= LEAST_SURE_CODE) | (largest > 0)
+    return stands_out & (codes > largest * np.where(codes < 100, 6, 2))
 
 
 def _far_ends(found: np.ndarray, counts: np.ndarray, codes_only: bool) -> np.ndarray:

@@ -5,7 +5,7 @@ to the grid's cell that it lies in. So every sum is kept, and people stay on the
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -14,10 +14,11 @@ import pandas as pd
 from scipy import sparse
 
 from spatbin_jax.data.geo.areas import Areas
+from spatbin_jax.data.geo.counts import Counts
 from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.geo.limits import refuse_too_many_cells
 from spatbin_jax.data.geo.pixels import PixelGrid
-from spatbin_jax.data.geo.reference_systems import as_system, same_system
+from spatbin_jax.data.geo.reference_systems import as_system
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.rasters import Raster
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
@@ -54,12 +55,8 @@ def _in_pixels(areas: Areas, grid: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
     The rows are negated because exactextract counts them downwards.
     """
     shapely, shapes = geo_library("shapely", "A polygon"), areas.in_system(grid.system)
-    turns = [0]
-    if grid.in_degrees:
-        # Longitudes repeat, so an area may also meet the grid a turn to the east or to the west.
-        turns = [0, -360, 360]
-        if not same_system(areas.system, grid.system):
-            shapes = np.array([shapely.transform(one, _unwrapped) for one in shapes])
+    # Longitudes repeat, so an area may also meet the grid a turn to the east or to the west.
+    turns = [0, -360, 360] if grid.in_degrees else [0]
     copies = [
         shapely.transform(
             shapes, lambda xy, turn=turn: np.column_stack(grid.own_pixels(xy[:, 0] + turn, xy[:, 1])) * [1, -1]
@@ -67,10 +64,6 @@ def _in_pixels(areas: Areas, grid: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
         for turn in turns
     ]
     return np.concatenate(copies), np.tile(np.arange(len(shapes)), len(turns))
-
-
-def _unwrapped(corners: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.unwrap(corners[:, 0], period=360), corners[:, 1]])
 
 
 def cells_within(areas: Areas, grid: PixelGrid) -> np.ndarray:
@@ -216,17 +209,34 @@ def overlap(
     if isinstance(areas, Raster) and not areas.grid.lines_up_with(fine):
         more = int(min(np.ceil(areas.grid.cells_across(fine) - 1e-6), _MOST_PIECES))
         fine, parts = fine.divided(more), parts * more
+
+    def pieces(quiet: bool) -> Iterator[_Pieces]:
+        if isinstance(areas, Areas):
+            return _by_polygons(areas, fine, file, quiet)
+        return _by_zones(areas, labels, fine, file, quiet)
+
+    if counts is None:
+        return _summed(pieces(quiet), fine.cell_areas, fine, grid, len(labels))
+    reader = Counts(counts)
+
+    def weigh(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return reader.at(columns / parts, rows / parts) / parts**2
+
+    found = _summed(pieces(quiet), weigh, fine, grid, len(labels))
+    return _summed(pieces(True), weigh, fine, grid, len(labels)) if reader.judge_codes() else found
+
+
+def _summed(
+    pieces: Iterator[_Pieces], weigh: Callable[..., np.ndarray], fine: PixelGrid, grid: PixelGrid, n_areas: int
+) -> Overlap:
+    """The pieces are of the cells of `fine`, and `weigh` gives those cells' weights from their centres."""
     size = grid.width * grid.height
-    found, beyond = [sparse.coo_array((len(labels), size))], np.zeros(len(labels))
-    for area, columns, rows, share in (
-        _by_polygons(areas, fine, file, quiet)
-        if isinstance(areas, Areas)
-        else _by_zones(areas, labels, fine, file, quiet)
-    ):
+    found, beyond = [sparse.coo_array((n_areas, size))], np.zeros(n_areas)
+    for area, columns, rows, share in pieces:
         centres = columns + 0.5, rows + 0.5
-        weight = share * (fine.cell_areas(*centres) if counts is None else _counts(counts, centres, parts))
+        weight = share * weigh(*centres)
         across, down = grid.of_other(fine, *centres)
-        beyond += np.bincount(area, weight * ~(inside := grid.holds(across, down)), len(labels))
+        beyond += np.bincount(area, weight * ~(inside := grid.holds(across, down)), n_areas)
         kept = inside & (weight > 0)
         cells = down[kept].astype(np.int64) * grid.width + across[kept].astype(np.int64)
         found.append(sparse.coo_array((weight[kept], (area[kept], cells)), shape=found[0].shape))
@@ -235,7 +245,7 @@ def overlap(
         np.concatenate(one) for one in zip(*((*one.coords, one.data) for one in found), strict=True)
     )
     cells, which = np.unique(numbers, return_inverse=True)
-    return Overlap(cells, sparse.csr_array((weight, (area, which)), shape=(len(labels), len(cells))), beyond)
+    return Overlap(cells, sparse.csr_array((weight, (area, which)), shape=(n_areas, len(cells))), beyond)
 
 
 def counts_by_cell(grid: PixelGrid, cells: np.ndarray, counts: Raster) -> np.ndarray:
@@ -245,14 +255,3 @@ def counts_by_cell(grid: PixelGrid, cells: np.ndarray, counts: Raster) -> np.nda
     region = Areas(pd.Index(["the new sites' grid"]), everything, grid.system or counts.grid.system)
     found = overlap(region, region.labels.to_numpy(), grid, "the new sites", counts)
     return pd.Series(found.weights.toarray()[0], found.cells).reindex(cells, fill_value=0).to_numpy()
-
-
-def _counts(counts: Raster, centres: tuple[np.ndarray, np.ndarray], parts: int) -> np.ndarray:
-    """Population rasters leave empty land as no-data, so that counts as nobody."""
-    values = np.nan_to_num(counts.at(centres[0] / parts, centres[1] / parts))
-    if (values < 0).any():
-        raise InputError(
-            f"{counts.file} has negative weights, such as {values.min():g}. If that stands for no data, say so in the "
-            f"file: gdal_edit.py -a_nodata {values.min():g} {counts.file}"
-        )
-    return values / parts**2

@@ -75,6 +75,10 @@ def stated_system(crs: Any, lonlat: bool | None) -> tuple[str | None, bool | Non
     return system.to_wkt(), system.is_geographic
 
 
+def is_in_degrees(system: str | None) -> bool:
+    return system is not None and bool(as_system(system).is_geographic)
+
+
 def same_system(one: Any, other: Any) -> bool:
     """An unknown system is taken to be the other one."""
     return one is None or other is None or as_system(one).equals(as_system(other), ignore_axis_order=True)
