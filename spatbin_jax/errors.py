@@ -1,6 +1,8 @@
 """The package's exception and warnings, and messages that know which options they mention."""
 
 import ast
+import contextlib
+import contextvars
 import os
 import re
 import string
@@ -87,10 +89,46 @@ class DataWarning(UserWarning):
     """The data were usable, but not exactly as given: rows were dropped, for example."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line outside this package, which is the line that the user can change."""
+# The start of the topic of a warning that a covariate is in other units, which a report puts first.
+UNITS = "units of"
+
+# By topic, the warnings that have been given within `each_once`.
+_said: contextvars.ContextVar[dict[str, str] | None] = contextvars.ContextVar("said", default=None)
+
+
+@contextlib.contextmanager
+def each_once(afresh: bool = False) -> Iterator[dict[str, str]]:
+    """Within this block no warning is given twice. It yields those that have been given, by topic.
+
+    It carries on from any such block around it. `afresh` starts anew, for warnings that are caught and not shown.
+    """
+    said = _said.get()
+    said = {} if said is None or afresh else said
+    token = _said.set(said)
+    try:
+        yield said
+    finally:
+        _said.reset(token)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For a first look at data that are read again, and warned of then."""
+    with warnings.catch_warnings(action="ignore", category=DataWarning), each_once(afresh=True):
+        yield
+
+
+def warn(message: str, category: type[Warning], topic: str | None = None) -> None:
+    """Warn at the first line outside this package, which is the line that the user can change.
+
+    Warnings of one `topic` say the same thing, perhaps with other counts. By default it is the text itself.
+    """
+    if (said := _said.get()) is not None:
+        if (topic or str(message)) in said:
+            return
+        said[topic or str(message)] = message
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

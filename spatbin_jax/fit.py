@@ -13,7 +13,7 @@ import pandas as pd
 from spatbin_jax.data.geo.areas import read_areas
 from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.data.reading.rasters import are_rasters
-from spatbin_jax.errors import InputError, Message, warn
+from spatbin_jax.errors import InputError, Message, each_once, warn
 from spatbin_jax.faces import Profile, with_face
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.models.protocol import Model
@@ -29,7 +29,7 @@ from spatbin_jax.results.checks.replicas import simulated_responses
 from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.maps.areas import DRAWS, Aggregation, aggregate
-from spatbin_jax.results.maps.cells import in_system
+from spatbin_jax.results.maps.cells import NewSites, in_system
 from spatbin_jax.results.maps.geotiff import predict_raster
 from spatbin_jax.results.maps.grid import grid
 from spatbin_jax.results.maps.joint import sample
@@ -114,6 +114,7 @@ class Fit(FitRecord):
         """Named checks of whether the fit can be trusted, each with a remedy. The summary shows those that fail."""
         return self._checks
 
+    @each_once()
     def predict(
         self,
         new: Any,
@@ -123,6 +124,8 @@ class Fit(FitRecord):
         exceed: float | None = None,
         median: bool = False,
         rasters: Mapping[str, Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
     ) -> pd.DataFrame:
         """The `probability` of a yes at new sites, with the `lower` and `upper` ends of its interval.
 
@@ -135,11 +138,16 @@ class Fit(FitRecord):
             exceed: adds `exceedance`, the chance that the site's probability is above this.
             median: adds the `median` of the site's probability. `probability` is its mean.
             rasters: GeoTIFFs by name, to read at the new sites.
+            at: one value for each covariate or time that the table lacks.
+            groups: for rows with no fitted level of a group: "new" gives each a fresh level, "average" averages the
+                probability over levels, and "zero" sets the effect to zero. A dict chooses by grouping. Left out, it
+                is "new", except that rows which name one new level share it.
         """
         if are_rasters(new) and new:
             raise InputError("`predict` takes a table. For rasters, use `predict_raster`.")
-        return predicted(self, new, Wanted(level, marginal, exceed, median), rasters).table
+        return predicted(self, NewSites(new, at, groups, rasters), Wanted(level, marginal, exceed, median)).table
 
+    @each_once()
     def predict_raster(
         self,
         rasters: Any,
@@ -152,29 +160,43 @@ class Fit(FitRecord):
         at: Mapping[str, Any] | None = None,
         crs: Any = None,
         progress: bool | None = None,
+        groups: str | Mapping[str, str] | None = None,
     ) -> None:
         """Write a GeoTIFF on the first raster's grid. Its bands are the columns of `predict`.
 
         Args:
             rasters: a GeoTIFF for each covariate, by name. Or a table of a regular grid's cells; or None for `grid()`.
             path: the .tif file to write.
-            at: one value for each covariate or time that has no raster.
+            at: one value for each covariate or time that has no raster or column.
             crs: the reference system of the fit's coordinates, if the fit does not know it.
             progress: show progress on standard error; by default, if that is a terminal.
+            groups: as for `predict`.
         """
         with showing(progress):
-            predict_raster(in_system(self, crs), rasters, path, Wanted(level, marginal, exceed, median), at)
+            wanted = Wanted(level, marginal, exceed, median)
+            predict_raster(in_system(self, crs), NewSites(rasters, at, groups), path, wanted)
 
-    def sample(self, new: Any, n: int, seed: int = 0, *, rasters: Mapping[str, Any] | None = None) -> np.ndarray:
+    @each_once()
+    def sample(
+        self,
+        new: Any,
+        n: int,
+        seed: int = 0,
+        *,
+        rasters: Mapping[str, Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
+    ) -> np.ndarray:
         """An (n, rows) array of joint draws of the probabilities at new sites, given the observed responses.
 
         Each draw is one plausible map, so any function of a map gets an interval from them. Rows with a missing
-        value get NaN, and a warning.
+        value get NaN, and a warning. `rasters`, `at` and `groups` are as for `predict`.
         """
         if are_rasters(new) and new:
             raise InputError("`sample` takes a table. For rasters, use `aggregate`.")
-        return sample(self, new, n, seed, rasters)
+        return sample(self, NewSites(new, at, groups, rasters), n, seed)
 
+    @each_once()
     def aggregate(
         self,
         new: Any,
@@ -190,6 +212,7 @@ class Fit(FitRecord):
         seed: int = 0,
         geometry: bool = False,
         progress: bool | None = None,
+        groups: str | Mapping[str, str] | None = None,
     ) -> pd.DataFrame:
         """By area: the weighted mean `probability` and the weighted `total`, each with its interval.
 
@@ -199,18 +222,20 @@ class Fit(FitRecord):
         Args:
             new: a table of new sites, or a GeoTIFF for each covariate by name.
             by: polygons, as a file or a GeoDataFrame; a column of the table; or a GeoTIFF of areas' numbers.
+                A list divides by several columns, or by polygons and then columns.
             weights: a column or a GeoTIFF of counts, such as people. By default a row weighs one, and a cell its km².
             exceed: adds `exceedance`, the chance that the area's probability is above this.
             level: the coverage of the intervals.
             label: the polygons' column of names. Polygons that share a name are one area.
-            at: one value for each covariate or time that has no raster.
+            at: one value for each covariate or time that has no raster or column.
             crs: the reference system of the fit's coordinates, if the fit does not know it.
             draws: the number of joint draws behind the intervals.
             seed: for those draws.
             geometry: return a GeoDataFrame with the polygons, to map or to write as a GeoPackage.
             progress: show progress on standard error; by default, if that is a terminal.
+            groups: as for `predict`.
         """
-        asked = Aggregation(new, by, weights, exceed, level, label, at, draws, seed)
+        asked = Aggregation(new, by, weights, exceed, level, label, at, draws, seed, groups=groups)
         with showing(progress):
             table = aggregate(in_system(self, crs), asked, geometry)
         if geometry and active_geometry(table) is None:
@@ -256,6 +281,7 @@ class Fit(FitRecord):
         """
         return fit_figure(self, kind)
 
+    @each_once()
     def plot_map(
         self,
         new: Any = None,
@@ -267,6 +293,7 @@ class Fit(FitRecord):
         exceed: float | None = None,
         borders: Any = None,
         at: Mapping[str, Any] | None = None,
+        groups: str | Mapping[str, str] | None = None,
     ) -> Any:
         """Maps of the predicted probability and of its uncertainty.
 
@@ -276,13 +303,15 @@ class Fit(FitRecord):
             time: the time to map, surveyed or not. New sites at several times get a map for each.
             exceed: adds a map of the chance that the probability is above this.
             borders: polygons to draw on top, as a file or a GeoDataFrame.
-            at: one value for each covariate that has no raster, or that the grid is to hold.
+            at: one value for each covariate that has no raster or column, or that the grid is to hold.
+            groups: as for `predict`.
         """
         polygons = None if borders is None else read_areas(borders)
         if term is None:
-            return map_figure(mapped(self, MapRequest(new, exceed, level, marginal, time, at)), polygons)
-        if marginal or time is not None or exceed is not None or at:
-            message = "`time` and `marginal` are for maps of the probability, as are `exceed` and `at`."
+            request = MapRequest(new, exceed, level, marginal, time, at, groups=groups)
+            return map_figure(mapped(self, request), polygons)
+        if marginal or time is not None or exceed is not None or at or groups:
+            message = "`time` and `marginal` are for maps of the probability, as are `exceed`, `at` and `groups`."
             raise InputError(Message(message + " Leave out `term`, or them."))
         return coefficient_figure(coefficient_surface(self, term, self.grid() if new is None else new, level), polygons)
 
@@ -291,6 +320,7 @@ class Fit(FitRecord):
         check_choice("The kind of plot", kind, ("ranking", "map"))
         return (ranking_figure if kind == "ranking" else areas_figure)(table, str(self.design.response))
 
+    @each_once()
     def report(self, path: str | os.PathLike[str], new: Any = None, **options: Any) -> None:
         """Write one self-contained HTML page: the summary, checks, marginal effects and figures.
 
@@ -302,7 +332,7 @@ class Fit(FitRecord):
         if new is not None or options:
             with showing(None):
                 table = aggregate(fit, Aggregation(new, **options), geometry=True) if "by" in options else None
-            shared = {name: options.pop(name) for name in ("exceed", "level", "at") if name in options}
+            shared = {name: options.pop(name) for name in ("exceed", "level", "at", "groups") if name in options}
             if table is None and options:
                 raise InputError(Message("{} would summarise areas. Give `by` too.", ", ".join(options)))
             leading = decision_sections(fit, MapRequest(new, **shared), table)

@@ -11,7 +11,7 @@ import spatbin_jax
 from spatbin_jax.cli import aggregate, explore, fit, predict, simulate
 from spatbin_jax.cli.help import GroupedCommand
 from spatbin_jax.cli.messages import flags_of, worded
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, each_once
 from spatbin_jax.results.display import printable
 from spatbin_jax.runtime.compile_cache import keep_compiled_code
 
@@ -59,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file or a pipe gets UTF-8 whatever the locale, and a terminal what it can show.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), each_once():
         for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
             warnings.simplefilter("default", category)
         warnings.showwarning = _show_warning

@@ -24,8 +24,11 @@ _SHARED = {
 # A command's own headings come first, and take a flag away from a shared heading.
 _OWN = {
     "cv": {"Folds": "folds split blocks"},
-    "predict": {"Prediction": "level exceed median marginal", "Grid, where no table is given": "grid spacing at"},
-    "aggregate": {"Areas": "by label weights exceed level draws"},
+    "predict": {
+        "Prediction": "level exceed median marginal at groups",
+        "Grid, where no table is given": "grid spacing",
+    },
+    "aggregate": {"Areas": "by label weights exceed level draws groups"},
     "simulate": {"Simulation": "n seed params spatial"},
     "lorelogram": {"Distances": "bins max_distance"},
     "odds-ratio": {"Distances": "max_lag"},

@@ -1,6 +1,5 @@
 """`spatbin simulate`."""
 
-import warnings
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from spatbin_jax.cli.output import check_destinations
 from spatbin_jax.cli.tables import TABLES, beside, check_layer, deliver, fitted_rows
 from spatbin_jax.data import prepare
 from spatbin_jax.data.design.label_columns import label_columns
-from spatbin_jax.errors import DataWarning, InputError
+from spatbin_jax.errors import InputError, quietly
 from spatbin_jax.fit import load
 
 
@@ -70,6 +69,6 @@ def simulate(
     stated = {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
     draws = _as_columns(api.simulate(formula, table, **roles(), model=assumed(), **stated, n=n, seed=seed))
     # The simulation has warned of these columns already.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with quietly():
         design, rows = prepare("~ 1", table, **roles(), check=False)
     deliver(beside(table, draws), rows.coords, design, output, crs, json)

@@ -162,7 +162,8 @@ def deliver_areas(table: pd.DataFrame, path: Path | None, json: bool) -> None:
     """As `deliver`, for a table from `aggregate`. Only a GeoPackage gets the polygons."""
     geometry = active_geometry(table)
     results = pd.DataFrame(table if geometry is None else table.drop(columns=geometry.name))
-    flat = beside(table.index.to_frame(index=False, name=table.index.name or "area"), results)
+    names = [name or "area" for name in table.index.names]
+    flat = beside(table.index.to_frame(index=False, name=names if len(names) > 1 else names[0]), results)
     if path is None and json:
         print_json(flat.to_dict("records"))
     elif path is None:

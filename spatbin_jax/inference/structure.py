@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 # The key of each row's time, as a number.
 TIME = "time"
+# Codes for a new site that has no level of a grouping: its effect is zero, or its probability is averaged over effects.
+NO_EFFECT, AVERAGED = -1, -2
 
 
 @dataclass(frozen=True)

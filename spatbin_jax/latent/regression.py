@@ -9,13 +9,13 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.priors import Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Smooth, Structure
+from spatbin_jax.inference.structure import AVERAGED, Smooth, Structure
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.local_noise import LocalNoise
 from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
-from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term
+from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term, share_of_total
 from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.latent.layout.units import Params, inputs_of
 from spatbin_jax.latent.observations.links import Link, Probit
@@ -88,6 +88,14 @@ class LatentRegression:
         effect = self.covariance.draw(params, inputs_of(sites, self.covariance.inputs), count, rng)
         chance = self.link.probability(params, sites.predictor(params["beta"]) + effect, 0)
         return rng.binomial(sites.trials.astype(int), chance)
+
+    def averaged_variance(self, params: Params, sites: Sites) -> Any:
+        """The variance of the groups' effects that each site's probability is to be averaged over."""
+        total: Any = 0.0
+        for group in (*self.terms, *self.penalised_groups):
+            if isinstance(group, Group) and (averaged := sites.inputs[group.grouping.codes] == AVERAGED).any():
+                total = total + averaged * group.variance(params, sites.inputs)
+        return total * share_of_total(params, self.link.averaged)
 
     def marginal(self, params: Params, sites: Sites, predictor: np.ndarray, doubt: Any = 0.0) -> np.ndarray:
         """Each site's probability given no responses, if its predictor has this mean and the variance `doubt`."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.geo.areas import read_areas
+from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.data.geo.reference_systems import as_system
 from spatbin_jax.errors import InputError, Message
@@ -40,6 +41,11 @@ def _threshold(table: pd.DataFrame) -> float | None:
     return table.attrs.get("exceed") if "exceedance" in table else None
 
 
+def area_name(label: Any) -> str:
+    """An area that is divided further has several labels, such as a zone and a year."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def ranking_figure(table: Any, response: str) -> Any:
     ranked = _checked(table).dropna(subset="probability").sort_values("probability", ascending=False, kind="stable")
     exceed, named = _threshold(table), len(ranked) <= _MOST_NAMED
@@ -60,7 +66,7 @@ def ranking_figure(table: Any, response: str) -> Any:
         axes.set_axisbelow(True)
         as_percent(axes.xaxis)
         if named:
-            axes.set_yticks(rows + 1, [short_label(str(one)) for one in some.index], fontsize="small")
+            axes.set_yticks(rows + 1, [short_label(area_name(one)) for one in some.index], fontsize="small")
         else:
             axes.set_ylabel("rank")
         if exceed is not None:
@@ -80,8 +86,12 @@ def ranking_figure(table: Any, response: str) -> Any:
 def areas_figure(table: Any, response: str) -> Any:
     if active_geometry(_checked(table)) is None:
         raise InputError(Message("A map of areas needs their polygons. Give them to `aggregate`, with geometry=True."))
+    if table.index.nlevels > 1 and table.index.get_level_values(0).has_duplicates:
+        raise InputError(f"Each area has a row for every {table.index.names[-1]!r}. To map them, give the rows of one.")
     areas, exceed = read_areas(table.geometry.reset_index(drop=True)), _threshold(table)
-    west, south, east, north = table.total_bounds
+    # Joins the parts of a country that is cut at 180 degrees.
+    shapes = areas.in_system(areas.system)
+    west, south, east, north = geo_library("shapely", "A polygon").total_bounds(shapes)
     degrees = areas.system is not None and as_system(areas.system).is_geographic
     stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.1) if degrees else 1
     shape = stretch * (north - south) / (east - west)
@@ -94,7 +104,7 @@ def areas_figure(table: Any, response: str) -> Any:
         2, float(np.clip(1.4 + 5.4 / shape, 3.6, 5.4)), float(np.clip(0.9 + 4.2 * shape, 2.6, 6.3))
     )
     for axes, (values, title, colours) in zip(all_axes, maps, strict=True):
-        drawn = fill_polygons(axes, areas.shapes, values.to_numpy(), **colours)
+        drawn = fill_polygons(axes, shapes, values.to_numpy(), **colours)
         as_percent(figure.colorbar(drawn, ax=axes, shrink=0.7).ax.yaxis)
         axes.set_aspect(stretch)
         axes.set_axis_off()

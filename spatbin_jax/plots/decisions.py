@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatbin_jax.data.geo.areas import read_areas
 from spatbin_jax.data.geo.locations import active_geometry
-from spatbin_jax.plots.areas import areas_figure, ranking_figure
+from spatbin_jax.plots.areas import area_name, areas_figure, ranking_figure
 from spatbin_jax.plots.prediction import map_figure
 from spatbin_jax.plots.report import Sections
 from spatbin_jax.plots.style import percent
@@ -32,7 +32,8 @@ def _areas_table(table: pd.DataFrame) -> Summary:
         if name == "probability" and "exceedance" in table:
             shown[f"chance above {percent(table.attrs['exceed'])}"] = written("exceedance", "{:.0%}".format)
     shown["out of"] = written("weight", measure)
-    return Summary("Areas", {}, {str(table.index.name or "area"): pd.DataFrame(shown, ranked.index)}, ())
+    heading = area_name(tuple(name or "area" for name in table.index.names))
+    return Summary("Areas", {}, {heading: pd.DataFrame(shown, list(map(area_name, ranked.index)))}, ())
 
 
 def decision_sections(fit: FitRecord, request: MapRequest, table: pd.DataFrame | None) -> Sections:
@@ -43,7 +44,7 @@ def decision_sections(fit: FitRecord, request: MapRequest, table: pd.DataFrame |
     sections = {"Map": (guide, lambda: map_figure(mapped(fit, request), borders))}
     if table is None:
         return sections
-    if has_shapes:
+    if has_shapes and table.index.nlevels == 1:
         guide = "An area's probability is the weighted average of those within it."
         sections["Map by area"] = guide, partial(areas_figure, table, response)
     guide = "Where two areas' intervals overlap a good deal, their order is uncertain."

@@ -39,7 +39,7 @@ class _Sheet:
     def draw(self, axes: Any, values: Any, title: str, rows: Any = slice(None), **colours: Any) -> Any:
         drawn = draw_values(axes, self.fit.design, self.new[rows], np.asarray(values)[rows], **colours)
         if self.borders is not None:
-            draw_borders(axes, self.borders)
+            draw_borders(axes, self.borders, self.fit.design.lonlat)
         # The frame hugs the map, unless that would leave only a strip.
         axes.set_adjustable("box" if self.wide / 4 < self.tall < 4 * self.wide else "datalim")
         axes.set_title(literal(title), loc="left")

@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from spatbin_jax.errors import InputError, Message, warn
+from spatbin_jax.errors import UNITS, InputError, Message, each_once, warn
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.fit import fit_figure
@@ -20,13 +20,14 @@ from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.priors import shown_priors
 from spatbin_jax.results.checks.checks import Checks
 from spatbin_jax.results.display import printable
+from spatbin_jax.results.maps.cells import NewSites
+from spatbin_jax.results.maps.filling import at_times
 from spatbin_jax.results.maps.grid import grid
 from spatbin_jax.results.maps.prediction import predicted
 from spatbin_jax.results.maps.varying import coefficient_surface, covariate_of
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.effects import effects_summary
 from spatbin_jax.results.tables.summary import summarise
-from spatbin_jax.results.tables.times import at_times
 from spatbin_jax.runtime.files import check_writable, replacing
 
 _STYLE = """
@@ -57,7 +58,7 @@ def _coefficient_map(fit: FitRecord, term: str) -> Any:
 
 def _maps_by_time(fit: FitRecord) -> Any:
     times = [fit.design.times[one] for one in evenly(len(fit.design.times), _MOST_TIMES)]
-    return map_figure(predicted(fit, at_times(fit, grid(fit, _CELLS_BY_TIME), times), Wanted()))
+    return map_figure(predicted(fit, NewSites(at_times(fit, grid(fit, _CELLS_BY_TIME), times)), Wanted()))
 
 
 def _term_sections(fit: FitRecord) -> Sections:
@@ -91,7 +92,7 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
         ),
         "Predicted probability": (
             "Given the observed responses, with every covariate held still: the spatial pattern that they leave.",
-            lambda: map_figure(predicted(fit, grid(fit), Wanted())),
+            lambda: map_figure(predicted(fit, NewSites(), Wanted())),
         ),
         **_term_sections(fit),
         "Data and dependence": ("If the model suits, most of the points lie within the band.", lambda: fit_figure(fit)),
@@ -109,8 +110,15 @@ def _image(figure: Any, heading: str) -> str:
     return f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
-def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
-    """Whoever reads the page does not see the terminal, so warnings and errors are written on the page too."""
+def _warning(text: str) -> str:
+    return f'<p class="warning">{html.escape(printable(text))}</p>'
+
+
+def _section(heading: str, guide: str, make: Callable[[], Any], said: Mapping[str, str]) -> str:
+    """Whoever reads the page does not see the terminal, so warnings and errors are written on the page too.
+
+    `said` holds the warnings so far, by topic.
+    """
     body, title = "", html.escape(printable(heading))
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -119,8 +127,10 @@ def _section(heading: str, guide: str, make: Callable[[], Any]) -> str:
         except InputError as error:
             warn(Message("The report has no section {!r}. {}", heading, error), UserWarning)
     for text, category in {Message("{}", one.message): one.category for one in caught}.items():
-        warn(text, category)
-        body += f'<p class="warning">{html.escape(text)}</p>'
+        with each_once(afresh=True):
+            warn(text, category)
+        if not any(topic.startswith(UNITS) and text == one for topic, one in said.items()):
+            body += _warning(text)
     return f"<section><h2>{title}</h2>" + (f'<p class="guide">{guide}</p>' if guide else "") + f"{body}</section>"
 
 
@@ -138,12 +148,17 @@ def write_report(
     title = html.escape(f"{fit.model.title}: {fit.design.formula}")
     check_writable(Path(path).expanduser())
     every = {**(leading or {}), **_sections(fit, check), **(more or {})}
-    sections = (_section(heading, *parts) for heading, parts in every.items())
+    with each_once() as said:
+        earlier = list(said.values())
+        sections = [_section(heading, *parts, said) for heading, parts in every.items()]
+    # A covariate in other units spoils every map and total, so that is said before all else.
+    first = dict.fromkeys([*(text for topic, text in said.items() if topic.startswith(UNITS)), *earlier])
     lines = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        *map(_warning, first),
         *sections,
         f"<footer>spatbin-jax {version('spatbin-jax')}</footer></body></html>\n",
     ]

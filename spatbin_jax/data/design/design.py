@@ -103,6 +103,16 @@ class Design(Roles):
         return Design("~ 1", None, ("Intercept",), self.coords, self.lonlat, None, None, self.crs, memory)
 
     @property
+    def group_columns(self) -> dict[str, list[str]]:
+        """By grouping, the columns that say which level a row is in."""
+        formula = parse(self.formula, self.memory["columns"])
+        keys = [term.keys for term in formula.special.groups]
+        return {
+            formula.readable(":".join(own)): [name for key in own for name in formula.aliases(key).values()]
+            for own in keys
+        }
+
+    @property
     def only_groups(self) -> list[str]:
         """The columns of labels that do nothing but say which group a row is in."""
         formula = parse(self.formula, self.memory["columns"])

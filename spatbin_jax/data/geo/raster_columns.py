@@ -1,7 +1,6 @@
 """Rasters read at a table's sites, as more columns of it."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from spatbin_jax.data.geo.reference_systems import extent_in_words, same_system
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.rasters import Raster, all_opened
-from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.errors import DataWarning, InputError, Message, quietly, warn
 
 # Whole numbers that take from three to this many values are probably codes for classes.
 _MOST_CLASSES = 12
@@ -30,7 +29,7 @@ def with_rasters(frame: pd.DataFrame, rasters: Any, design: Roles) -> tuple[pd.D
     """The table with a column for each raster; by column, why it has gaps; and the sites' system, if it is known."""
     frame, why_missing, roles = frame.copy(deep=False), {}, (design.offset, design.trials, design.time)
     # The coordinates are read again with the other columns, and any doubts about them are reported then.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with quietly():
         x, y = coordinates(design, table := Columns(frame, design.coords or ()))
     with all_opened(rasters) as opened:
         named = [name for name in opened if is_used(name, design.formula, roles)]

@@ -16,12 +16,15 @@ _POINTS_AT_ONCE = 1_000_000
 class Regridded:
     """`how` says in words what is done to the raster. It is empty if the grids line up, so that nothing is."""
 
-    def __init__(self, raster: Raster, grid: PixelGrid, classes: bool) -> None:
+    def __init__(self, raster: Raster, grid: PixelGrid, classes: bool, curved: bool = False) -> None:
+        """A `curved` covariate is never averaged: the mean of 359° and 1° would face the other way."""
         self.raster, self.grid, self._points, self._interpolated = raster, grid, 1, False
         if raster.grid.lines_up_with(grid):
             self.how = ""
         elif classes:
             self.how = "each cell takes the class at its centre"
+        elif curved:
+            self.how = "each cell takes the value at its centre"
         elif (across := raster.grid.cells_across(grid)) >= _FINER:
             self._points = int(min(np.ceil(across - 1e-6), _MOST_POINTS))
             self.how = f"each cell takes the mean of {self._points} by {self._points} points within it"

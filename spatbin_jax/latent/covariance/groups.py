@@ -90,13 +90,18 @@ class Group(Term):
         return root @ root.T
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
-        same = one[self.grouping.codes][:, None] == other[self.grouping.codes]
+        codes = one[self.grouping.codes][:, None]
+        same = (codes == other[self.grouping.codes]) & (codes >= 0)
         if self.grouping.values is None:
             return same * params[self.variances[0]]
         pairs = zip(self._loadings(params, one), self._loadings(params, other), strict=True)
         return same * added(left[:, None] * right for left, right in pairs)
 
     def diagonal(self, params: Params, at: Inputs) -> Any:
+        return self.variance(params, at) * (at[self.grouping.codes] >= 0)
+
+    def variance(self, params: Params, at: Inputs) -> Any:
+        """That of a level's effect at these inputs, whether or not they have a level."""
         if self.grouping.values is None:
             return params[self.variances[0]]
         return added(one**2 for one in self._loadings(params, at))
@@ -106,12 +111,13 @@ class Group(Term):
 
     def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
         levels, which = np.unique(at[self.grouping.codes], return_inverse=True)
-        return added(rng.standard_normal((count, len(levels)))[:, which] * one for one in self._loadings(params, at))
+        loadings = [one * (levels[which] >= 0) for one in self._loadings(params, at)]
+        return added(rng.standard_normal((count, len(levels)))[:, which] * one for one in loadings)
 
     def design(self, at: Inputs) -> sparse.csr_array:
         """(rows, levels × columns), a level's columns side by side. A new level's row is zeros."""
         codes, width = at[self.grouping.codes], len(self.grouping.columns)
-        rows = np.flatnonzero(codes < self.grouping.levels)
+        rows = np.flatnonzero((codes >= 0) & (codes < self.grouping.levels))
         places = np.repeat(rows, width), (width * codes[rows, None] + np.arange(width)).ravel()
         shape = len(codes), self.grouping.levels * width
         return sparse.csr_array((self.values(at)[rows].astype(float).ravel(), places), shape=shape)

@@ -35,13 +35,14 @@ def joint_draws(
     for place in np.unique(dealt):
         posterior, root = posteriors[place], square_root(points[place].covariance)
         link, params = posterior.model.link, posterior.estimate.params
+        averaged = posterior.model.averaged_variance(params, new) + np.zeros(len(new))
         for turn in in_turns(np.flatnonzero(dealt == place), (units + len(new)) // (1 + paired)):
             with progress.within(f"Joint draws: {turn[0]:,} of {count:,}"):
                 fresh = -(-len(turn) // (1 + paired))
                 changes = root @ rng.standard_normal((root.shape[1], fresh))
                 for rows, mean, errors in _predictors(posterior, new, order, changes, rng):
                     predictor = np.hstack([errors, -errors[:, : len(turn) - fresh]]) + mean[:, None]
-                    yield Drawn(rows, turn, link.probability(params, predictor, 0.0))
+                    yield Drawn(rows, turn, link.probability(params, predictor, averaged[rows, None]))
 
 
 def _predictors(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -59,10 +58,11 @@ class LatentPredictor:
         centres, spreads = np.zeros((2, len(self._points), len(new)))
         for place, point in enumerate(self._points):
             params, part = point.estimate.params, self._predictor(place, new, wanted.marginal)
-            doubt = part.doubt(point.covariance)
-            probability += point.weight * link.probability(params, part.mean, part.variance + doubt)
+            doubt, groups = part.doubt(point.covariance), self.model.averaged_variance(params, new)
+            probability += point.weight * link.probability(params, part.mean, part.variance + groups + doubt)
             if wanted.level:
-                averaged, own = (0.0, part.variance) if self._about_own_probability(wanted) else (part.variance, 0.0)
+                own = part.variance * self._about_own_probability(wanted)
+                averaged = groups + (part.variance - own)
                 # Exact, but for a logit that is averaged over its field. That is matched at the ends of a 95% interval.
                 low, high = (link.linked(params, part.mean + z * np.sqrt(own + doubt), averaged) for z in (-2, 2))
                 centres[place], spreads[place] = (low + high) / 2, (high - low) / 4
@@ -80,12 +80,13 @@ class LatentPredictor:
         """Without priors: the probability at the estimate, and an interval that takes t for the coefficients' part."""
         estimate, params, link = self.estimate, self.estimate.params, self.model.link
         mean, variance, X = self._predictor(0, new, wanted.marginal)
-        probability = link.probability(params, mean, variance)
+        groups = self.model.averaged_variance(params, new)
+        probability = link.probability(params, mean, variance + groups)
         if not wanted.level:
             return dict.fromkeys(Prediction._fields, probability)
         # Of the latent variance, one part is averaged over, and the other widens the interval.
-        averaged: Any = estimate.choices.added_noise if self._about_own_probability(wanted) else variance
-        own = variance if self._about_own_probability(wanted) else 0.0
+        own = variance * self._about_own_probability(wanted)
+        averaged = groups + (estimate.choices.added_noise if self._about_own_probability(wanted) else variance)
 
         def ends(level: float) -> tuple[np.ndarray, np.ndarray]:
             half = np.hypot(linear_margin(estimate, X, level), critical_value(level, np.inf) * np.sqrt(own))

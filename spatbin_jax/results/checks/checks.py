@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.errors import ConvergenceWarning, InputError
+from spatbin_jax.errors import ConvergenceWarning, InputError, each_once
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
@@ -249,7 +249,7 @@ def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
     if estimate.optimum.failure:
         return Check("dependence", None, "This needs a converged fit.")
     try:
-        with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+        with warnings.catch_warnings(action="error", category=ConvergenceWarning), each_once(afresh=True):
             found = replicas(model, estimate, sites, _SIMULATIONS, seed=0)
         p_value, distance = _excess_correlation(found)
     except (ConvergenceWarning, InputError) as obstacle:

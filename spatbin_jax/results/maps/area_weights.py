@@ -1,133 +1,173 @@
-"""The new sites that make up each area, and their weights: from a table, or from rasters."""
+"""The new sites that make up each area, and their weights."""
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatbin_jax.data import Design, Rows, as_frame
-from spatbin_jax.data.design.building import coordinates
 from spatbin_jax.data.design.columns import Columns
-from spatbin_jax.data.geo.areas import Areas, read_areas
-from spatbin_jax.data.geo.overlap import counts_by_cell, overlap, zone_codes
-from spatbin_jax.data.geo.pixels import grid_of_centres
-from spatbin_jax.data.geo.raster_columns import at_sites
-from spatbin_jax.data.messages import plural, which_rows
-from spatbin_jax.data.reading.rasters import Raster, all_opened, names_a_raster, opened
+from spatbin_jax.data.geo.areas import Areas
+from spatbin_jax.data.reading.rasters import all_opened, are_rasters, names_a_raster, opened
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.results.maps.cells import Cells
-from spatbin_jax.results.maps.prediction import new_sites
+from spatbin_jax.results.maps import area_shares
+from spatbin_jax.results.maps.area_levels import with_area_levels
+from spatbin_jax.results.maps.area_shares import Shares, Zones, warn_if_uncounted, zones_of
+from spatbin_jax.results.maps.cells import Cells, NewSites, TableCells, places_of
+from spatbin_jax.results.maps.filling import spelled_in
+from spatbin_jax.results.maps.raster_cells import RasterCells
 from spatbin_jax.results.record import FitRecord
-
-_CELLS_AT_ONCE = 250_000
 
 
 class Weighted(NamedTuple):
-    rows: Rows
     sites: Sites
     labels: pd.Index  # of the areas
-    polygons: Areas | None
+    polygons: Areas | None  # one for each label
     weights: sparse.csr_array  # (areas, sites)
     left_out: np.ndarray  # each area's weight at places that have no prediction
 
 
-def _is_column(given: Any, names: Any) -> bool:
+def _is_column(given: Any, names: Collection[str] = ()) -> bool:
     """Text names a column unless it looks like a file, so that a misspelt column is reported as one."""
     return isinstance(given, str) and (given in names or not (os.path.splitext(given)[1] or os.path.exists(given)))
 
 
-def _refuse_label(label: str | None) -> None:
-    if label is not None:
-        raise InputError(Message("`label` names a column of polygons, and `by` gives none. Leave it out."))
+def _parts_of(by: Any, names: Collection[str]) -> list[Any]:
+    """`names` are the columns that there are. A raster and then anything else is that raster's band."""
+    one_band = names_a_raster(by) and not (isinstance(by, list | tuple) and str(by[1]) in names)
+    parts = list(by) if isinstance(by, list | tuple) and not one_band else [by]
+    if by is None or not parts:
+        raise InputError(Message("Say what the areas are: `by` takes polygons, or a column of the new sites."))
+    return parts
 
 
-def of_table(fit: FitRecord, new: Any, by: Any, weights: Any, label: str | None, rasters: Any) -> Weighted:
-    frame, design, polygons = as_frame(new), fit.design, None
-    rows, sites = new_sites(fit, frame, rasters)
-    table = Columns(frame, design.coords or ())
-    places = rows.coords if rows.kept.all() else np.column_stack(coordinates(design, table))
-    if _is_column(by, table.names):
-        _refuse_label(label)
-        codes, found = pd.factorize(table.series(by, Message("`by`")), sort=True)
-        members, labels = np.flatnonzero(codes >= 0), pd.Index(found, name=by)
-        shares = sparse.csr_array((np.ones(len(members)), (codes[members], members)), shape=(len(labels), len(frame)))
-    else:
-        polygons = read_areas(by, label)
-        shares, labels = polygons.shares_of(places, design.system, design.lonlat), polygons.labels
-    if (alone := shares.sum(axis=0) == 0).any():
-        where = which_rows(frame.index, alone)
-        warn(f"{plural(int(alone.sum()), 'new site')} in no area, and not counted: {where}.", DataWarning)
-    shares = sparse.csr_array(shares * _row_weights(weights, table, places, design))
-    return Weighted(rows, sites, labels, polygons, shares[:, np.flatnonzero(rows.kept)], shares @ ~rows.kept)
+def _ground_and_columns(parts: list[Any], names: Collection[str]) -> tuple[Any, list[str]]:
+    ground = [one for one in parts if not _is_column(one, names)]
+    if len(ground) > 1:
+        raise InputError(Message("`by` takes any number of columns, but only one set of polygons or raster of areas."))
+    return next(iter(ground), None), list(dict.fromkeys(one for one in parts if _is_column(one, names)))
 
 
-def _counts_at(counts: Raster, places: np.ndarray, design: Design) -> np.ndarray:
-    """The sites of a regular grid stand for their whole cells. Others can stand only for the cell under them."""
-    try:
-        pixels, cells = grid_of_centres(places, design.lonlat, design.system)
-    except (InputError, ValueError):
-        warn(
-            f"The new sites are not a regular grid, so each weighs only the count in the one cell of {counts.file} "
-            "under it. For totals over whole areas, give rasters or a grid.",
-            DataWarning,
-        )
-        return at_sites(counts, places[:, 0], places[:, 1], design.system)[0]
-    return counts_by_cell(pixels, cells, counts)
+def weighted(fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None) -> Weighted:
+    with contextlib.ExitStack() as stack:
+        lay_out = _from_rasters if are_rasters(asked.new) else _from_table
+        cells, zones, columns, shares = lay_out(stack, fit, asked, by, weights, label)
+        if not len(shares.table):
+            cells.report()
+        table, matrix, uncovered = shares
+        # Cells that count for nothing need no prediction, and deserve no warning.
+        if not (used := matrix.sum(axis=0) > 0).all() and used.any():
+            table, matrix = table[used], matrix[:, np.flatnonzero(used)]
+        matrix, labels, zone = _split(table, matrix, zones, _with_times(cells, table, matrix, columns))
+        names = labels.to_frame(index=False)
+        if zones is not None:
+            names = pd.concat([zones.names.iloc[zone].reset_index(drop=True), names.iloc[:, 1:]], axis=1)
+        table, matrix, of_areas = with_area_levels(cells.fit, table, matrix, names)
+        rows, sites = cells.sites(table, of_areas)
+        cells.report()
+    polygons = None
+    if zones is not None and isinstance(zones.shapes, Areas):
+        polygons = Areas(labels, zones.shapes.shapes[zone], zones.shapes.system)
+    left_out = uncovered[zone] + matrix @ ~rows.kept
+    return Weighted(sites, labels, polygons, matrix[:, np.flatnonzero(rows.kept)], left_out)
 
 
-def _row_weights(weights: Any, table: Columns, places: np.ndarray, design: Design) -> np.ndarray:
-    if weights is None:
-        return np.ones(len(places))
-    if _is_column(weights, table.names):
-        values = table.numbers(weights, Message("`weights`"), codes_only=True)
-    elif names_a_raster(weights):
-        with opened(weights, "weights") as raster:
-            values = _counts_at(raster.or_in(design.system), places, design)
-    else:
-        raise InputError(Message("`weights` must name a column of the new sites, or a GeoTIFF."))
-    if (negative := values < 0).any():
-        where = which_rows(table.frame.index, negative)
-        raise InputError(Message("`weights` is negative in {}. Correct those, or leave them empty.", where))
-    if (gaps := np.isnan(values)).any():
-        where = which_rows(table.frame.index, gaps)
-        warn(Message("`weights` is missing in {}, which count as zero.", where), DataWarning)
-    return np.nan_to_num(values)
+# The cells; the areas on the ground, if any; the columns that divide those further; and the cells' weights.
+_Layout = tuple[Cells, Zones | None, list[str], Shares]
 
 
-def of_rasters(
-    fit: FitRecord, rasters: Mapping[str, Any], by: Any, weights: Any, label: str | None, at: Mapping[str, Any] | None
-) -> Weighted:
-    # `by` and `weights` may name one of the rasters, as they may a column of a table.
-    named = [one for one in (by, weights) if isinstance(one, str) and one in rasters]
-    title, (by, weights) = by, (rasters[one] if isinstance(one, str) and one in named else one for one in (by, weights))
+def _from_table(
+    stack: contextlib.ExitStack, fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None
+) -> _Layout:
+    texts = [one for one in (by if isinstance(by, list | tuple) else [by]) if isinstance(one, str)]
+    cells = TableCells(fit, asked, labels=tuple(one for one in texts if one not in fit.source.covariates))
+    names, system = Columns(cells.table).names, fit.design.system
+    ground, columns = _ground_and_columns(_parts_of(by, names), names)
+    if weights is not None and not _is_column(weights, names):
+        if not names_a_raster(weights):
+            raise InputError(Message("`weights` must name a column of the new sites, or a GeoTIFF."))
+        weights = stack.enter_context(opened(weights, "weights")).or_in(system)
+    zones = stack.enter_context(zones_of(ground, label, "area", system))
+    return cells, zones, columns, area_shares.of_table(cells, zones, weights)
+
+
+def _from_rasters(
+    stack: contextlib.ExitStack, fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None
+) -> _Layout:
+    """`by` and `weights` may name one of the rasters, as they may a column of a table."""
+    rasters, system, known = asked.new, fit.design.system, list(map(str, fit.source.covariates))
+    ground, columns = _ground_and_columns(_parts_of(by, known), [*rasters, *known])
+    title = "area"
+    if ground is None and (title := next((name for name in columns if name in rasters), "")):
+        ground = rasters[title]
+        columns.remove(title)
+    if ground is None or not set(columns) <= set(known):
+        raise InputError(Message("With rasters, `by` must be polygons or a GeoTIFF of areas' numbers, not {!r}.", by))
+    counted = weights if isinstance(weights, str) and weights in rasters else None
+    weights = rasters[counted] if counted else weights
     if weights is not None and not names_a_raster(weights):
         raise InputError(Message("With rasters, `weights` must be a GeoTIFF too, not {!r}.", weights))
-    if _is_column(by, ()):
-        raise InputError(Message("With rasters, `by` must be polygons or a GeoTIFF of areas' numbers, not {!r}.", by))
-    covariates = {name: one for name, one in rasters.items() if name not in named or name in fit.source.covariates}
-    with contextlib.ExitStack() as stack:
-        counts = None if weights is None else stack.enter_context(opened(weights, "weights")).or_in(fit.design.system)
-        zones = stack.enter_context(opened(by, "by")).or_in(fit.design.system) if names_a_raster(by) else None
-        layers = stack.enter_context(all_opened(covariates))
-        # A model with no covariates needs no raster but one that sets the grid.
-        cells = Cells(fit, layers or ({"": stand_in} if (stand_in := counts or zones) else {}), at)
-        if zones is None:
-            labels = (polygons := read_areas(by, label)).labels
-        else:
-            _refuse_label(label)
-            labels, polygons = pd.Index(zone_codes(zones), name=title if title in named else "area"), None
-        found = overlap(zones or polygons, labels.to_numpy(), cells.grid, cells.file, counts)  # type: ignore[arg-type]
-        if not len(found.cells):
-            raise InputError(f"No area has any weight within {cells.file}, which covers {cells.grid.extent}.")
-        table = pd.concat(map(cells.table, np.array_split(found.cells, 1 + len(found.cells) // _CELLS_AT_ONCE)))
-        if len(table):
-            rows, sites = cells.sites(table)
-        cells.report()
-    usable = np.isin(found.cells, table.index)
-    left_out = found.beyond + found.weights @ ~usable
-    return Weighted(rows, sites, labels, polygons, found.weights[:, np.flatnonzero(usable)], left_out)
+    counts = None if weights is None else stack.enter_context(opened(weights, "weights")).or_in(system)
+    zones = stack.enter_context(zones_of(ground, label, title, system))
+    assert zones is not None
+    covariates = {name: one for name, one in rasters.items() if name not in (title, counted) or name in known}
+    layers = stack.enter_context(all_opened(covariates))
+    # A model with no covariates needs no raster but one that sets the grid.
+    if not layers and not isinstance(stand_in := counts or zones.shapes, Areas):
+        layers = {"": stand_in}
+    cells = RasterCells(fit, replace(asked, new=layers))
+    return cells, zones, columns, area_shares.of_rasters(cells, zones, counts)
+
+
+def _with_times(cells: Cells, table: pd.DataFrame, weights: sparse.csr_array, columns: list[str]) -> list[str]:
+    """The columns to divide by. Cells that are repeated at several times would otherwise be counted several times."""
+    if not isinstance(cells, TableCells):
+        return columns
+    place = locations(np.nan_to_num(places_of(cells.fit, table)))[1]
+    keys = [place, *(Columns(table).series(name, Message("`by`")).to_numpy() for name in columns)]
+    copies = pd.Series(weights.sum(axis=0)).groupby(keys, dropna=False)
+    if 2 * copies.ngroups > len(table):
+        return columns
+    time = cells.fit.design.time and spelled_in(table, cells.fit.design.time)
+    if time and time not in columns and table[time].nunique() > 1:
+        message = "The new sites are repeated at several times, so each {!r} has its own rows. Add it to `by`."
+        warn(Message(message, time), DataWarning)
+        return [*columns, time]
+    # Copies with weights of their own, such as age groups, are meant to be added up.
+    if cells.extent is not None and (copies.nunique() == 1).all():
+        message = (
+            "Each cell of the new sites has about {:.0f} rows of the same weight, and every one is counted. "
+            "If they are times or scenarios, add their column to `by`."
+        )
+        warn(Message(message, len(table) / copies.ngroups), DataWarning)
+    return columns
+
+
+def _split(
+    table: pd.DataFrame, weights: sparse.csr_array, zones: Zones | None, columns: list[str]
+) -> tuple[sparse.csr_array, pd.Index, np.ndarray]:
+    """Each area's weights, divided by these columns' values; the new areas' labels; and the old area of each."""
+    if zones is not None and not columns:
+        return weights, zones.labels, np.arange(len(zones.labels))
+    codes, levels = zip(
+        *(pd.factorize(Columns(table).series(name, Message("`by`")), sort=True) for name in columns), strict=True
+    )
+    labelled = np.min(codes, axis=0) >= 0
+    warn_if_uncounted(table.index, ~labelled)
+    combinations, which = np.unique(np.transpose(codes)[labelled], axis=0, return_inverse=True)
+    pieces, count = weights[:, np.flatnonzero(labelled)].tocoo(), len(combinations)
+    places = pieces.coords[0] * count + which.ravel()[pieces.coords[1]], np.flatnonzero(labelled)[pieces.coords[1]]
+    zone, combination = np.divmod(np.arange(weights.shape[0] * count), count)
+    parts = [
+        pd.Index(level, name=name)[combinations[combination, place]]
+        for place, (name, level) in enumerate(zip(columns, levels, strict=True))
+    ]
+    parts = parts if zones is None else [zones.labels[zone].rename(zones.labels.name or "area"), *parts]
+    labels = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
+    return sparse.csr_array((pieces.data, places), shape=(len(zone), len(table))), labels, zone

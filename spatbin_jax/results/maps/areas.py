@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.messages import listing
-from spatbin_jax.data.reading.rasters import are_rasters
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.options import integer_from
-from spatbin_jax.results.maps.area_weights import Weighted, of_rasters, of_table
-from spatbin_jax.results.maps.grid import grid, refuse_at_for_a_table
-from spatbin_jax.results.maps.joint import pieces
+from spatbin_jax.quotas import usable_memory
+from spatbin_jax.results.maps.area_weights import weighted
+from spatbin_jax.results.maps.cells import NewSites
+from spatbin_jax.results.maps.joint import check_draws, pieces
 from spatbin_jax.results.maps.prediction import checked, predictor_of
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
@@ -39,16 +39,7 @@ class Aggregation:
     draws: int = DRAWS
     seed: int = 0
     rasters: Any = None  # to read at the sites, if `new` is a table
-
-
-def _weighted(fit: FitRecord, asked: Aggregation) -> Weighted:
-    if asked.by is None:
-        raise InputError(Message("Say what the areas are: `by` takes polygons, or a column of the new sites."))
-    if are_rasters(asked.new):
-        return of_rasters(fit, asked.new, asked.by, asked.weights, asked.label, asked.at)
-    refuse_at_for_a_table(asked.new, asked.at)
-    new = grid(fit, at=asked.at) if asked.new is None else asked.new
-    return of_table(fit, new, asked.by, asked.weights, asked.label, asked.rasters)
+    groups: Any = None
 
 
 def _warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) -> None:
@@ -70,13 +61,18 @@ def _warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) ->
 def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFrame:
     """With `geometry`, a GeoDataFrame if the areas are polygons."""
     checked(Wanted(asked.level, exceed=asked.exceed))
-    integer_from(20).check("draws", asked.draws)
+    check_draws("draws", asked.draws, least=20)
     integer_from(0).check("seed", asked.seed)
-    found = _weighted(fit, asked)
+    new = NewSites(asked.new, asked.at, asked.groups, asked.rasters)
+    found = weighted(fit, new, asked.by, asked.weights, asked.label)
+    # Finding the quantiles takes a copy of the draws.
+    if (needed := 16 * len(found.labels) * asked.draws) > usable_memory():
+        message = "{:,} draws for {:,} areas need {:,.0f} GB, which is more than there is. Lower `draws`."
+        raise InputError(Message(message, asked.draws, len(found.labels), needed / 1e9))
     weights, totals = found.weights.tocsc(), np.zeros((len(found.labels), asked.draws))
     with computing():
         predictor = predictor_of(fit)
-        for piece in pieces(fit, predictor, found.rows, found.sites, asked.draws, asked.seed, paired=True):
+        for piece in pieces(predictor, found.sites, asked.draws, asked.seed, paired=True):
             totals[:, piece.numbers] += weights[:, piece.rows] @ piece.chances
         # From the map's own probabilities, and not from the draws, so that small areas add up exactly to large ones.
         total = weights @ predictor.columns(found.sites, Wanted(level=0))["probability"]

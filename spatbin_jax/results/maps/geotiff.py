@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,9 @@ from spatbin_jax.data.geo.pixels import PixelGrid, grid_of_centres
 from spatbin_jax.data.reading.rasters import GEOTIFFS, are_rasters, file_and_band, gdal
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Wanted
-from spatbin_jax.results.maps.cells import Cells, cells_of
-from spatbin_jax.results.maps.grid import grid, refuse_at_for_a_table
+from spatbin_jax.results.maps.cells import NewSites
 from spatbin_jax.results.maps.prediction import Surface, checked, predicted, predictor_of
+from spatbin_jax.results.maps.raster_cells import RasterCells, raster_cells
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import computing
@@ -70,7 +70,7 @@ def _check_whole(rasterio: Any, draft: Path, path: Path) -> None:
         raise OSError(f"{path} could not be written whole, so nothing was changed. Check the free space.") from error
 
 
-def _write_cells(cells: Cells, path: Path, wanted: Wanted) -> None:
+def _write_cells(cells: RasterCells, path: Path, wanted: Wanted) -> None:
     windows, predictor = list(cells.grid.windows(_WINDOW)), predictor_of(cells.fit)
     with _writing(path, cells.grid, cells.fit, wanted) as write:
         for number, window in enumerate(windows, 1):
@@ -98,18 +98,15 @@ def write_surface(surface: Surface, path: Path, wanted: Wanted) -> None:
         write(table, slice(0, pixels.height), slice(0, pixels.width))
 
 
-def predict_raster(
-    fit: FitRecord, new: Any, path: str | os.PathLike[str], wanted: Wanted, at: Mapping[str, Any] | None
-) -> None:
+def predict_raster(fit: FitRecord, asked: NewSites, path: str | os.PathLike[str], wanted: Wanted) -> None:
     if (path := Path(path).expanduser()).suffix.lower() not in GEOTIFFS:
         raise InputError(f"The name {path.name} must end in {' or '.join(GEOTIFFS)}.")
     check_writable(path)
     checked(wanted)
-    if not are_rasters(new):
-        refuse_at_for_a_table(new, at)
-        write_surface(predicted(fit, grid(fit, at=at) if new is None else new, wanted), path, wanted)
+    if not are_rasters(new := asked.new):
+        write_surface(predicted(fit, asked, wanted), path, wanted)
         return
-    with cells_of(fit, new, at) as cells, computing():
+    with raster_cells(fit, asked, wanted.marginal) as cells, computing():
         if path.exists() and any(path.samefile(os.path.expanduser(file_and_band(one)[0])) for one in new.values()):
             raise InputError(f"{path} is an input, and would be overwritten. Choose another name.")
         _write_cells(cells, path, wanted)

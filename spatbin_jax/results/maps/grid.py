@@ -17,6 +17,7 @@ from spatbin_jax.geometry.surfaces import EARTH_RADIUS_KM, Geometry, positions
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
+from spatbin_jax.results.maps.filling import filled, fixed_by_time
 from spatbin_jax.results.record import FitRecord
 
 _MOST_CELLS = 25_000_000
@@ -59,21 +60,11 @@ def _typical(column: pd.Series) -> Any:
     return np.quantile(column, 0.5, method="lower")
 
 
-def _held_value(fit: FitRecord, name: str, only_groups: list[str]) -> Any:
+def _held_value(fit: FitRecord, name: str) -> Any:
     column = fit.source.covariates[name]
     if name == fit.design.time:
         return column.iloc[fit.arrangement.order[np.argmax(fit.arrangement.sites.inputs[TIME])]]
-    if name not in only_groups:
-        return _typical(column)
-    return unseen_level(fit, name)
-
-
-def unseen_level(fit: FitRecord, name: str) -> str:
-    """The label that stands in a group's column for no village or observer in particular."""
-    unseen = "(new)"
-    while unseen in fit.source.covariates[name].cat.categories:
-        unseen = f"({unseen})"
-    return unseen
+    return _typical(column)
 
 
 def coordinate_columns(fit: FitRecord) -> dict[str, int]:
@@ -107,16 +98,12 @@ def grid(
         integer_from(2).check("The grid's number of cells", cells)
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
-    axes, only_groups = coordinate_columns(fit), fit.design.only_groups
-    held = {name: _held_value(fit, name, only_groups) for name in map(str, fit.source.covariates) if name not in axes}
-    for name in at.keys() - held.keys():
-        raise no_such_column(name, held, Message("`at`"))
-    centres = _centres(fit, cells, spacing)
-    places = {name: centres[:, axis] for name, axis in axes.items()}
-    table = pd.DataFrame(places | held | dict(at), index=pd.RangeIndex(len(centres)))
+    axes, centres = coordinate_columns(fit), _centres(fit, cells, spacing)
+    names = [name for name in map(str, fit.source.covariates) if name not in axes]
+    for name in at.keys() - set(names):
+        raise no_such_column(name, names, Message("`at`"))
+    left_open = {*fit.design.only_groups, *fixed_by_time(fit)}
+    held = {name: _held_value(fit, name) for name in names if name not in left_open}
+    places = pd.DataFrame({name: centres[:, axis] for name, axis in axes.items()}, index=pd.RangeIndex(len(centres)))
+    table = filled(fit, places, held | dict(at))[[*axes, *names]]
     return table if fit.design.coords else as_layer(table, centres, fit.design.crs)
-
-
-def refuse_at_for_a_table(new: Any, at: Mapping[str, Any] | None) -> None:
-    if at and new is not None:
-        raise InputError(Message("`at` fills in what rasters lack. For a table of new sites, add the column."))

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from spatbin_jax.data.reading.rasters import are_rasters
 from spatbin_jax.inference.estimate import Wanted
-from spatbin_jax.results.maps.cells import cells_for_a_map
-from spatbin_jax.results.maps.grid import grid, refuse_at_for_a_table
-from spatbin_jax.results.maps.prediction import Surface, predicted
+from spatbin_jax.results.maps.cells import NewSites, TableCells
+from spatbin_jax.results.maps.filling import at_times
+from spatbin_jax.results.maps.prediction import Surface, checked, surface_of
+from spatbin_jax.results.maps.raster_cells import raster_cells
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.tables.times import at_times
 
 
 @dataclass(frozen=True)
@@ -24,14 +26,22 @@ class MapRequest:
     time: Any = None
     at: Mapping[str, Any] | None = None
     rasters: Any = None  # to read at the sites, if `new` is a table
+    groups: Any = None
 
 
 def mapped(fit: FitRecord, asked: MapRequest) -> Surface:
+    wanted, at = checked(Wanted(asked.level, asked.marginal, asked.exceed)), dict(asked.at or {})
+    # Rasters and the fit's own grid have no time but the one that they are given.
+    timeless = fit.design.time is not None and (asked.new is None or are_rasters(asked.new))
+    if timeless and asked.time is not None:
+        at[str(fit.design.time)] = asked.time
+    new = NewSites(asked.new, at, asked.groups, asked.rasters)
+
+    def timed(table: Any) -> Any:
+        return table if timeless or asked.time is None else at_times(fit, table, [asked.time]).assign(**at)
+
     if are_rasters(asked.new):
-        timed = {fit.design.time: asked.time} if fit.design.time and asked.time is not None else {}
-        fit, new = cells_for_a_map(fit, asked.new, {**(asked.at or {}), **timed})
-    else:
-        refuse_at_for_a_table(asked.new, asked.at)
-        new = grid(fit, at=asked.at) if asked.new is None else asked.new
-    new = new if asked.time is None else at_times(fit, new, [asked.time])
-    return predicted(fit, new, Wanted(asked.level, asked.marginal, asked.exceed), asked.rasters)
+        with raster_cells(fit, new, asked.marginal, for_a_figure=True) as cells:
+            return surface_of(cells, timed(cells.table(np.arange(cells.grid.width * cells.grid.height))), wanted)
+    table = TableCells(fit, new, asked.marginal)
+    return surface_of(table, timed(table.table), wanted)

@@ -1,5 +1,6 @@
 """Predictions at new sites, with what a map of them needs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,19 +8,15 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Rows
-from spatbin_jax.data.design.arrangement import as_sites
-from spatbin_jax.data.messages import which_rows
 from spatbin_jax.data.reading.dates import without_midnight
-from spatbin_jax.errors import DataWarning, warn
-from spatbin_jax.geometry.distances import diameter
 from spatbin_jax.inference.estimate import Wanted
-from spatbin_jax.inference.sites import Sites
 from spatbin_jax.models.protocol import Predictor
 from spatbin_jax.options import LEVEL, Domain, check_flag
+from spatbin_jax.results.maps.cells import Cells, NewSites, TableCells
+from spatbin_jax.results.maps.filling import unseen_level
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
-from spatbin_jax.wording import measure
 
 _THRESHOLD = Domain("a probability between 0 and 1, such as 0.2 for 20%", LEVEL.holds)
 
@@ -33,35 +30,24 @@ class Surface:
     table: pd.DataFrame  # a row for each new row, with gaps where a covariate was missing
     level: float
     exceed: float | None
+    groups: Mapping[str, str]  # by grouping, what the user chose for rows with no fitted level
 
     @property
     def held(self) -> str:
         """The covariates that are the same at every site, in words."""
         columns = {name: values for name, values in self.rows.covariates.items() if len(pd.unique(values)) == 1}
-        return ", ".join(f"{name} = {_in_words(values[0])}" for name, values in columns.items())
+        said = {name: f"{name} = {_in_words(values[0])}" for name, values in columns.items()}
+        for grouping, choice in self.groups.items():
+            for name in self.fit.design.group_columns[grouping][-1:] if choice != "new" else ():
+                if name in self.fit.design.only_groups and said.get(name) == f"{name} = {unseen_level(self.fit, name)}":
+                    said[name] = f"the average over {name}" if choice == "average" else f"no effect of {name}"
+        return ", ".join(said.values())
 
 
 def _in_words(value: Any) -> str:
     if isinstance(value, np.datetime64):
         return without_midnight(str(pd.Timestamp(value)))
     return value if isinstance(value, str) else f"{value:.6g}"
-
-
-def distances_beyond(known: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, float]:
-    """How far each new site lies outside the data's box; and the box's diagonal, past which that counts as far."""
-    return np.linalg.norm(new - np.clip(new, known.min(axis=0), known.max(axis=0)), axis=1), diameter(known)
-
-
-def warn_if_far(known: Sites, new: Sites, rows: Rows) -> None:
-    beyond, width = distances_beyond(known.coords, new.coords)
-    if (far := beyond > width).any():
-        warn(
-            f"{far.sum():,} of {len(new):,} new sites lie far outside the data, which span "
-            f"{measure(width, known.unit)}: up to {measure(beyond.max(), known.unit)} away, in "
-            f"{which_rows(rows.index, far, rows.kept)}. Check that their coordinates have the fit's units and order. "
-            "The observed responses say nothing out there.",
-            DataWarning,
-        )
 
 
 def checked(wanted: Wanted) -> Wanted:
@@ -72,22 +58,24 @@ def checked(wanted: Wanted) -> Wanted:
     return wanted
 
 
-def new_sites(fit: FitRecord, new: Any, rasters: Any = None, marginal: bool = False) -> tuple[Rows, Sites]:
-    rows = fit.design.rows(new, fitted=fit.source, rasters=rasters)
-    sites = as_sites(rows, fit.design, fit.arrangement.basis)
-    if not marginal:
-        warn_if_far(fit.arrangement.sites, sites, rows)
-    return rows, sites
-
-
 def predictor_of(fit: FitRecord) -> Predictor:
     return fit.model.predictor(fit.estimate, fit.arrangement.sites)
 
 
-def predicted(fit: FitRecord, new: Any, wanted: Wanted, rasters: Any = None) -> Surface:
-    rows, sites = new_sites(fit, new, rasters, checked(wanted).marginal)
+def predicted(fit: FitRecord, asked: NewSites, wanted: Wanted) -> Surface:
+    """At a table's sites, or on the fit's own grid."""
+    cells = TableCells(fit, asked, checked(wanted).marginal)
+    return surface_of(cells, cells.table, wanted)
+
+
+def surface_of(cells: Cells, table: pd.DataFrame, wanted: Wanted) -> Surface:
+    if not len(table):
+        cells.report()
+    rows, sites = cells.sites(table)
+    cells.report()
     with showing(None), computing():
-        columns = predictor_of(fit).columns(sites, wanted)
-    table = np.full((len(rows.index), len(columns)), np.nan)
-    table[rows.kept] = np.column_stack(list(columns.values()))
-    return Surface(fit, rows, pd.DataFrame(table, index=rows.index, columns=list(columns)), wanted.level, wanted.exceed)
+        columns = predictor_of(cells.fit).columns(sites, wanted)
+    found = np.full((len(rows.index), len(columns)), np.nan)
+    found[rows.kept] = np.column_stack(list(columns.values()))
+    results = pd.DataFrame(found, index=rows.index, columns=list(columns))
+    return Surface(cells.fit, rows, results, wanted.level, wanted.exceed, cells.choices)

@@ -1,6 +1,6 @@
 """A coefficient that varies over space, at new sites."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -11,7 +11,7 @@ from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.structure import Varying
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.options import LEVEL
-from spatbin_jax.results.maps.prediction import warn_if_far
+from spatbin_jax.results.maps.doubts import Doubts
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 from spatbin_jax.runtime.progress import showing
@@ -47,7 +47,9 @@ def coefficient_surface(fit: FitRecord, term: Any, new: Any, level: float) -> Co
     varying, model = _named(fit, term), cast(LatentModel, fit.model)  # no other kind takes field(x)
     rows, covariate = fit.design.without_terms().rows(new), covariate_of(varying)
     known, at = fit.arrangement.sites, as_sites(rows, fit.design)
-    warn_if_far(known, at, rows)
+    doubts = Doubts(replace(fit, design=fit.design.without_terms()), marginal=False)
+    doubts.count(rows, at)
+    doubts.report()
     contrast = fit.arrangement.basis[fit.design.terms.index(covariate)]
     with showing(None), computing():
         found = model.varying_coefficient(fit.estimate, known, varying, at, contrast)

@@ -1,13 +1,12 @@
 """The changes in each covariate whose effects are reported, as changes in the design."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.errors import DataWarning, InputError
+from spatbin_jax.errors import InputError, quietly
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
 
@@ -42,7 +41,7 @@ def _arrays(fit: FitRecord, name: str, values: Any) -> Arrays:
     changed, order = fit.source.covariates.copy(deep=False), fit.arrangement.order
     changed[name] = values
     # A finite difference may step just past a spline's last knot, which deserves no warning of extrapolation.
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
+    with quietly():
         multipliers = {key: one[order] for key, one in fit.design.multipliers(changed).items()}
         return Arrays(np.column_stack(fit.design.matrix(changed)[:2])[order], multipliers)
 

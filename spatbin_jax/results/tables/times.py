@@ -1,15 +1,12 @@
-"""The times of a space-time fit: described, and given to new sites."""
+"""The times of a space-time fit, described."""
 
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data import as_frame
 from spatbin_jax.data.reading.dates import without_midnight
-from spatbin_jax.errors import InputError, Message
 from spatbin_jax.results.record import FitRecord
 
 
@@ -36,19 +33,3 @@ def times_in_words(fit: FitRecord) -> str:
         return f"{span}; their fields are independent"
     gap = f"one {unit.removesuffix('s')}" if unit else "one unit of time"
     return f"{span}; AR(1), where rho[time] is the correlation between fields {gap} apart"
-
-
-def at_times(fit: FitRecord, new: Any, times: Sequence[Any]) -> pd.DataFrame:
-    """The new sites, repeated at each of these times."""
-    if (column := fit.design.time) is None:
-        raise InputError(Message("This fit has no times to map. Name their column as `time` when you fit."))
-    frame = as_frame(new)
-    if column in frame and frame[column].nunique() > 1:
-        raise InputError(
-            Message(
-                "The new sites have several times of their own, in {!r}. Leave out `time` to map each of them, "
-                "or give only the rows of one.",
-                column,
-            )
-        )
-    return pd.concat([frame.assign(**{column: one}) for one in times], ignore_index=len(times) > 1)
