@@ -42,7 +42,7 @@ class Design(Roles):
         # if the copy changes, the saved design was incomplete.
         scratch = replace(self, memory=copy.deepcopy(self.memory))
         mentioned = [*formula.columns, *(self.coords or ())]
-        frame, why_missing = as_frame(data), dict[str, str]()
+        frame, why_missing = as_frame(data, labels=self.memory["text"]), dict[str, str]()
         if rasters is not None:
             frame, why_missing, _ = with_rasters(frame, rasters, self)
         table = Columns(frame, mentioned, None if fitted is None else fitted.covariates, why_missing)

@@ -56,7 +56,7 @@ def zones_of(given: Any, label: str | None, title: str, system: str | None) -> I
             labels = pd.Index(zone_codes(raster), name=title)
             yield Zones(raster.or_in(system), labels, labels.to_frame(index=False))
     else:
-        layer = read_table(given) if isinstance(given, str | os.PathLike) else given
+        layer = read_table(given, labels=[label] if label else None) if isinstance(given, str | os.PathLike) else given
         polygons = read_areas(layer, label)
         yield Zones(polygons, polygons.labels, _names(layer, polygons.labels))
 

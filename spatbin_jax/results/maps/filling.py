@@ -63,7 +63,7 @@ def fixed_by_time(fit: FitRecord) -> dict[str, ByTime]:
 def times_of(fit: FitRecord, table: pd.DataFrame) -> np.ndarray:
     """In the fit's unit."""
     with quietly():
-        return in_unit(read_times(Columns(table), str(fit.design.time))[0], fit.design.time_unit)
+        return in_unit(read_times(Columns(table), str(fit.design.time), fit.design.memory)[0], fit.design.time_unit)
 
 
 def _following(fit: FitRecord, name: str, rule: ByTime, times: np.ndarray) -> Any:
