@@ -2,6 +2,10 @@
 
 from importlib.metadata import version
 
+# First, to note the state of the package's files before any of them is loaded.
+from spatbin_jax.runtime import loaded_code as _loaded_code  # noqa: F401
+
+# isort: split
 from spatbin_jax import likelihoods, mvn, plots, priors
 from spatbin_jax.api import cross_validate, extremal_dependence, fit, lorelogram, simulate, spatial_odds_ratio
 from spatbin_jax.data import read_table

@@ -1,7 +1,9 @@
 """The cores and memory that this process may use, which in a container or a Slurm job are less than the machine's."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
@@ -43,9 +45,32 @@ def usable_cores() -> int:
     return math.ceil(min(limits))
 
 
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("other_sizes", ctypes.c_uint64 * 6),
+    )
+
+
+def _windows_memory() -> float:
+    """If Windows does not answer there is no known limit, and no work is refused on a guess."""
+    status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    answered = ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status))  # type: ignore[attr-defined]
+    if not answered:
+        # Callers turn this into whole numbers, so it cannot be infinite.
+        return float(sys.maxsize)
+    return float(status.total_physical)
+
+
 def machine_memory() -> float:
-    """In bytes. Where Python cannot tell, as on Windows, that of a common laptop."""
-    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) if hasattr(os, "sysconf") else 16e9
+    """The physical memory, in bytes."""
+    if not hasattr(os, "sysconf"):
+        return _windows_memory()
+    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
 
 
 def usable_memory() -> float:

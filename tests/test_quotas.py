@@ -1,4 +1,8 @@
+import ctypes
 import os
+import struct
+import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -58,3 +62,17 @@ def test_a_slurm_job_s_quotas(machine, monkeypatch, variables, cores, gigabytes)
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert (quotas.usable_cores(), quotas.usable_memory()) == (cores, gigabytes * GB)
+
+
+@pytest.mark.parametrize(("answered", "expected"), [(1, 128 * GB), (0, float(sys.maxsize))])
+def test_windows_is_asked_for_its_memory(monkeypatch, answered, expected):
+    def global_memory_status(address):
+        # MEMORYSTATUSEX: its own length, the load, then seven sizes, of which the first is the physical memory.
+        assert struct.unpack("I", ctypes.string_at(address, 4)) == (64,)
+        ctypes.memmove(address, struct.pack("II7Q", 64, 50, 128 * GB, *range(6)), 64)
+        return answered
+
+    kernel32 = SimpleNamespace(GlobalMemoryStatusEx=global_memory_status)
+    monkeypatch.setattr(ctypes, "windll", SimpleNamespace(kernel32=kernel32), raising=False)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    assert quotas.machine_memory() == expected

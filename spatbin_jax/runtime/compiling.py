@@ -17,6 +17,8 @@ from spatbin_jax.quotas import usable_cores
 from spatbin_jax.runtime import executables
 from spatbin_jax.runtime.compile_cache import cache_folder, read_entry, write_entry
 from spatbin_jax.runtime.fingerprints import Indescribable, fingerprint
+from spatbin_jax.runtime.forks import refuse_if_forked
+from spatbin_jax.runtime.loaded_code import code_digest
 
 # XLA's older code generator compiles twice as fast, and is as quick where LAPACK does most of the work.
 # Fewer, larger pieces than its default 32 also compile sooner.
@@ -90,6 +92,7 @@ class _Kernel:
         return self._jit(renamed).lower(*arguments).compile()
 
     def __call__(self, arguments: tuple[Any, ...]) -> Any:
+        refuse_if_forked()
         fixed = tuple([(type(one), one) for place, one in enumerate(arguments) if place in self.static])
         varying = tuple([one for place, one in enumerate(arguments) if place not in self.static])
         leaves, tree = jax.tree_util.tree_flatten(varying)
@@ -124,7 +127,8 @@ class _Kernel:
             with contextlib.suppress(Exception):
                 return executables.from_bytes(content, varying)
         compiled: jax.stages.Compiled = self._compile(name, arguments)
-        if (content := executables.to_bytes(compiled)) is not None:
+        # Tracing can import a module, whose file may have changed since the key was made.
+        if code_digest() is not None and (content := executables.to_bytes(compiled)) is not None:
             write_entry(path, content)
         return compiled
 

@@ -13,6 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spatbin_jax.quotas import usable_cores, usable_memory
+from spatbin_jax.runtime.forks import refuse_if_forked
 
 AXIS = "work"
 
@@ -29,6 +30,7 @@ def _use_all_cores() -> None:
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """Within this block, compute in float64 on every core, whatever the program around it has asked of JAX."""
+    refuse_if_forked()
     _use_all_cores()
     try:
         with (

@@ -8,7 +8,6 @@ import itertools
 import os
 import platform
 import sys
-import time
 import types
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,8 @@ import scipy
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spatbin_jax.quotas import usable_cores
+from spatbin_jax.runtime.loaded_code import PACKAGE, code_digest
 
-_PACKAGE = Path(__file__).parent.parent
-_IMPORTED = time.time()
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...))
 # The fingerprint covers the code of these packages, so a name is enough to tell what one of their objects does.
 _COVERED = ("spatbin_jax", "jax", "numpy", "builtins")
@@ -34,6 +32,8 @@ class Indescribable(Exception):
 
 def fingerprint(*values: Any) -> str:
     """A hash of the values, and of the source, libraries, settings and machine that would compile them."""
+    if (code := code_digest()) is None:
+        raise Indescribable("source that is missing, or has changed since it was imported")
     # Where JAX keeps its own cache, and what it logs, do not alter the code.
     settings = {
         name: value for name, value in jax.config.values.items() if not {"cache", "log", "logging"} & {*name.split("_")}
@@ -43,7 +43,9 @@ def fingerprint(*values: Any) -> str:
         described = describe(values)
     except RecursionError:
         raise Indescribable("a value that contains itself") from None
-    return hashlib.sha256(repr((described, sorted(settings.items()), flags, _installation())).encode()).hexdigest()
+    return hashlib.sha256(
+        repr((described, sorted(settings.items()), flags, code, _installation())).encode()
+    ).hexdigest()
 
 
 def describe(value: Any) -> Any:
@@ -74,7 +76,7 @@ def _describe_callable(value: Any) -> Any:
     try:
         return _name(value)
     except Indescribable:
-        if not (isinstance(value, types.FunctionType) and Path(value.__code__.co_filename).is_relative_to(_PACKAGE)):
+        if not (isinstance(value, types.FunctionType) and Path(value.__code__.co_filename).is_relative_to(PACKAGE)):
             raise
     # One of the package's inner or decorated functions: its place in the source, and the values that it holds.
     code = value.__code__
@@ -115,20 +117,7 @@ def _name(value: Any) -> str:
 def _installation() -> tuple[Any, ...]:
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, scipy.__version__
     devices = [(one.platform, one.device_kind, one.client.platform_version) for one in jax.devices()]
-    return _source(_PACKAGE), versions, devices, _processor(), usable_cores()
-
-
-def _source(package: Path) -> str:
-    digest, paths = hashlib.sha256(), sorted(package.rglob("*.py"))
-    try:
-        for path in paths:
-            digest.update(hashlib.sha256(bytes(path.relative_to(package)) + path.read_bytes()).digest())
-        # After an upgrade or an edit, the files are no longer the code that this process runs.
-        if paths and not any(_IMPORTED < path.stat().st_mtime <= time.time() for path in paths):
-            return digest.hexdigest()
-    except OSError:
-        pass
-    raise Indescribable("source that is missing, or has changed since it was imported")
+    return versions, devices, _processor(), usable_cores()
 
 
 def _processor() -> list[str]:

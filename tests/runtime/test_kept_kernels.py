@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +12,7 @@ import pytest
 from spatbin_jax import SpatialProbit
 from spatbin_jax.geometry.distances import Scales
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
-from spatbin_jax.runtime import compile_cache, fingerprints
+from spatbin_jax.runtime import compile_cache
 from spatbin_jax.runtime.compiling import host_jit
 from spatbin_jax.runtime.devices import all_devices, over_blocks, spread_over
 from spatbin_jax.runtime.fingerprints import Indescribable, fingerprint
@@ -154,15 +153,3 @@ class Own(SpatialProbit):
 def test_users_own_objects_have_no_fingerprint(value):
     with pytest.raises(Indescribable):
         fingerprint(value)
-
-
-def test_the_source_counts_only_as_it_was_imported(tmp_path, monkeypatch):
-    monkeypatch.setattr(fingerprints, "_IMPORTED", time.time() - 100)
-    found = set()
-    for text in ("a = 1", "a = 2"):
-        (tmp_path / "a.py").write_text(text)
-        with pytest.raises(Indescribable):
-            fingerprints._source(tmp_path)
-        os.utime(tmp_path / "a.py", (0, 0))
-        found.add(fingerprints._source(tmp_path))
-    assert len(found) == 2
