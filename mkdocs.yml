@@ -59,6 +59,7 @@ nav:
       - Groups, smooths and time: designs.md
       - Checks, effects and maps: workflow.md
       - Rasters and areas: areas.md
+      - Many responses: many-responses.md
       - Command line: command-line.md
       - Large data: large-data.md
       - Saved fits: saving.md

@@ -17,7 +17,7 @@ from spatbin_jax.runtime.compile_cache import keep_compiled_code
 
 app = typer.Typer(
     help="Regression for spatial yes/no data.",
-    epilog="Exit codes: 0 done; 2 bad input or usage; 3 a fit did not converge; 130 interrupted.",
+    epilog="Exit codes: 0 done; 2 bad input or usage; 3 a fit did not converge, or a response failed; 130 interrupted.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from spatbin_jax import api
+from spatbin_jax.cli.each import Each, EachOutputs, Maps, Table, named_responses, show_each
 from spatbin_jax.cli.groups import Group, assumptions, columns, fitting, reading, refuse_given, with_options
 from spatbin_jax.cli.options import (
     At,
@@ -23,31 +24,21 @@ from spatbin_jax.cli.options import (
     named_rasters,
 )
 from spatbin_jax.cli.output import FIGURES, PAGES, check_destinations, print_json, save_figure
+from spatbin_jax.cli.records import fit_record as _record
 from spatbin_jax.cli.sources import files_of, held_values
 from spatbin_jax.cli.tables import TABLES, check_layer, fitted_rows, write_table
 from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.geo.raster_columns import is_used
 from spatbin_jax.data.reading.rasters import GEOTIFFS
+from spatbin_jax.each.fitting import fit_each, right_side
 from spatbin_jax.errors import InputError
-from spatbin_jax.fit import Fit, load
+from spatbin_jax.fit import load
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.results.maps.prediction import checked
 from spatbin_jax.results.tables.effects import effects_summary
-from spatbin_jax.results.tables.times import times_record
 
 _FORMULA = 'Such as "present ~ log(distance) + soil", or "present ~ s(depth) + (1 | vessel)".'
 _fit_options = with_options(roles=columns, assumed=assumptions, how=fitting, read=reading)
-
-
-def _record(result: Fit) -> dict[str, Any]:
-    summary = result.summary()
-    tables = {name.lower(): table.to_dict("index") for name, table in summary.tables.items()}
-    names = "method", "converged", "nobs", "loglik", "criterion", "std_errors", "details"
-    head: dict[str, Any] = {"model": result.model.name, "formula": result.design.formula}
-    if result.design.structure.timed:
-        head["times"] = times_record(result)
-    tail = {"checks": result.check().table.to_dict("index"), "notes": summary.notes}
-    return head | tables | {name: getattr(result, name) for name in names} | tail
 
 
 @_fit_options
@@ -55,6 +46,9 @@ def fit(
     data: Data,
     formula: Annotated[str, Argument(help=_FORMULA)],
     *,
+    each: Each = None,
+    table: Table = None,
+    maps: Maps = None,
     roles: Group,
     raster: Raster = None,
     crs: Crs = None,
@@ -80,22 +74,37 @@ def fit(
     rasters = named_rasters(raster)
     inputs = [data, *files_of(*(rasters or {}).values())]
     check_destinations(inputs, (save, ()), (output, GEOTIFFS), (report, PAGES), (plot, FIGURES))
-    if output is None and (exceed is not None or at):
+    if each:
+        formula = right_side(formula)
+    elif table is not None or maps is not None:
+        raise InputError("--table and --maps are for many responses. Name those with --each.")
+    is_mapped = output is not None or maps is not None
+    if not is_mapped and (exceed is not None or at):
         raise InputError("--exceed and --at are for the map. Give --output a name that ends in .tif.")
     checked(Wanted(exceed=exceed))
     covariates = rasters
-    if rasters and output is not None:
+    if rasters and is_mapped:
         # The first raster may be there only to set the map's grid.
         first, roles_named = next(iter(rasters)), roles.keywords.values()
         covariates = {
             name: one for name, one in rasters.items() if name != first or is_used(name, formula, roles_named)
         }
-    table = read(data, labels=label_columns(formula))
-    result = api.fit(formula, table, **roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
+    frame = read(data, labels=label_columns(formula))
+    options = dict(**roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
+    if each:
+        responses = named_responses(each, frame)
+        outputs = EachOutputs(responses, table=table, output=output, maps=maps, save=save, report=report, plot=plot)
+        outputs.check(inputs)
+        fits = fit_each(responses, formula, frame, **options)
+        outputs.keep(fits)
+        show_each(fits, effects, json)
+        outputs.draw(fits, rasters, exceed, at)
+        raise typer.Exit(3 if fits.failures else 0)
+    result = api.fit(formula, frame, **options)
     if save is not None:
         result.save(save)
     if json:
-        print_json(_record(result) | ({"effects": result.marginal_effects().to_dict("index")} if effects else {}))
+        print_json(_record(result, effects))
     else:
         print(result.summary(), flush=True)
         if effects:

@@ -23,6 +23,7 @@ _SHARED = {
 
 # A command's own headings come first, and take a flag away from a shared heading.
 _OWN = {
+    "fit": {"Many responses": "each table maps"},
     "cv": {"Folds": "folds split blocks"},
     "predict": {
         "Prediction": "level exceed median marginal at groups",

@@ -129,10 +129,10 @@ def write_table(table: pd.DataFrame, coords: np.ndarray, design: Design, path: P
     if path.suffix.lower() == ".gpkg":
         _write_layer(table, coords, design, path, crs)
     else:
-        _write_file(table if path.suffix.lower() == ".parquet" else _flat(table, design), path)
+        write_file(table if path.suffix.lower() == ".parquet" else _flat(table, design), path)
 
 
-def _write_file(table: pd.DataFrame, path: Path) -> None:
+def write_file(table: pd.DataFrame, path: Path) -> None:
     with replacing(path) as draft:
         if path.suffix.lower() == ".parquet":
             table.to_parquet(draft, index=False)
@@ -169,7 +169,7 @@ def deliver_areas(table: pd.DataFrame, path: Path | None, json: bool) -> None:
     elif path is None:
         _print_csv(flat)
     elif path.suffix.lower() != ".gpkg":
-        _write_file(flat, path)
+        write_file(flat, path)
     elif geometry is None:
         raise InputError("A GeoPackage needs polygons, and --by gives none. Write .csv or .parquet.")
     else:

@@ -1,0 +1,1 @@
+"""One fit for each of many responses, and their table, predictions and maps."""
