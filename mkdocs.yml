@@ -51,6 +51,7 @@ nav:
       - A survey over years: tutorials/years.md
       - A large survey: tutorials/large-survey.md
       - Your own NumPyro model: tutorials/numpyro.md
+      - A simulation study: tutorials/simulation-study.md
       - Coming from other packages: coming-from.md
       - Glossary: glossary.md
   - Guides:

@@ -24,7 +24,10 @@ def _api_pages() -> dict[str, str]:
         for name in sb.__all__
         if callable(one := getattr(sb, name)) and not isinstance(one, type)
     ]
-    results = [f"fit.{one.__name__}" for one in (sb.Fit, CrossValidation)] + ["results.checks.Checks"]
+    results = [f"fit.{one.__name__}" for one in (sb.Fit, CrossValidation)] + [
+        "each.fits.Fits",
+        "results.checks.checks.Checks",
+    ]
     results += [
         f"faces.{name}"
         for name, one in vars(faces).items()

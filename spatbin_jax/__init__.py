@@ -9,9 +9,12 @@ from spatbin_jax.runtime import loaded_code as _loaded_code  # noqa: F401
 from spatbin_jax import likelihoods, mvn, plots, priors
 from spatbin_jax.api import cross_validate, extremal_dependence, fit, lorelogram, simulate, spatial_odds_ratio
 from spatbin_jax.data import read_table
+from spatbin_jax.each.fits import Fits
+from spatbin_jax.each.fitting import fit_each
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.inference.godambe import godambe
+from spatbin_jax.inference.maximize import maximize
 from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.tables.correlations import binary_correlations
 from spatbin_jax.validation.comparison import compare
@@ -28,6 +31,7 @@ __all__ = [
     "CrossRatio",
     "DataWarning",
     "Fit",
+    "Fits",
     "InputError",
     "MaxStable",
     "SpatialLogit",
@@ -39,10 +43,12 @@ __all__ = [
     "cross_validate",
     "extremal_dependence",
     "fit",
+    "fit_each",
     "godambe",
     "likelihoods",
     "load",
     "lorelogram",
+    "maximize",
     "mvn",
     "plots",
     "priors",

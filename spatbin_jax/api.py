@@ -19,14 +19,13 @@ from spatbin_jax.faces import ExtremalDependence, Lorelogram, SpatialOddsRatio, 
 from spatbin_jax.fit import CrossValidation, Fit
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
-from spatbin_jax.inference.priors import Prior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
 from spatbin_jax.results.tables.extremal import extremal_by_distance
-from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.devices import computing, devices_in_words
 from spatbin_jax.runtime.progress import report, showing
 from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
@@ -158,14 +157,13 @@ def fit(
             raise InputError(f"The formula needs a response on the left, as in 'present {shortened(formula)}'.")
         arrangement, index, source = arrange(rows, design), rows.index[rows.kept], Source.of(rows)
         del rows
-        settings = replace(settings, basis=arrangement.basis)
+        settings = replace(settings, basis=arrangement.basis, device=devices_in_words())
         estimate = model.estimate(arrangement.sites, settings)
     warn_of_unused_options(model, settings, estimate)
     if estimate.optimum.failure:
         warn(Message(estimate.optimum.failure), ConvergenceWarning)
-    # The optimiser and NumPyro's distributions are objects that cannot be saved. Only the latter's names are kept.
-    kept = {name: prior if isinstance(prior, Prior) else None for name, prior in settings.priors.items()}
-    settings = replace(settings, optimizer=None, priors=kept)
+    # An optimiser cannot be saved or pickled.
+    settings = replace(settings, optimizer=None)
     return Fit(model, design, arrangement, estimate, settings, index, source)
 
 

@@ -28,6 +28,7 @@ from spatbin_jax.results.checks.checks import Checks, run_checks
 from spatbin_jax.results.checks.replicas import simulated_responses
 from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.display import Summary
+from spatbin_jax.results.likelihood import Likelihood, likelihood, log_prior
 from spatbin_jax.results.maps.areas import DRAWS, Aggregation, aggregate
 from spatbin_jax.results.maps.cells import NewSites, in_system
 from spatbin_jax.results.maps.geotiff import predict_raster
@@ -268,6 +269,17 @@ class Fit(FitRecord):
     def simulate(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """(n, rows) new responses at the fitted sites, not conditional on the observed ones."""
         return simulated_responses(self, n, seed)
+
+    def likelihood(self) -> Likelihood:
+        """`(function, params, data)`: this fit's log-likelihood as a pure JAX function, its estimate and its data.
+
+        `params` has the coefficients as "beta", and each spatial parameter that was not fixed.
+        """
+        return likelihood(self)
+
+    def log_prior(self, params: Mapping[str, Any]) -> Any:
+        """What was added to that log-likelihood before it was maximised, as a JAX function. Zero with no priors."""
+        return log_prior(self, params)
 
     def profile(self, name: str, values: Any = None, level: float = 0.95) -> Profile:
         """The profile likelihood of a spatial parameter, at given values or outwards until it has fallen enough."""

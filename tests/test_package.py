@@ -32,6 +32,7 @@ LAYERS = [
     "faces",
     "fit",
     "api",
+    "each",
     "likelihoods",
     "priors",
     "__init__",

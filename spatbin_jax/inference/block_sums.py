@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from spatbin_jax.runtime.devices import devices_for, spread_over, to_host
+from spatbin_jax.runtime.devices import MATRICES, at_once, devices_for, on_cpu, spread_over
 
-# A device is worth starting for blocks of this many locations in all, and holds this many matrices of a block's size.
-_LEAST_LOCATIONS, _MATRICES = 128, 12
+# A device is worth starting for blocks of this many locations in all.
+_LEAST_LOCATIONS = 128
 
-# Blocks up to this size go to a device many at a time. A GPU needs far more of them at once than a CPU core does.
-_SMALL, _EACH_ON_CPU, _EACH_ON_GPU = 400, 64, 1024
+# Blocks up to this size go to a CPU core this many at a time.
+_SMALL, _EACH_ON_CPU = 400, 64
 
 
 def block_devices(count: int, locations: int) -> Mesh | None:
     """The devices for `count` blocks, each of this many locations with its neighbours."""
-    return devices_for(min(count, count * locations // _LEAST_LOCATIONS), 8 * _MATRICES * locations**2)
+    return devices_for(min(count, count * locations // _LEAST_LOCATIONS), 8 * MATRICES * locations**2)
 
 
 @dataclass(frozen=True)
 class Dealer:
-    """A batch's shape does not depend on how many problems there are, so its compiled code serves any data.
+    """On a CPU a batch's shape does not depend on how many problems there are, so its code serves any data.
 
     Results stay on their devices until the host collects them. Problems take unequal times, and XLA ends the process
     if one CPU device waits about a minute for another in an exchange.
@@ -34,8 +34,11 @@ class Dealer:
 
     @classmethod
     def of(cls, mesh: Mesh | None, count: int, size: int) -> "Dealer":
-        many = _EACH_ON_CPU if jax.default_backend() == "cpu" else _EACH_ON_GPU
-        return cls(mesh, many if count > 1 and size <= _SMALL else 1)
+        """For `count` problems, whose matrices have this side."""
+        if on_cpu():
+            return cls(mesh, _EACH_ON_CPU if count > 1 and size <= _SMALL else 1)
+        # A GPU works on the empty places of a batch too, so its batches are no larger than the work needs.
+        return cls(mesh, at_once(-(-count // (mesh.size if mesh else 1)), 8 * MATRICES * size**2))
 
     @property
     def width(self) -> int:
@@ -53,7 +56,3 @@ class Dealer:
     def send(self, batch: Any) -> Any:
         """For arrays that are used once. Within one process, the compiled call shares them out sooner than we could."""
         return batch if jax.process_count() == 1 else self.place(batch)
-
-    def collect(self, results: list[Any]) -> Any:
-        """The batches' results as NumPy arrays, joined along their first axis."""
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *map(to_host, results))

@@ -21,10 +21,10 @@ class Box:
     def point(self, angle: Any, xp: Any = np) -> Any:
         return xp.where(self.bounded, self._lower + self._half * (1 + xp.sin(angle)), angle)
 
-    def angle(self, theta: np.ndarray, inset: float = 1e-4) -> np.ndarray:
+    def angle(self, theta: Any, inset: float = 1e-4, xp: Any = np) -> Any:
         """The inverse of `point`, kept just off the limits, where the gradient in the angle would vanish."""
         share = (theta - self._lower) / np.where(self._half > 0, self._half, 1) - 1
-        return np.where(self.bounded, np.arcsin(np.clip(share, inset - 1, 1 - inset)), theta)
+        return xp.where(self.bounded, xp.arcsin(xp.clip(share, inset - 1, 1 - inset)), theta)
 
     def slope(self, angle: np.ndarray) -> np.ndarray:
         return np.where(self.bounded, self._half * np.cos(angle), 1)

@@ -47,7 +47,7 @@ def run_nuts(
     width = mesh.size if mesh else 1
 
     def over_chains(function: Callable[..., Any]) -> Callable[..., Any]:
-        # Chains take turns on a device: under vmap each would wait for the longest trajectory.
+        # On a CPU core chains take turns, since side by side each would wait for the longest trajectory.
         return host_jit(lambda *inputs: map_over(mesh, lambda _, one: function(*one), (), inputs))
 
     progress.report("Compiling")

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 
 from spatbin_jax.errors import InputError
@@ -26,40 +25,39 @@ def _looks_ahead(optimizer: Any, start: jax.Array) -> bool:
 
 
 class Descent:
-    """The progress of the user's optimiser as it minimises `loss(x, arguments)`."""
+    """An optimiser that minimises `loss(x, arguments)`. Its progress is a pair of its parameters and its state."""
 
-    def __init__(self, optimizer: Any, loss: Callable[[Any, Any], Any], start: jax.Array) -> None:
+    def __init__(self, optimizer: Any, loss: Callable[[Any, Any], Any], start: jax.Array, arguments: Any) -> None:
         self.optimizer, self.loss = optax.with_extra_args_support(optimizer), loss
-        self.params = optax.LookaheadParams(start, start) if _looks_ahead(optimizer, start) else start
-        self.state = optimizer.init(self.params)
-        self.update: Callable[..., Any] | None = None
-
-    def _update(self, extras: tuple[str, ...], params: Any, state: Any, value: Any, grad: Any, arguments: Any) -> Any:
-        def loss(x: Any) -> Any:
-            return self.loss(x, arguments)
-
-        offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
-        offered["grad_fn"] = lambda x, _: jax.grad(loss)(x)
-        change, state = self.optimizer.update(grad, state, params, **{name: offered[name] for name in extras})
-        return optax.apply_updates(params, change), state
-
-    def _first_update(self, *inputs: Any) -> Any:
+        params = optax.LookaheadParams(start, start) if _looks_ahead(optimizer, start) else start
+        self.first = params, optimizer.init(params)
         failures = []
         for extras in _EXTRAS:
-            self.update = jax.jit(partial(self._update, extras))
+            self.extras = extras
             try:
-                self.update.trace(*inputs)  # type: ignore[attr-defined]
+                jax.eval_shape(partial(self.update), self.first, start.sum(), start, arguments)
             except _MISUSE as error:
                 failures.append(error)
             else:
-                return self.update(*inputs)
+                return
         raise InputError(
             f"This optimizer cannot take a step ({str(failures[0]).partition(chr(10))[0]}). It is given one vector of "
             "parameters, with the objective and its gradient. Use another, such as optax.lbfgs(), or the default."
         ) from failures[0]
 
-    def step(self, value: float, grad: np.ndarray, arguments: Any) -> np.ndarray:
-        """From the loss and its gradient at the last point, the next point."""
-        update = self.update or self._first_update
-        self.params, self.state = update(self.params, self.state, np.float64(value), grad, arguments)
-        return np.asarray(self.params.fast if isinstance(self.params, optax.LookaheadParams) else self.params)
+    def update(self, progress: Any, value: Any, grad: Any, arguments: Any) -> Any:
+        """The next progress, from the loss and its gradient at this one's point."""
+
+        def loss(x: Any) -> Any:
+            return self.loss(x, arguments)
+
+        params, state = progress
+        offered = {"value": value, "grad": grad, "value_fn": loss, "obj_fn": loss}
+        offered["grad_fn"] = lambda x, _: jax.grad(loss)(x)
+        change, state = self.optimizer.update(grad, state, params, **{name: offered[name] for name in self.extras})
+        return optax.apply_updates(params, change), state
+
+    @staticmethod
+    def point(progress: Any) -> jax.Array:
+        params = progress[0]
+        return params.fast if isinstance(params, optax.LookaheadParams) else params

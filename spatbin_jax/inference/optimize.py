@@ -15,9 +15,15 @@ from spatbin_jax.runtime import progress
 
 MAX_STEPS = 500
 
+# L-BFGS takes at most this many steps before the curvature is measured again.
+ROUND = 40
+
+# Squared distances to the maximum, in standard errors: what is asked for, and what will do when no step can gain.
+TOLERANCE, STALLED_WITHIN = 1e-8, 1e-4
+
 # Curvature that is added along bounded coordinates, which the data may leave flat: enough to keep steps
 # short when choosing coordinates, and next to none when testing for convergence.
-_STEADY, _SLIGHT = 1.0, 1e-2
+STEADY, SLIGHT = 1.0, 1e-2
 
 
 class UndefinedAtStart(InputError):
@@ -34,15 +40,19 @@ class Optimum:
     failure: str | None  # why it did not converge, with the remedy
 
 
+def whitening(curvature: Any, xp: Any = np) -> tuple[Any, Any]:
+    """Axes along which the curvature's magnitude is one, and whether it is that of a maximum."""
+    scale = xp.sqrt(xp.abs(xp.diag(curvature)))
+    scale = xp.where(scale == 0, 1, scale)
+    values, vectors = xp.linalg.eigh(curvature / xp.outer(scale, scale))
+    return vectors / xp.sqrt(xp.maximum(xp.abs(values), 1e-10)) / scale[:, None], xp.all(values > 0)
+
+
 def _chart(box: Box, point: Point, information: np.ndarray, added: float) -> tuple[Chart, bool]:
-    """Coordinates that whiten the curvature's magnitude, and whether it is that of a maximum."""
     curvature = box.information(point.angle, point.gradient, information) + np.diag(added * box.bounded[box.free])
-    scale = np.sqrt(np.abs(np.diag(curvature)))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    axes = np.zeros((len(box.free), len(values)))
-    axes[box.free] = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10)) / scale[:, None]
-    return Chart(box, point.angle, axes), bool(np.all(values > 0))
+    axes = np.zeros((len(box.free), len(curvature)))
+    axes[box.free], peaked = whitening(curvature)
+    return Chart(box, point.angle, axes), bool(peaked)
 
 
 def _decrement(chart: Chart, point: Point) -> float:
@@ -57,7 +67,7 @@ def maximise(
     *,
     optimizer: Any = None,
     max_steps: int = MAX_STEPS,
-    tolerance: float = 1e-8,
+    tolerance: float = TOLERANCE,
     information: np.ndarray | None = None,
     abandon: Callable[[np.ndarray], bool] = lambda theta: False,
 ) -> Optimum:
@@ -88,14 +98,14 @@ def maximise(
         if not np.all(np.isfinite(information[np.ix_(box.free, box.free)])):
             failure: str | None = "The curvature of the likelihood is not finite. Hold a parameter with `fixed`."
             break
-        strict, peaked = _chart(box, point, information, _SLIGHT)
+        strict, peaked = _chart(box, point, information, SLIGHT)
         distance = _decrement(strict, point)
         if not guessed and (distance < tolerance or stalled or steps >= max_steps):
             failure = _diagnose(distance, tolerance, peaked, steps, max_steps)
             break
-        chart, before = _chart(box, point, information, _STEADY)[0], steps
+        chart, before = _chart(box, point, information, STEADY)[0], steps
         if optimizer is None:
-            climb = islice(lbfgs_steps(objective, chart, point), 40)
+            climb = islice(lbfgs_steps(objective, chart, point), ROUND)
         else:
             climb = optax_steps(optimizer, objective, chart, point)  # type: ignore[assignment]
         aim = min(tolerance, _decrement(chart, point) * 0.3) / objective.caution
@@ -116,7 +126,7 @@ def one_step_on(optimum: Optimum, bounds: tuple[np.ndarray, np.ndarray]) -> Opti
     """After one more Newton step, with the value and gradient that the curvature predicts there."""
     box = Box(*bounds)
     point = Point(box.angle(optimum.theta, inset=0), optimum.value, optimum.gradient)
-    chart = _chart(box, point, optimum.information, _STEADY)[0]
+    chart = _chart(box, point, optimum.information, STEADY)[0]
     uphill = chart.uphill(point)
     theta = np.where(box.free, box.point(point.angle + chart.axes @ uphill), optimum.theta)
     gradient = optimum.gradient - optimum.information @ (theta - optimum.theta)
@@ -126,8 +136,7 @@ def one_step_on(optimum: Optimum, bounds: tuple[np.ndarray, np.ndarray]) -> Opti
 def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_steps: int) -> str | None:
     if distance >= tolerance and steps >= max_steps:
         return f"No convergence after {steps} steps. Raise `max_steps`, or use the default optimiser."
-    # When no step can gain, a hundredth of a standard error is as near as rounding lets us get.
-    if distance >= max(tolerance, 1e-4):
+    if distance >= max(tolerance, STALLED_WITHIN):
         return (
             "The optimiser stalled short of a maximum. Hold a spatial parameter with `fixed`, "
             "or drop terms that nearly separate the responses."
@@ -139,4 +148,4 @@ def _diagnose(distance: float, tolerance: float, peaked: bool, steps: int, max_s
 
 def steady_axes(box: Box, angle: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Directions in the angles along which this curvature is about one."""
-    return _chart(box, Point(angle, np.nan, np.zeros_like(angle)), information, _STEADY)[0].axes
+    return _chart(box, Point(angle, np.nan, np.zeros_like(angle)), information, STEADY)[0].axes

@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from spatbin_jax.numerics.derivatives import change_along, moves, plain_jvp, sealed
-from spatbin_jax.runtime.devices import AXIS, bucket, devices_for, in_dtype, spread_over
+from spatbin_jax.runtime.devices import AXIS, bucket, devices_for, in_dtype, on_cpu, spread_over
 
-_CHUNK = 4096
+# On a CPU a chunk stays in the cache. A GPU needs far more pairs at once.
+_CHUNK, _CHUNK_ON_GPU = 4096, 1 << 20
 _SHARD_FROM = 200_000
 _BYTES_PER_SITE = 256  # on each device, for the sites' values and their first and second derivatives
 
@@ -49,7 +50,7 @@ def chunk_pairs(
     count = len(first)
     mesh = pair_devices(count, 1 + int(max(np.max(first, initial=0), np.max(second, initial=0))))
     devices = 1 if mesh is None else mesh.size
-    size = min(_CHUNK, 1 << max(count - 1, 1).bit_length())
+    size = min(_CHUNK if on_cpu() else _CHUNK_ON_GPU, 1 << max(-(-count // devices) - 1, 1).bit_length())
     chunks = -(-count // (size * devices))
     # Rounding the count up lets similar data share compiled code. For large data the padding would cost more.
     chunks = (bucket(chunks) if chunks < 256 else chunks) * devices

@@ -1,4 +1,4 @@
-"""Refitting many simulated data sets: each is maximised on one device, in a single compiled loop."""
+"""Refitting many simulated data sets: each is maximised on one device, by the loop of `sb.maximize`."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.climbing import Climbed, Height, backtracking_lbfgs, climb
 from spatbin_jax.inference.optimize import steady_axes
 from spatbin_jax.runtime.compiling import host_jit
-from spatbin_jax.runtime.devices import map_over, some_devices, to_host
+from spatbin_jax.runtime.devices import at_once, in_batches, map_over, on_cpu, some_devices
 
 _SETS_PER_DEVICE, _MOST_DEVICES, _MOST_EVALUATIONS = 4, 32, 300
+_SETS_PER_GPU = 64
 
 # Squared distances to the maximum, in standard errors: where to stop, and what still counts as converged.
 _STOP_WITHIN, _CONVERGED_WITHIN = 0.03, 0.1
@@ -34,61 +36,44 @@ class _Setup(NamedTuple):
     `axes` is chosen to make the curvature in x nearly the identity.
     """
 
-    start: Any
     bounds: Any
+    at_start: Any  # the angles of the parameters at which the data were simulated
     origin: Any
     axes: Any
-    first: Any  # the first turn's number: 0 if an extra turn must find the score at `start`, 1 if that is the origin
-
-
-class _Search(NamedTuple):
-    count: Any
-    x: Array
-    value: Any
-    uphill: Array
-    inverse: Array
-    length: Any
-    score: Array
-
-
-def _bfgs(inverse: Array, step: Array, fall: Array, expected: Array) -> Array:
-    """The next inverse Hessian, kept positive definite by Powell's damping towards the gradient's `expected` fall."""
-    found, wanted = step @ fall, step @ expected
-    share = jnp.where(found < 0.2 * wanted, 0.8 * wanted / (wanted - found), 1)
-    fall = share * fall + (1 - share) * expected
-    turn = jnp.eye(len(step)) - jnp.outer(step, fall) / (step @ fall)
-    return jnp.where(wanted > 0, turn @ inverse @ turn.T + jnp.outer(step, step) / (step @ fall), inverse)
 
 
 def refit(loglik: Callable[..., Array], setup: _Setup, data: Any) -> Refit:
-    """Maximise by BFGS. Each turn tries one step, new or shortened, so the likelihood is compiled only once."""
     box = Box(setup.bounds[0], setup.bounds[1], jnp)
+    optimizer = backtracking_lbfgs(box.bounded[:, None] * setup.axes)
 
-    def advance(now: _Search) -> _Search:
-        direction = now.inverse @ now.uphill
-        # A step moves no bounded parameter's angle by over half a radian, which is already much of its range.
-        length = jnp.minimum(now.length, 0.5 / jnp.abs(box.bounded * (setup.axes @ direction)).max(initial=1e-12))
-        step = length * direction
-        theta, pull_back = jax.vjp(lambda x: box.point(setup.origin + setup.axes @ x, jnp), now.x + step)
-        value, gradient = jax.value_and_grad(loglik)(jnp.where(now.count == 0, setup.start, theta), data)
-        (uphill,) = pull_back(jnp.where(box.free, gradient, 0))
-        improved = (
-            (now.count > 0) & (value >= now.value + 1e-4 * step @ now.uphill) & jnp.isfinite(value + uphill.sum())
+    def climb_from(origin: Array, most: Array) -> Climbed:
+        def evaluate(x: Array) -> Height:
+            theta, pull_back = jax.vjp(lambda x: box.point(origin + setup.axes @ x, jnp), x)
+            value, score = jax.value_and_grad(loglik)(theta, data)
+            return Height(x, value, pull_back(jnp.where(box.free, score, 0))[0], score)
+
+        start = jnp.zeros(setup.axes.shape[1])
+        return climb(
+            evaluate,
+            loss=None,
+            start=start,
+            optimizer=optimizer,
+            aim=_STOP_WITHIN,
+            most=most,
+            extra=jnp.zeros_like(origin),
         )
-        now = now._replace(count=now.count + 1, score=jnp.where(now.count == setup.first, gradient, now.score))
-        inverse = _bfgs(now.inverse, step, now.uphill - uphill, length * now.uphill)
-        moved = now._replace(x=now.x + step, value=value, uphill=uphill, inverse=inverse, length=1.0)
-        return jax.tree.map(partial(jnp.where, improved), moved, now._replace(length=0.3 * length))
 
-    def unfinished(now: _Search) -> Array:
-        far = (now.uphill @ now.uphill >= _STOP_WITHIN) & (now.length > 1e-12) & (now.count < _MOST_EVALUATIONS)
-        return (now.count < 2) | far
-
-    zero, one = jnp.zeros(setup.axes.shape[1]), jnp.ones(())
-    start = _Search(setup.first, zero, -jnp.inf * one, zero, jnp.eye(len(zero)), one, jnp.zeros_like(setup.start))
-    end = lax.while_loop(unfinished, advance, start)
-    converged = jnp.isfinite(end.value) & (end.uphill @ end.uphill < _CONVERGED_WITHIN)
-    return Refit(box.point(setup.origin + setup.axes @ end.x, jnp), end.score, converged)
+    # The score is wanted at the start. If the search begins elsewhere, a climb of one evaluation finds it, so that
+    # the likelihood is still compiled only once.
+    apart = jnp.any(box.free & (setup.at_start != setup.origin))
+    climbs = jnp.stack([setup.at_start, setup.origin]), jnp.array([apart, _MOST_EVALUATIONS])
+    found = lax.map(lambda one: climb_from(*one), climbs)
+    end = jax.tree.map(lambda both: both[1], found.best)
+    return Refit(
+        theta=box.point(setup.origin + setup.axes @ end.x, jnp),
+        score=jnp.where(apart, found.first.extra[0], found.first.extra[1]),
+        converged=jnp.isfinite(end.value) & (end.uphill @ end.uphill < _CONVERGED_WITHIN),
+    )
 
 
 @partial(host_jit, static_argnums=(0, 1, 2))
@@ -114,18 +99,24 @@ def refits(
     box = Box(*bounds)
     # At a parameter's limit the gradient in its angle vanishes, so the search starts a little inside.
     origin = box.angle(start, inset=0.1)
-    first = np.int64(np.array_equal(origin[box.free], box.angle(start)[box.free]))
-    setup = _Setup(start, bounds, origin, steady_axes(box, origin, information), first)
+    setup = _Setup(bounds, box.angle(start, inset=0), origin, steady_axes(box, origin, information))
     leaves, structure = jax.tree.flatten(like)
     # Pairs that are shared among the devices keep them all busy already.
     sharded = any(isinstance(leaf, jax.Array) and len(leaf.devices()) > 1 for leaf in leaves)
     # Each data set is held three times (simulated, stacked, and on its device), and its search needs about one more.
-    bytes_each = 4 * _SETS_PER_DEVICE * sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
-    mesh, sets = None if sharded else some_devices(_MOST_DEVICES, bytes_each), iter(sets)
-    width, stack = (1, jnp.stack) if sharded else (_SETS_PER_DEVICE * (mesh.size if mesh else 1), np.stack)
-    while batch := [jax.tree.leaves(data) for data in islice(sets, width)]:
+    bytes_each = 4 * sum(getattr(leaf, "nbytes", 0) for leaf in leaves)
+    each = _SETS_PER_DEVICE if on_cpu() else at_once(_SETS_PER_GPU, bytes_each)
+    mesh = None if sharded else some_devices(_MOST_DEVICES, each * bytes_each)
+    width, stack = (1, jnp.stack) if sharded else (each * (mesh.size if mesh else 1), np.stack)
+    remaining, sizes = iter(sets), []
+
+    def begin(batch: list[Any]) -> Refit:
+        sizes.append(len(batch))
         columns = dict(enumerate(zip(*batch, *batch[-1:] * (width - len(batch)), strict=True)))
         same = {place: leaves[place] for place, column in columns.items() if all(x is leaves[place] for x in column)}
         own = {place: stack(column) for place, column in columns.items() if place not in same}  # type: ignore[operator]
-        found = to_host(refit_each(loglik, mesh, structure, setup, same, own))
-        yield from map(Refit, *(column[: len(batch)] for column in found))
+        return refit_each(loglik, mesh, structure, setup, same, own)
+
+    batches = iter(lambda: [jax.tree.leaves(data) for data in islice(remaining, width)], [])
+    for number, found in enumerate(in_batches(begin, batches, ahead=0)):
+        yield from map(Refit, *(column[: sizes[number]] for column in found))

@@ -42,6 +42,7 @@ class Settings:
     priors: Mapping[str, Any] = field(default_factory=dict)  # those that replace the defaults
     basis: np.ndarray | None = None  # gives the user's coefficients, which a prior is about
     precision: str = "float64"
+    device: str = ""  # what the fit ran on, in words, if that is known
     refit: Refit | None = None
 
     @property

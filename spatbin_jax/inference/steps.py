@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -110,9 +111,11 @@ def optax_steps(optimizer: Any, objective: Objective, chart: Chart, point: Point
     def loss(x: Any, arguments: Any) -> Any:
         return -loglik(chart.box.point(chart.origin + jnp.dot(chart.axes, x), jnp), *arguments)[0]
 
-    descent = Descent(optimizer, loss, jnp.zeros(chart.axes.shape[1]))
+    descent = Descent(optimizer, loss, jnp.zeros(chart.axes.shape[1]), objective.traceable()[1])
+    update, progress = jax.jit(descent.update), descent.first
     while True:
-        point = chart.evaluate(objective, descent.step(-point.value, -chart.uphill(point), objective.traceable()[1]))
+        progress = update(progress, np.float64(-point.value), -chart.uphill(point), objective.traceable()[1])
+        point = chart.evaluate(objective, np.asarray(descent.point(progress)))
         if not np.isfinite(point.value):
             return
         yield point

@@ -52,5 +52,6 @@ class LatentChoices:
     penalised_groups: tuple[int, ...] = ()  # their places among the model's terms
     penalised_effects: PenalisedEffects | None = None
     point_effects: PenalisedEffects | None = None  # the same along a first axis, at each point of the mixture
+    precision: str = "float64"  # of the work on each block, and on each patch of a prediction
     # A probit that was saved in format 1 or 2 keeps its intervals, which took the nugget to be larger by this much.
     added_noise: float = 0.0

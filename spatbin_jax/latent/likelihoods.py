@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -153,7 +154,8 @@ def _in_blocks(link: Link, method: str, params: Params, data: BlocksData) -> Arr
         return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]
 
     dtype = data.blocks.X.dtype
-    return streamed_sum(term, over_blocks, {name: jnp.asarray(one, dtype) for name, one in params.items()}, data.blocks)
+    loop = partial(over_blocks, size=data.blocks.inputs["position"].shape[1])
+    return streamed_sum(term, loop, {name: jnp.asarray(one, dtype) for name, one in params.items()}, data.blocks)
 
 
 @jax.jit

@@ -9,6 +9,8 @@ import numpy as np
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.estimate import Columns, Drawn, Estimate, Prediction, Wanted
+from spatbin_jax.inference.fit_data import LaidOut
+from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Structure
@@ -67,6 +69,14 @@ class Model(ABC):
 
     @abstractmethod
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin: ...
+
+    @abstractmethod
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        """The likelihood that `estimate` maximised, laid out again."""
+
+    def priors(self, estimate: Estimate, sites: Sites, settings: Settings) -> Space:
+        """The parameters of that likelihood, with any priors that were added to it."""
+        return estimate.space
 
     def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
         """A model in which a site has a probability of its own, behind its responses, overrides this."""

@@ -15,7 +15,10 @@ from jax.custom_batching import sequential_vmap
 
 
 def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
-    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (
+        sequential_vmap(function) if "cpu" in (jax.default_backend(), getattr(chosen, "platform", chosen)) else function
+    )
 
 
 def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:

@@ -3,7 +3,8 @@
 import contextlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -12,10 +13,15 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spatbin_jax.quotas import usable_cores, usable_memory
+from spatbin_jax.quotas import machine_memory, usable_cores, usable_memory
 from spatbin_jax.runtime.forks import refuse_if_forked
 
 AXIS = "work"
+
+# Work on a block holds about this many matrices of the block's size.
+MATRICES = 12
+# A GPU gains nothing from more problems at once than this. They may take this share of its memory.
+_MOST_AT_ONCE, _MEMORY_SHARE = 1024, 0.25
 
 
 def _use_all_cores() -> None:
@@ -52,18 +58,52 @@ def computing() -> Iterator[None]:
         raise
 
 
+def platform() -> str:
+    """Where JAX will compute: "cpu", "gpu" or "tpu". It heeds `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if chosen is None else chosen if isinstance(chosen, str) else chosen.platform
+
+
+def on_cpu() -> bool:
+    """Whether work should take the shape that suits a CPU: small pieces, one after another."""
+    return platform() == "cpu"
+
+
+def _devices_of(process: int) -> list[Any]:
+    """Those that may be used. If the user has chosen one with `jax.default_device`, it is the only one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or jax.process_count() > 1:
+        return jax.local_devices(process)
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def devices_in_words() -> str:
+    """Such as "CPU" or "2 GPUs (NVIDIA A100)"."""
+    devices = [one for process in range(jax.process_count()) for one in _devices_of(process)]
+    if devices[0].platform == "cpu":
+        return "CPU"
+    plural = "s" * (len(devices) > 1)
+    return f"{len(devices)} {devices[0].platform.upper()}{plural} ({devices[0].device_kind})"
+
+
+def memory_bytes() -> float:
+    """The memory of the first device, or for a CPU the machine's."""
+    return float((_devices_of(jax.process_index())[0].memory_stats() or {}).get("bytes_limit") or machine_memory())
+
+
+def at_once(count: int, bytes_each: float) -> int:
+    """How many of these problems one GPU takes together. A power of two, so that compiled code is shared."""
+    room = int(min(_MEMORY_SHARE * memory_bytes() / bytes_each, _MOST_AT_ONCE))
+    return min(1 << max(count - 1, 0).bit_length(), 1 << max(room.bit_length() - 1, 0))
+
+
 def _mesh(devices: list[Any]) -> Mesh | None:
     return Mesh(np.array(devices), (AXIS,)) if len(devices) > 1 else None
 
 
-def all_devices() -> Mesh | None:
-    """A mesh of every device, or None if there is only one."""
-    return _mesh(jax.devices())
-
-
 def own_devices(most: int) -> Mesh | None:
     """Up to `most` of this process's devices, for work that the other processes need not join."""
-    return _mesh(jax.local_devices()[: max(1, most)])
+    return _mesh(_devices_of(jax.process_index())[: max(1, most)])
 
 
 def some_devices(most: int, bytes_each: float = 0) -> Mesh | None:
@@ -72,10 +112,10 @@ def some_devices(most: int, bytes_each: float = 0) -> Mesh | None:
     CPU devices share one memory, so only as many are used as can take `bytes_each` from half of it. Several
     processes must all choose the same devices whatever their own memory, so they leave it out of account.
     """
-    if bytes_each and cpus_of_one_process():
+    if bytes_each and on_cpu() and jax.process_count() == 1:
         most = min(most, int(usable_memory() / 2 / bytes_each))
     each = max(1, most // jax.process_count())
-    mesh = _mesh([one for process in range(jax.process_count()) for one in jax.local_devices(process)[:each]])
+    mesh = _mesh([one for process in range(jax.process_count()) for one in _devices_of(process)[:each]])
     if jax.process_count() > 1:
         _connect(mesh)
     return mesh
@@ -96,16 +136,19 @@ def devices_for(shares: int, bytes_each: float = 0) -> Mesh | None:
     return some_devices(shares if shares >= jax.device_count() else 1 << max(0, shares.bit_length() - 1), bytes_each)
 
 
-def cpus_of_one_process() -> bool:
-    return jax.default_backend() == "cpu" and jax.process_count() == 1
+def over_blocks(function: Callable[[Any], Any], blocks: Any, size: int | None = None) -> Any:
+    """In turn on a CPU, where batched LAPACK calls from several threads can deadlock; side by side elsewhere.
+
+    Give `size`, the side of a block's matrices, unless the blocks are already known to fit the memory together.
+    """
+    if on_cpu():
+        return lax.map(function, blocks)
+    if size is None:
+        return jax.vmap(function)(blocks)
+    return lax.map(function, blocks, batch_size=at_once(len(jax.tree.leaves(blocks)[0]), 8 * MATRICES * size**2))
 
 
-def over_blocks(function: Callable[[Any], Any], blocks: Any) -> Any:
-    """In turn on a CPU, where batched LAPACK calls from several threads can deadlock; in batches elsewhere."""
-    return lax.map(function, blocks, batch_size=None if jax.default_backend() == "cpu" else 1024)
-
-
-def map_over(mesh: Mesh | None, function: Callable[..., Any], shared: Any, rows: Any, loop: Any = lax.map) -> Any:
+def map_over(mesh: Mesh | None, function: Callable[..., Any], shared: Any, rows: Any, loop: Any = over_blocks) -> Any:
     """function(shared, row) for each of `rows`, whose number the devices divide. Results stay where they are made."""
 
     def local(shared: Any, rows: Any) -> Any:
@@ -129,6 +172,22 @@ def to_host(tree: Any) -> Any:
         jax.block_until_ready(tree)
         tree = jax.jit(_unchanged, out_shardings=NamedSharding(first.sharding.mesh, PartitionSpec()))(tree)
     return jax.device_get(tree)
+
+
+def in_batches(start: Callable[[Any], Any], batches: Iterable[Any], ahead: int = 2) -> Iterator[Any]:
+    """The result of `start` for each batch, in NumPy. The devices keep `ahead` batches ahead of the caller."""
+    running: deque[Any] = deque()
+    for batch in batches:
+        running.append(start(batch))
+        if len(running) > ahead:
+            yield to_host(running.popleft())
+    while running:
+        yield to_host(running.popleft())
+
+
+def joined(results: Iterable[Any]) -> Any:
+    """The results of several batches, along their first axis."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def in_dtype(tree: Any, dtype: Any) -> Any:

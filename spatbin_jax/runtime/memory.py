@@ -1,19 +1,13 @@
 """Refusing work that the memory cannot hold, before it begins."""
 
-import jax
-
 from spatbin_jax.errors import InputError, Message, warn
-from spatbin_jax.quotas import machine_memory, usable_memory
-
-
-def memory_bytes() -> float:
-    """The memory of the first device, or for a CPU the machine's."""
-    return float((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or machine_memory())
+from spatbin_jax.quotas import usable_memory
+from spatbin_jax.runtime.devices import memory_bytes, on_cpu
 
 
 def warn_past_quota(work: str, needed: float, alternative: str) -> None:
     """A process that outgrows its quota is killed with no message, so say beforehand what the cause would be."""
-    if jax.default_backend() == "cpu" and needed > (quota := usable_memory()):
+    if on_cpu() and needed > (quota := usable_memory()):
         warn(
             Message(
                 "{} needs about {:,.1f} GB, but this job or container is allowed {:,.1f}, so it may be killed. Ask for "

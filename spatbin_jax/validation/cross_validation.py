@@ -109,7 +109,7 @@ def validate(fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Any 
     priors = priors if isinstance(priors, Mapping) else fit.settings.priors
     if None in priors.values():
         raise InputError(
-            "A fit does not keep its NumPyro priors. Give cross_validate the formula, the data and the priors."
+            "A saved fit does not keep its NumPyro priors. Give cross_validate the formula, the data and the priors."
         )
     refit = Refit(fit.estimate.choices, parent=fit.estimate.params)
     settings = replace(fit.settings, optimizer=optimizer, priors=priors, refit=refit)

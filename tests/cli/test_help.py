@@ -22,4 +22,5 @@ def test_every_flag_has_a_heading_for_its_purpose(spatbin, command):
 def test_a_flag_with_two_meanings_is_filed_by_its_command(spatbin):
     fit, predict = (spatbin(command, "--help")[1] for command in ("fit", "predict"))
     assert "--spacing" in sections(fit)["Model"] and "X[,Y]" in fit
-    assert sections(predict)["Grid, where no table is given"] == ["--grid", "--spacing", "--at"]
+    assert sections(predict)["Grid, where no table is given"] == ["--grid", "--spacing"]
+    assert "--at" in sections(predict)["Prediction"]

@@ -34,7 +34,9 @@ def test_pcod_maps_the_grid_for_each_year(pcod, real):
     hauls, grid = real("pcod"), real("qcs_grid")
     years = np.unique(hauls.year)
     new = pd.concat([grid.assign(year=year) for year in years], ignore_index=True)
-    maps = pcod.predict(new)
+    # The grid reaches far shallower water than any haul.
+    with pytest.warns(sb.DataWarning, match="depth_scaled"):
+        maps = pcod.predict(new)
     assert ((maps.lower >= 0) & (maps.lower <= maps.probability)).all()
     assert ((maps.probability <= maps.upper) & (maps.upper <= 1)).all()
     by_year = maps.probability.to_numpy().reshape(len(years), len(grid))

@@ -151,7 +151,7 @@ def test_a_large_gradient_is_right_while_the_threads_are_busy():
 import os
 os.sched_setaffinity(0, range(os.cpu_count())) if hasattr(os, "sched_setaffinity") else None
 import jax, numpy as np
-from spatbin_jax.runtime.devices import all_devices, computing, map_over
+from spatbin_jax.runtime.devices import own_devices, computing, map_over
 from spatbin_jax.mvn.sweep import sweep
 
 def gradient(matrix, uniform):
@@ -164,7 +164,7 @@ rng = np.random.default_rng(0)
 matrix, uniform = np.tril(rng.normal(0, 0.01, (768, 768)), -1), rng.uniform(size=(768, 1024))
 jax.config.update("jax_num_cpu_devices", 2)
 with computing():
-    both = jax.jit(lambda *inputs: map_over(all_devices(), gradient, *inputs))(matrix, np.stack([uniform] * 2))
+    both = jax.jit(lambda *inputs: map_over(own_devices(64), gradient, *inputs))(matrix, np.stack([uniform] * 2))
     assert np.abs(np.asarray(both) - np.asarray(jax.jit(gradient)(matrix, uniform))).max() < 1e-9
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

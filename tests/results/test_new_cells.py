@@ -282,9 +282,8 @@ def test_the_same_cells_as_a_table_a_raster_and_a_grid_give_the_same(villages, t
         for found, also_said in others:
             np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-9)
             # Each kind of input has its own way to name a cell.
-            assert [re.sub(r" in .*, far", "", one) for one in also_said] == [
-                re.sub(r" in .*, far", "", one) for one in said
-            ]
+            naming = r" in .*, far| \(The rows are the raster's cells.*"
+            assert [re.sub(naming, "", one) for one in also_said] == [re.sub(naming, "", one) for one in said]
 
 
 def test_work_past_the_limits_is_refused_at_once(plain, tmp_path):

@@ -14,7 +14,7 @@ from spatbin_jax.geometry.distances import Scales
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
 from spatbin_jax.runtime import compile_cache
 from spatbin_jax.runtime.compiling import host_jit
-from spatbin_jax.runtime.devices import all_devices, over_blocks, spread_over
+from spatbin_jax.runtime.devices import over_blocks, own_devices, spread_over
 from spatbin_jax.runtime.fingerprints import Indescribable, fingerprint
 
 SCRIPT = """
@@ -22,13 +22,13 @@ import sys, jax, numpy as np
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
 from spatbin_jax.runtime.compile_cache import keep_compiled_code
 from spatbin_jax.runtime.compiling import quick_jit
-from spatbin_jax.runtime.devices import all_devices, map_over, spread_over
+from spatbin_jax.runtime.devices import own_devices, map_over, spread_over
 
 jax.config.update("jax_num_cpu_devices", 2)
 if "command" in sys.argv:
     keep_compiled_code()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-before, compiled, mesh = dict(jax.config.values), [], all_devices()
+before, compiled, mesh = dict(jax.config.values), [], own_devices(64)
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, **__: compiled.append("backend_compile" in event))
 rows = spread_over(mesh, np.array([[2, 4], [6, 8]], np.float32))
 solved = quick_jit(map_over, (0, 1))(mesh, solve_lower, 2 * np.eye(2, dtype=np.float32), rows)
@@ -66,7 +66,7 @@ def test_code_that_came_from_jaxs_own_cache_is_saved_whole(folder):
 
 def test_each_form_of_call_agrees_with_plain_jit(folder):
     ones = np.ones(4, np.float32)
-    forms = [ones, ones[:2], ones.astype(np.int32), jnp.ones(4, np.float32), spread_over(all_devices(), ones)]
+    forms = [ones, ones[:2], ones.astype(np.int32), jnp.ones(4, np.float32), spread_over(own_devices(64), ones)]
     for _ in range(2):
         kernel = host_jit(over_blocks, 0)
         for wide in (False, True):
@@ -127,7 +127,7 @@ def test_the_cap_removes_the_least_recently_used_of_both_kinds(tmp_path, monkeyp
 
 def test_fingerprints_tell_values_apart_and_repeat():
     def values():
-        plain = [1, 1.0, True, "1", (1.0, 2.0), Scales(1.0, 2.0), np.ones(2), np.zeros(2), all_devices(), cholesky]
+        plain = [1, 1.0, True, "1", (1.0, 2.0), Scales(1.0, 2.0), np.ones(2), np.zeros(2), own_devices(64), cholesky]
         functions = [partial(solve_lower, transposed=side) for side in (False, True)]
         trees = [jax.tree.structure(tree) for tree in ({"a": 1}, {"b": 1}, [1], Scales(1, 2))]
         return [*plain, *functions, *trees, SpatialProbit(), SpatialProbit(smoothness=1.5)]

@@ -14,7 +14,7 @@ import spatbin_jax as sb
 from spatbin_jax.inference import block_sums
 from spatbin_jax.latent.layout import kernels
 from spatbin_jax.runtime import compiling
-from spatbin_jax.runtime.devices import all_devices
+from spatbin_jax.runtime.devices import own_devices
 from spatbin_jax.runtime.memory import refuse_past_memory
 from tests.support import XY, survey
 
@@ -45,7 +45,7 @@ def test_blocks_need_no_exchange_between_devices(monkeypatch):
 
 
 def test_each_device_gets_an_equal_share_of_a_short_batch():
-    batches = block_sums.Dealer(all_devices(), 4).batches(np.arange(12))
+    batches = block_sums.Dealer(own_devices(64), 4).batches(np.arange(12))
     assert batches.tolist() == [[0, 2, 4, 6, 1, 3, 5, 7], [8, 10, -1, -1, 9, 11, -1, -1]]
 
 

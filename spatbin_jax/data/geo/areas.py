@@ -123,7 +123,9 @@ def _converted(shapes: np.ndarray, source: str | None, target: str | None) -> np
 
 def read_areas(given: Any, label: str | None = None) -> Areas:
     """From a GeoDataFrame, a GeoSeries or a file. Polygons that share a label are joined."""
-    layer = read_table(given) if isinstance(given, str | os.PathLike) else given
+    layer = (
+        read_table(given, labels=None if label is None else [label]) if isinstance(given, str | os.PathLike) else given
+    )
     layer = layer.to_frame("geometry") if hasattr(layer, "geom_type") and isinstance(layer, pd.Series) else layer
     if not isinstance(layer, pd.DataFrame) or (geometry := active_geometry(layer)) is None:
         raise InputError("The areas must be polygons: a GeoPackage, a shapefile, a GeoJSON file or a GeoDataFrame.")

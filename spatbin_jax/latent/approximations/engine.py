@@ -59,6 +59,10 @@ class Approximation(ABC):
     ) -> Array:
         """What one trial of each entry adds to the log-likelihood beyond its normal factor, once those have settled."""
 
+    def drift(self, observed: Observed, mean: Array, variance: Array) -> Array | None:
+        """What one trial adds to the score in its latent value through its factor's own movement, if anything."""
+        return None
+
 
 @dataclass(frozen=True)
 class Engine:
@@ -74,13 +78,16 @@ class Engine:
     def matrix(self, params: Params, data: Responses) -> Array:
         return self.covariance.matrix(params, data.inputs, data.inputs)
 
+    def observed(self, params: Params, data: Responses) -> Observed:
+        found = data.observed(params)
+        if "extent" in data.inputs:
+            return found._replace(hidden=found.at(self.covariance.hidden(params, data.inputs)))
+        return found
+
     def evidence(
         self, params: Params, covariance: Array, data: Responses, warm: Array, tolerance: Any = None
     ) -> tuple[Array, Array]:
-        observed = data.observed(params)
-        if "extent" in data.inputs:
-            observed = observed._replace(hidden=observed.at(self.covariance.hidden(params, data.inputs)))
-        return self.approximation.evidence(self.link, params, covariance, observed, warm, tolerance)
+        return self.approximation.evidence(self.link, params, covariance, self.observed(params, data), warm, tolerance)
 
     def conditioned(self, params: Params, data: Responses, warm: Array) -> Conditioned:
         return self.approximation.condition(self.link, params, self.matrix(params, data), data.observed(params), warm)

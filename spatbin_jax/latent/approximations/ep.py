@@ -31,7 +31,7 @@ class _Given(NamedTuple):
     noise: Array
 
 
-def _finest(like: Array) -> float:
+def finest(like: Array) -> float:
     return max(1e-7, 1000 * float(jnp.finfo(like.dtype).eps))
 
 
@@ -71,7 +71,7 @@ def residual_scale(spread: Array, times: Array) -> Array:
     return fineness * jnp.stack([spread, jnp.sqrt(spread)])
 
 
-def _recentred(factors: Array, by: Array) -> Array:
+def recentred(factors: Array, by: Array) -> Array:
     """The same factors, as functions of the latent value plus `by`."""
     return jnp.stack([factors[0], factors[1] + factors[0] * by])
 
@@ -118,14 +118,14 @@ class Propagation(Approximation):
     ) -> tuple[Array, Array]:
         given = _given(link, params, covariance, observed)
         held, warm = lax.stop_gradient((given, warm))
-        tolerance = _finest(warm) if tolerance is None else jnp.maximum(tolerance, _finest(warm))
+        tolerance = finest(warm) if tolerance is None else jnp.maximum(tolerance, finest(warm))
         least = LEAST_SPREAD.get(link.name, 0.0)
         prior = Cavity(jnp.zeros_like(warm[0]), held.observed.at(jnp.diag(held.covariance)))
         start = lax.cond(jnp.any(warm), lambda: self.factors(held.observed, warm), lambda: _matched(prior, held))
         solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
         value = _log_evidence(given, usable(solution.x), solution.extra)
-        settled = solution.residual < jnp.maximum(100 * _finest(warm), tolerance)
-        return value * jnp.where(settled, 1, jnp.nan), _recentred(usable(solution.following), held.observed.predictor)
+        settled = solution.residual < jnp.maximum(100 * finest(warm), tolerance)
+        return value * jnp.where(settled, 1, jnp.nan), recentred(usable(solution.following), held.observed.predictor)
 
     def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
         given = lax.stop_gradient(_given(link, params, covariance, observed))
@@ -133,7 +133,7 @@ class Propagation(Approximation):
         return Conditioned(solution.extra, usable(solution.x), solution.residual <= _ROUGH)
 
     def factors(self, observed: Observed, warm: Array) -> Array:
-        return _recentred(warm, -observed.predictor)
+        return recentred(warm, -observed.predictor)
 
     def matched(
         self, link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array

@@ -12,6 +12,7 @@ from jax import Array, lax
 from scipy import special
 
 from spatbin_jax.inference.bounds import Box
+from spatbin_jax.inference.fit_data import LaidOut, Regression, SingleTrials
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
@@ -81,6 +82,29 @@ def probit_genz(params: Params, data: GenzData) -> Array:
     return estimate(sampler, data.key, data.points)[0] + data.trials.constant
 
 
+def _key(seed: int, batch: int) -> np.ndarray:
+    return np.random.SeedSequence([seed, batch]).generate_state(2)
+
+
+def _mean_of_batches(params: Params, rows: Regression, layout: Any) -> Array:
+    data, trials, keys, (spatial, predictor) = layout
+    single = trials.spread(rows)
+    data = replace(data, trials=replace(data.trials, sign=2 * single.y - 1, X=single.X, offset=single.offset))
+    # The guide follows the responses and not the parameters, which keeps the function smooth in those.
+    guided_by = lax.stop_gradient((spatial, _at_predictor(data, predictor).trials))
+    data = replace(data, guide=_guide(data.covariance, *guided_by))
+    values = jax.vmap(lambda key: probit_genz(params, replace(data, key=key)))(keys)
+    return log_mean(values) + rows.log_binomials
+
+
+def genz_likelihood(sites: Sites, covariance: Term, params: Params, seed: int, points: int) -> LaidOut:
+    """With a fit's own points, guided at its estimate `params`."""
+    keys = np.array([_key(seed, batch) for batch in range(-(-points // _BATCH))])
+    data = genz_data(sites.one_trial_each(), covariance, keys[0], _BATCH)
+    estimate = spatial_part(params), data.trials.observed(params).predictor
+    return LaidOut(_mean_of_batches, (data, SingleTrials.of(sites), keys, estimate))
+
+
 def _at_predictor(data: GenzData, predictor: Any) -> GenzData:
     """With no design, so that compiled code does not depend on the formula."""
     return replace(data, trials=replace(data.trials, X=None, offset=predictor))
@@ -108,14 +132,11 @@ class _Batches(DifferencedObjective):
         self.seed, self.count = seed, count
         self.mesh = some_devices(max(count, _PROBES), 8 * 30 * len(data.trials.sign) ** 2)
 
-    def _key(self, batch: int) -> Any:
-        return np.random.SeedSequence([self.seed, batch]).generate_state(2)
-
     def traceable(self) -> tuple[Callable[..., Any], Any]:
         def mean(theta: Array, data: GenzData, keys: Array) -> tuple[Array, None]:
             return log_mean(lax.map(jax.checkpoint(lambda key: self.loglik(theta, replace(data, key=key))), keys)), None
 
-        return mean, (self.data, np.array([self._key(batch) for batch in range(self.count)]))
+        return mean, (self.data, np.array([_key(self.seed, batch) for batch in range(self.count)]))
 
     def each(self, theta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients of the first `count` batches, which go to the devices one each at a time."""
@@ -123,7 +144,7 @@ class _Batches(DifferencedObjective):
         beta, spatial = np.split(theta, [X.shape[1]])
         data = _at_predictor(self.data, X @ beta + self.data.trials.offset)
         for start in range(0, count, width):
-            keys = np.array([self._key(batch) for batch in range(start, start + width)])
+            keys = np.array([_key(self.seed, batch) for batch in range(start, start + width)])
             found.append(to_host(batch_contributions(self._of_spatial, self.mesh, spatial, data, keys)))
         values, (by_spatial, by_entry) = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
         return values, np.hstack([by_entry @ X, by_spatial])

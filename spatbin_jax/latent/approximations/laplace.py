@@ -180,6 +180,10 @@ class Laplace(Approximation):
     ) -> Array:
         return log_sigmoid(observed.sign * (observed.predictor + mean)) - mean * (factors[1] - factors[0] * mean / 2)
 
+    def drift(self, observed: Observed, mean: Array, variance: Array) -> Array:
+        chance = sigmoid(observed.predictor + mean)
+        return -variance * chance * (1 - chance) * (1 - 2 * chance) / 2
+
 
 def _expanded_at(observed: Observed, value: Array) -> Array:
     """The factors that have the slope and curvature of each entry's likelihood at this latent value."""

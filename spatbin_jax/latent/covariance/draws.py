@@ -15,7 +15,7 @@ from spatbin_jax.latent.layout.units import Inputs, Params, count_of, distinct, 
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
-from spatbin_jax.runtime.devices import bucket, map_over, over_blocks, own_devices
+from spatbin_jax.runtime.devices import bucket, in_batches, map_over, on_cpu, own_devices
 
 _EXACT_UP_TO, _COARSEST, _BLOCK, _GIVEN = 4000, 600, 64, 96
 
@@ -74,7 +74,7 @@ def _regressions(term: HasMatrix, mesh: Any, given: int, params: Params, stacked
         weights = solve_lower(factor[:given, :given], factor[given:, :given].T, transposed=True)
         return jnp.hstack([weights.T, factor[given:, given:]])
 
-    return map_over(mesh, one, params, (stacked, real), over_blocks)
+    return map_over(mesh, one, params, (stacked, real))
 
 
 def _in_blocks(term: HasMatrix, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -85,29 +85,49 @@ def _in_blocks(term: HasMatrix, params: Params, at: Inputs, count: int, rng: np.
     values[coarsest] = _exactly(term, params, take(at, coarsest), count, rng).T
     if len(blocks.own):
         with blas_threads_for(_BLOCK + _GIVEN):
-            _fill(values, blocks, partial(_regressions, term), spatial_part(params), at, rng)
+            values = _filled(values, blocks, partial(_regressions, term), spatial_part(params), at, rng)
     return values[:-1].T
 
 
-def _fill(
-    values: np.ndarray, blocks: Blocks, regressions: Any, params: Params, at: Inputs, rng: np.random.Generator
-) -> None:
-    (own, near), dealer = blocks, Dealer(own_devices(len(blocks.own) // 64), 32)
-    sets = np.hstack([near, own])
+@partial(jax.jit, donate_argnums=0)
+def _with_blocks(values: Array, own: Array, near: Array, matrices: Array, noise: Array) -> Array:
+    """Draw a batch of blocks side by side.
 
-    def start(first: int) -> Any:
-        units = sets[np.minimum(np.arange(first, first + dealer.width), len(sets) - 1)]
-        return regressions(dealer.mesh, near.shape[1], params, take(at, units), units >= 0)
+    One may be given the values of an earlier one of the same batch. Each sweep settles another link of such chains,
+    which are short because the blocks are in random order.
+    """
 
-    running, stacked = start(0), np.empty((sets.shape[1], values.shape[1]))
-    for first in range(0, len(sets), dealer.width):
-        progress.report(f"Drawing the field: {first / len(sets):.0%}")
-        matrices = dealer.collect([running])
-        # The devices work on the next batch while the host draws this one.
-        running = start(first + dealer.width) if first + dealer.width < len(sets) else None
+    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, _ = state
+        drawn = (matrices @ jnp.concatenate([values[near], noise], axis=1)).astype(values.dtype)
+        changed = jnp.any((drawn != values[own]) & (own >= 0)[..., None])
+        return values.at[own].set(drawn).at[-1].set(0), changed
+
+    return lax.while_loop(lambda state: state[1], sweep, (values, jnp.array(True)))[0]
+
+
+def _filled(
+    values: Any, blocks: Blocks, regressions: Any, params: Params, at: Inputs, rng: np.random.Generator
+) -> np.ndarray:
+    own, near = blocks
+    sets, count = np.hstack([near, own]), values.shape[1]
+    mesh = own_devices(len(own) // 64)
+    dealer = Dealer(mesh, 32) if on_cpu() else Dealer.of(None, len(own), sets.shape[1] + count)
+    batches = np.pad(np.arange(len(sets)), (0, -len(sets) % dealer.width), constant_values=-1).reshape(-1, dealer.width)
+
+    def start(rows: np.ndarray) -> Any:
+        return regressions(dealer.mesh, near.shape[1], params, take(at, sets[rows]), sets[rows] >= 0)
+
+    for rows, matrices in zip(batches, in_batches(start, batches, ahead=1), strict=True):
+        progress.report(f"Drawing the field: {rows[0] / len(sets):.0%}")
         if not np.all(np.isfinite(matrices)):
             raise InputError("The field is too smooth to be drawn at sites this close together. Use fewer sites.")
-        for row, matrix in zip(range(first, len(sets)), matrices, strict=False):
-            stacked[: near.shape[1]] = values[near[row]]
-            rng.standard_normal(out=stacked[near.shape[1] :])
-            values[own[row]] = matrix @ stacked
+        rows = rows[rows >= 0]
+        if on_cpu():
+            for row, matrix in zip(rows, matrices, strict=False):
+                noise = rng.standard_normal((own.shape[1], count))
+                values[own[row]] = matrix @ np.vstack([values[near[row]], noise])
+        else:
+            noise = rng.standard_normal((len(rows), own.shape[1], count))
+            values = _with_blocks(values, own[rows], near[rows], matrices[: len(rows)], noise)
+    return values if on_cpu() else np.array(values)

@@ -85,8 +85,8 @@ class Group(Term):
         size = len(root)
         return [added(values[:, row] * root[row][column] for row in range(column, size)) for column in range(size)]
 
-    def level_covariance(self, params: Params) -> np.ndarray:
-        root = np.array([row + [0] * (len(self.variances) - len(row)) for row in self._root(params)], float)
+    def level_covariance(self, params: Params, xp: Any = np) -> Any:
+        root = xp.asarray([row + [0.0] * (len(self.variances) - len(row)) for row in self._root(params)])
         return root @ root.T
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatbin_jax.latent.fitting.inverses import inverted
+
 # In each parameter's unit: the steps for first and for second derivatives, and how far those are trusted.
 SHORT, _LONG, _TRUSTED = 0.05, 0.12, 0.5
 
@@ -52,10 +54,8 @@ class DataCurvature(NamedTuple):
         rescaled = self._replace(measured=measure(0 * self.anchor))
 
         def missed(move: np.ndarray) -> float:
-            guessed, true = (
-                np.linalg.slogdet(one + precision)[1] for one in (rescaled.at(self.anchor + move), measure(move))
-            )
-            return (guessed - true) / 2
+            guessed, true = (inverted(one + precision)[1] for one in (rescaled.at(self.anchor + move), measure(move)))
+            return guessed - true
 
         far = {place: missed(_LONG * steps[place]) for place in places}
         for place in places:

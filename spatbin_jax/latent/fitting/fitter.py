@@ -132,7 +132,11 @@ class Fitter:
         too_many = self.settings.method == "auto" and self.size.units > most
         neighbours = default_neighbours(method, self.layouts.data, self.model.is_plain)
         return LatentChoices(
-            method, self._blocks_asked or too_many, neighbours=neighbours, penalised_groups=self.penalised_groups
+            method,
+            self._blocks_asked or too_many,
+            neighbours=neighbours,
+            penalised_groups=self.penalised_groups,
+            precision=self.settings.precision,
         )
 
     def _fit(self) -> Estimate:
@@ -158,7 +162,7 @@ class Fitter:
         else:
             settings = replace(settings, initial={**layouts.nugget_from_repeats, **settings.initial})
         space = with_priors(self.model, self.sites, settings, self.model.space(self.sites, settings, reach))
-        objective = layouts.objective(choices, batches, space)
+        objective = layouts.objective(choices, batches, space, traced=settings.optimizer is not None)
         if start is None:
             # An estimate holds the smooths' coefficients, which the optimiser does not see.
             start = np.delete(settings.start(space.start(beta)), slice(space.coefficients, len(beta)))

@@ -13,6 +13,7 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import practical_range
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
+from spatbin_jax.latent.fitting.own_likelihood import pure_objective
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective
 from spatbin_jax.latent.fitting.penalty import Penaliser
 from spatbin_jax.latent.layout.batches import Batches
@@ -128,7 +129,10 @@ class Layouts:
         neighbours = self.options.block_neighbors or choices.neighbours
         return Batches(in_blocks(data, self.options.block_size, neighbours), self.precision)
 
-    def objective(self, choices: LatentChoices, batches: Batches, space: Space) -> LatentObjective:
+    def objective(
+        self, choices: LatentChoices, batches: Batches, space: Space, traced: bool = False
+    ) -> LatentObjective:
+        """`traced` says that the user's optimiser will climb it."""
         model, trials, engine = self.model, self.trials, self.model.engine(choices.method)
         weight = float(np.average(self._ordinary[1], weights=self.data.times))
         if model.smooths or model.penalised_groups:
@@ -138,7 +142,8 @@ class Layouts:
             inner.data = replace(inner.data, X=with_group_columns(model, self.sites.X, self.sites.inputs)[rows])
             in_data = np.isin([one.name for one in space.spatial], [*model.covariance.domains, *model.link.averaged])
             u = np.pad(self.plain.beta[n_coefficients:], (0, prior.size - model.penalised_columns))
-            return PenalisedObjective(inner, prior, space, in_data, u)
+            pure = pure_objective(model, choices.method, batches.blocks, self.sites, space) if traced else None
+            return PenalisedObjective(inner, prior, space, in_data, u, pure)
         lean = self.is_large(choices) or (choices.method == "ep" and space.coefficients > _LEAN_TERMS)
         if lean and trials.max() <= _MOST_ROUGH_TRIALS:
             return LeanObjective(engine, batches, space, weight)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -28,8 +28,9 @@ _GROWTH, _FEWEST_SAMPLED = 8, 100
 # Squared distances from the maximum, in standard errors. From the first, a Newton step lands within the second.
 _LAST_STEP, _ACCURACY = 0.05, 1e-3
 
-# The curvature in the spatial parameters is known to a few percent from this many blocks.
-_ENOUGH_FOR_CURVATURE = 384
+# The spatial parameters' errors are known to about a twentieth from the first number of blocks, which will do for a
+# search, and to about a hundredth from the second.
+_ENOUGH_FOR_A_SEARCH, _ENOUGH_FOR_ERRORS = 384, 1024
 
 # How the curvature in the coefficients changes is known as well from this many, if each coefficient has a few rows.
 _ENOUGH_FOR_CHANGES, _COEFFICIENTS_A_BLOCK = 128, 4
@@ -51,7 +52,7 @@ class LatentObjective(DifferencedObjective):
 
     @property
     def is_large(self) -> bool:
-        return len(self.sample.weights) >= _ENOUGH_FOR_CURVATURE
+        return self.sample.size >= _ENOUGH_FOR_A_SEARCH
 
     def predictor(self, theta: np.ndarray) -> np.ndarray:
         return self.data.X @ theta[: self.space.coefficients] + self.data.offset
@@ -124,7 +125,8 @@ class LatentObjective(DifferencedObjective):
         def term(theta: Array, block: Any) -> Array:
             return loglik(theta, block, jax.tree.map(jax.numpy.asarray, self.term.cold(block)))[0]
 
-        return lambda theta, blocks: (streamed_sum(term, over_blocks, theta, blocks), None), (self._with_design,)
+        loop = partial(over_blocks, size=self.batches.blocks.units.shape[1])
+        return lambda theta, blocks: (streamed_sum(term, loop, theta, blocks), None), (self._with_design,)
 
     @cached_property
     def _with_design(self) -> Any:
@@ -220,10 +222,10 @@ class LeanObjective(LatentObjective):
 
     @property
     def _for_differences(self) -> Sample:
-        count = self.sample.batches * self.batches.dealer.width
-        return self.batches.sample(
-            count if count <= 3 * _ENOUGH_FOR_CURVATURE else max(_ENOUGH_FOR_CURVATURE, count / 16)
-        )
+        if self.sample.size <= _ENOUGH_FOR_ERRORS:
+            return self.sample
+        part = self.batches.sample(max(_ENOUGH_FOR_ERRORS, self.sample.size / 16))
+        return part.calibrated(self.sample, self.latest[1].totals[:, 1:])
 
     @property
     def _for_changes(self) -> Sample:

@@ -8,14 +8,15 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.fitting.data_curvature import SHORT, DataCurvature
+from spatbin_jax.latent.fitting.inverses import inverted
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
 from spatbin_jax.latent.fitting.penalty import Penaliser, Penalty
 from spatbin_jax.latent.layout.batches import Curvature
@@ -62,9 +63,19 @@ class PenalisedObjective(LatentObjective):
     caution, has_scores = 3, False
 
     def __init__(
-        self, inner: LeanObjective, prior: Penaliser, space: Space, in_data: np.ndarray, u: np.ndarray
+        self,
+        inner: LeanObjective,
+        prior: Penaliser,
+        space: Space,
+        in_data: np.ndarray,
+        u: np.ndarray,
+        pure: Objective | None = None,
     ) -> None:
-        """`inner` has u among its coefficients. `in_data` marks the spatial parameters that it depends on."""
+        """`inner` has u among its coefficients. `in_data` marks the spatial parameters that it depends on.
+
+        `pure` is the same likelihood as one JAX function. It is slower, and is climbed instead by a user's optimiser.
+        """
+        self.pure = pure
         self.inner, self.prior, self.space, self.bounds = inner, prior, space, space.bounds
         self.engine, self.batches, self.data, self.precision = inner.engine, inner.batches, inner.data, inner.precision
         self.warm, self.tolerance = None, 1e-2 if len(self.batches.blocks) > 1 else 1e-3
@@ -165,7 +176,9 @@ class PenalisedObjective(LatentObjective):
         count, whole = self.places.stop, self._state.whole
         held = self._information[:count, :count].copy()
         held[self.places, self.places] += self.penalty(self._state.theta).precision
-        follow = -np.linalg.lstsq(held, self._information[:count, count:])[0]
+        follow = -inverted(held)[0] @ self._information[:count, count:]
+        # With no curvature in some coefficient, the others cannot say how it would follow.
+        follow = np.nan_to_num(follow)
         return cache(lambda *move: self.inner.sampled_curvature(whole + np.r_[follow @ move, move]))
 
     def _measure_rates(self, after: Callable[..., np.ndarray]) -> None:
@@ -213,6 +226,8 @@ class PenalisedObjective(LatentObjective):
         return np.minimum(np.sqrt(variances[self.space.coefficients :]) / np.abs(self._in_u.units), 1)
 
     def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
+        if self.pure is not None:
+            return self._adopt(run(start, objective=self.pure))
         # The first curvature is from far away, so the first climb is rough.
         self._settled = 1 + self.prior.size / 50
         with self.inner.roughly() if self.inner.is_large else nullcontext():
@@ -225,9 +240,25 @@ class PenalisedObjective(LatentObjective):
             sizes = np.abs(move[self.space.coefficients :] / self._in_u.units) * self._in_data
             slight = (self._in_u.influence * self._errors(found)) @ sizes < _SLIGHT
             if sizes.max() < (_MODEST_MOVE if slight else _SMALL_MOVE) or abs(move @ found.information @ move) < 0.02:
-                return replace(found, steps=steps)
+                return self._at_own_curvature(replace(found, steps=steps))
         failure = "The smooths or groups did not settle together with the field. Hold a parameter with `fixed`."
         return replace(found, steps=steps, failure=found.failure or failure)
+
+    def _at_own_curvature(self, found: Optimum) -> Optimum:
+        """With the value that the curvature at the maximum gives, so that it does not depend on the way there."""
+        if not self.settle_at(found.theta):
+            return found
+        spatial = found.theta[self.space.coefficients :]
+        measured = self.inner.curvature(self._state.whole).information[self.places, self.places]
+        own = self.prior.at(spatial, DataCurvature.held(measured, spatial, self._in_u.units))
+        return replace(found, value=found.value + own.log_volume - self.penalty(found.theta).log_volume)
+
+    def _adopt(self, found: Optimum) -> Optimum:
+        """Make ready for the standard errors at a maximum of `pure`."""
+        if self.settle_at(found.theta):
+            self._renew(found)
+            self(found.theta)
+        return found
 
     def settle_at(self, theta: np.ndarray) -> bool:
         if not np.array_equal(self._state.theta, theta) and not np.isfinite(self(theta)[0]):
@@ -248,6 +279,3 @@ class PenalisedObjective(LatentObjective):
         found[self.places, self.places] += self.prior.at(spatial, self._in_u).precision
         information = without(found, self.places)[0]
         return Curvature(information, np.zeros_like(information))
-
-    def traceable(self) -> tuple[Callable[..., Any], Any]:
-        raise InputError(Message("Smooths and scattered groups need the default optimiser. Leave out `optimizer`."))

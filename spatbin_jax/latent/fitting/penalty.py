@@ -8,12 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.terms import share_of_total
 from spatbin_jax.latent.fitting.data_curvature import DataCurvature
+from spatbin_jax.latent.fitting.inverses import inverted
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.regression import LatentRegression
 
@@ -59,6 +59,7 @@ class Penaliser:
         ]
         covariances += [partial(_of_group, one, model.link.averaged) for one in model.penalised_groups]
         self.space, self.size, self.runs = space, 0, []
+        self._last: tuple[np.ndarray, tuple[np.ndarray, float]] | None = None
         for shape, covariance in zip(shapes, covariances, strict=True):
             self.runs.append(_Run(self.size + np.arange(shape[0] * shape[1]).reshape(shape), covariance))
             self.size += shape[0] * shape[1]
@@ -80,10 +81,12 @@ class Penaliser:
 
     def at(self, spatial: np.ndarray, curvature: DataCurvature) -> Penalty:
         precision, log_determinant = self.precision(spatial)
-        factor = linalg.cho_factor(curvature.at(spatial) + precision, lower=True, check_finite=False)
-        half = np.tril(linalg.lapack.dpotri(*factor)[0])
-        inverse = half + np.tril(half, -1).T
-        log_volume = log_determinant / 2 - np.log(np.diag(factor[0])).sum() + curvature.remainder(spatial)[0]
+        matrix = curvature.at(spatial) + precision
+        # A search asks for one point's value, gradient and curvature in turn.
+        if self._last is None or not np.array_equal(self._last[0], matrix):
+            self._last = matrix, inverted(matrix)
+        inverse, half_log_det = self._last[1]
+        log_volume = log_determinant / 2 - half_log_det + curvature.remainder(spatial)[0]
         return Penalty(precision, inverse, log_volume)
 
     def gradient(self, spatial: np.ndarray, u: np.ndarray, penalty: Penalty, curvature: DataCurvature) -> np.ndarray:

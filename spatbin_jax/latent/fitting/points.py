@@ -28,12 +28,13 @@ from spatbin_jax.latent.layout.data import PaddedRows
 from spatbin_jax.latent.layout.units import spatial_part, take
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.runtime import progress
-from spatbin_jax.runtime.devices import some_devices, to_host
+from spatbin_jax.runtime.devices import MATRICES, at_once, in_batches, joined, on_cpu, some_devices
 
 # Points are kept until the watched quantiles' errors together are this share of a standard deviation.
 _TOLERANCE, _MOST_KEPT = 0.1, 16
 _WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 2500
 _FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
+_POINTS_AT_ONCE = 16  # on a GPU
 
 
 def _scales(estimate: Estimate) -> dict[int, PriorScores]:
@@ -100,7 +101,9 @@ class _Solver:
             start=np.where(entries < 0, 0, start[:, entries]),
             neighbourhoods=neighbourhoods(data),
         )
-        self.mesh = some_devices(8, bytes_each=8 * 12 * block.units**2)
+        bytes_each = 8 * MATRICES * block.units**2
+        self.mesh = some_devices(8, bytes_each)
+        self.width = (self.mesh.size if self.mesh else 1) * (1 if on_cpu() else at_once(_POINTS_AT_ONCE, bytes_each))
         self.thetas: list[np.ndarray] = []
         self.solved: list[Integrated] = []
 
@@ -131,12 +134,14 @@ class _Solver:
             thetas[:, place] = scale.working(scores)
         params = [spatial_part(self.estimate.space.values(theta)) for theta in thetas]
         priors, constants = zip(*map(self._prior, thetas), strict=True)
-        width, running = self.mesh.size if self.mesh else 1, []
-        for first in range(0, len(points), width):
-            some = [(params[one % len(points)], priors[one % len(points)]) for one in range(first, first + width)]
-            stacked = jax.tree.map(lambda *parts: np.array(parts), *some)
-            running.append(integrated_at(self.engine, self.model.local_noise, self.mesh, self.problem, *stacked))
-        found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *map(to_host, running))
+
+        def start(batch: np.ndarray) -> Integrated:
+            stacked = jax.tree.map(lambda *parts: np.array(parts), *[(params[one], priors[one]) for one in batch])
+            return integrated_at(self.engine, self.model.local_noise, self.mesh, self.problem, *stacked)
+
+        # The last batch is filled up with the first points again.
+        batches = np.resize(np.arange(len(points)), (-(-len(points) // self.width), self.width))
+        found = jax.tree.map(lambda values: values[: len(points)], joined(in_batches(start, batches, len(batches))))
         self.thetas.extend(thetas)
         self.solved.append(found)
         logliks = found.loglik + np.array(constants) + (thetas - mode) @ self.tilt
@@ -146,7 +151,7 @@ class _Solver:
 
     def results(self, kept: np.ndarray) -> tuple[np.ndarray, Integrated]:
         """At these of the points so far, without the padding."""
-        found = jax.tree.map(lambda *parts: np.concatenate(parts)[kept], *self.solved)
+        found = jax.tree.map(lambda values: values[kept], joined(self.solved))
         own, entries = slice(len(self.beta)), slice(len(self.data.sign))
         thetas = np.array(self.thetas)[kept]
         n_coefficients = self.estimate.space.coefficients

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.log_prior import plus_log_prior
+from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import Optimum, UndefinedAtStart, maximise
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
@@ -73,8 +74,11 @@ class Task:
             if not rough.failure and (sample.is_large or not Box(*space.bounds).touching(rough.theta).any()):
                 start, options["information"] = rough.theta, rough.information
         options = {"tolerance": self.objective.tolerance} | options
-        run = partial(self.settings.maximise, self.objective, space, **options)
-        return _from_a_finite_start(partial(self.objective.search, run), self.objective, space, start)
+
+        def to_the_top(start: np.ndarray, objective: Objective = self.objective, **changes: Any) -> Optimum:
+            return self.settings.maximise(objective, space, start, **(options | changes))
+
+        return _from_a_finite_start(partial(self.objective.search, to_the_top), self.objective, space, start)
 
     def best_start(self, space: Space) -> np.ndarray:
         return self.settings.best_scale(self.objective, space, self.start, self.sites.separate_scales)

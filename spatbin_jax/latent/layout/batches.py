@@ -1,5 +1,6 @@
 """Blocks on the devices, in batches, with the warm starts that they carry from one evaluation to the next."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +13,14 @@ from spatbin_jax.latent.layout.blocks import Blocks, Conditional
 from spatbin_jax.latent.layout.data import PaddedRows, Responses
 from spatbin_jax.latent.layout.sparse_curvature import sparse_information
 from spatbin_jax.latent.layout.units import Params, spatial_part
-from spatbin_jax.runtime.devices import in_dtype
+from spatbin_jax.runtime.devices import in_batches, in_dtype, joined
 
 # The first blocks are given far neighbours, and hold most of what is known of the broadest variation. So every
 # sample has them all.
 _ALWAYS_SAMPLED = 32
+
+# Samples grow by this many blocks. It must not depend on the devices, or the results would.
+_SAMPLE_STEP = 128
 
 # About this many values of the design are sent ahead of their results: enough to keep the devices busy.
 _IN_FLIGHT = 4_000_000
@@ -27,6 +31,23 @@ class Sample(NamedTuple):
 
     batches: int
     weights: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.weights))
+
+    def calibrated(self, whole: "Sample", scores: np.ndarray) -> "Sample":
+        """Reweighted to give the `whole` sample's sums of the blocks' `scores`, and of their products.
+
+        A block's curvature goes with its scores, so this takes much of the sampling error out of the curvature's sum.
+        """
+        left, right = np.triu_indices(scores.shape[1])
+        features = np.column_stack([np.ones(len(scores)), scores, scores[:, left] * scores[:, right]])
+        own = features[: len(self.weights)]
+        gap = whole.weights @ features - self.weights @ own
+        root = np.sqrt(np.where(self.weights > 1, self.weights, 0))
+        # The least change of the weights that closes the gap, as in the regression estimator of survey sampling.
+        return self._replace(weights=self.weights + root * np.linalg.lstsq(own.T * root, gap)[0])
 
 
 class Contributions(NamedTuple):
@@ -49,6 +70,7 @@ class Batches:
         # After the first few the order is random, so that the first batches are a fair sample.
         head = min(_ALWAYS_SAMPLED, count)
         self.rows = self.dealer.batches(np.r_[:head, head + np.random.default_rng(0).permutation(count - head)])
+        self._ranks = self.dealer.batches(np.arange(count)).ravel()
         self.entries = blocks.entries_in(self.rows.ravel())
         self._placed = [self.dealer.place(self._on_host(rows)) for rows in self.rows]
 
@@ -61,10 +83,13 @@ class Batches:
 
     def sample(self, blocks: float = np.inf) -> Sample:
         """At least this many blocks, or all of them."""
-        batches = int(min(np.ceil(blocks / self.dealer.width), len(self.rows)))
-        rows = self.rows[:batches].ravel()
-        rest = rows >= _ALWAYS_SAMPLED
-        return Sample(batches, np.where(rest, (len(self.blocks) - _ALWAYS_SAMPLED) / max(rest.sum(), 1), rows >= 0))
+        size = int(min(_SAMPLE_STEP * np.ceil(blocks / _SAMPLE_STEP), len(self.blocks)))
+        batches = -(-size // self.dealer.width)
+        ranks = self._ranks[: batches * self.dealer.width]
+        chosen = (ranks >= 0) & (ranks < size)
+        others = chosen & (ranks >= _ALWAYS_SAMPLED)
+        weights = np.where(others, (len(self.blocks) - _ALWAYS_SAMPLED) / max(others.sum(), 1), chosen)
+        return Sample(batches, weights)
 
     def cold(self, term: Conditional) -> list[Any]:
         first = jax.tree.map(lambda values: values[0], self._on_host(self.rows[0, :1]))
@@ -80,12 +105,16 @@ class Batches:
     ) -> Contributions:
         """For as many batches as there are warm starts."""
         shared, predictor = (loglik, self.dealer.mesh, spatial, np.float64(tolerance)), predictor.astype(self.dtype)
-        found = [
-            kernels.block_contributions(*shared, self._placed[batch], self._gathered(predictor, batch), start)
-            for batch, start in enumerate(warm)
-        ]
-        totals, by_entry = self.dealer.collect([one[:2] for one in found])
-        return Contributions(totals.astype(float), by_entry.astype(float, copy=False), [one[2] for one in found])
+        following = []
+
+        def start(batch: int) -> Any:
+            inputs = self._placed[batch], self._gathered(predictor, batch), warm[batch]
+            totals, by_entry, next_warm = kernels.block_contributions(*shared, *inputs)
+            following.append(next_warm)
+            return totals, by_entry
+
+        totals, by_entry = joined(in_batches(start, range(len(warm)), ahead=len(warm)))
+        return Contributions(totals.astype(float), by_entry.astype(float, copy=False), following)
 
     def _factors(self, term: Conditional, predictor: np.ndarray, warm: list[Any], batch: int) -> Any:
         inputs = self._placed[batch], self._gathered(predictor, batch), warm[batch][0]
@@ -94,7 +123,7 @@ class Batches:
     def factors(self, term: Conditional, predictor: np.ndarray, warm: list[Any]) -> np.ndarray:
         """(2, entries): each entry's factor in its own block."""
         predictor, given = predictor.astype(self.dtype), self.blocks.near.entries
-        each = self.dealer.collect([self._factors(term, predictor, warm, batch) for batch in range(len(warm))])
+        each = joined(in_batches(partial(self._factors, term, predictor, warm), range(len(warm)), ahead=len(warm)))
         found = np.zeros((2, len(predictor) + 1))
         found[:, self.entries[:, given:]] = each[:, :, given:].swapaxes(0, 1)
         return found[:, :-1]
@@ -115,8 +144,7 @@ class Batches:
             return kernels.block_curvatures(*arguments)
 
         information, broad = np.zeros((2, n_coefficients, n_coefficients))
-        for first in range(0, sample.batches, ahead):
-            sums, last = self.dealer.collect(list(map(start, range(first, min(first + ahead, sample.batches)))))
+        for sums, last in in_batches(start, range(sample.batches), ahead):
             information += sums.sum(axis=0, dtype=float)[:n_coefficients, :n_coefficients]
             levels = last[:, :n_coefficients] / np.sqrt(np.maximum(last[:, -1:], 1e-30))
             broad += levels.T @ levels
@@ -131,11 +159,8 @@ class Batches:
         def start(batch: int) -> Any:
             return kernels.block_whiteners(*shared, self._placed[batch], self._factors(term, predictor, warm, batch))
 
-        running = start(0)
-        for batch, weight in enumerate(weights):
-            precision, whiten = self.dealer.collect([running])
-            # The devices work on the next batch while the host sums this one.
-            running = start(batch + 1) if batch + 1 < len(weights) else None
+        for batch, (precision, whiten) in enumerate(in_batches(start, range(sample.batches), ahead=1)):
+            weight = weights[batch]
             pieces = 1 + whiten.shape[0] * whiten.shape[2] * X.shape[1] // _IN_FLIGHT
             for part in np.array_split(np.flatnonzero(weight), pieces):
                 if part.size:

@@ -43,7 +43,7 @@ def block_contributions(
         empty = jnp.zeros(1 + len(spatial), predictor.dtype), jnp.zeros_like(predictor), warm
         return lax.cond(jnp.any(block.times > 0), work, lambda: empty)
 
-    return map_over(mesh, one, (spatial, tolerance), (blocks, predictor, warm), over_blocks)
+    return map_over(mesh, one, (spatial, tolerance), (blocks, predictor, warm))
 
 
 @partial(quick_jit, static_argnums=(0, 1))
@@ -105,4 +105,4 @@ def block_whiteners(term: Conditional, mesh: Any, params: Params, blocks: Respon
         )
         return precision, solve_lower(lower, jnp.diag(1 / root))[term.near.units :]
 
-    return map_over(mesh, one, params, (blocks, factors), over_blocks)
+    return map_over(mesh, one, params, (blocks, factors))

@@ -1,6 +1,5 @@
 """The latent effect given the responses, which normal factors stand for: from all of them, or patch by patch."""
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,7 +20,7 @@ from spatbin_jax.numerics.lapack import solve_factored, solve_lower
 from spatbin_jax.numerics.posterior import factorise
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
-from spatbin_jax.runtime.devices import dense_bucket, map_over, over_blocks, own_devices
+from spatbin_jax.runtime.devices import dense_bucket, in_batches, in_dtype, map_over, on_cpu, own_devices
 
 # The units in a patch's core. Data of a few patches are taken as one.
 _CORE, _ONE_PATCH_UP_TO = 48, 512
@@ -64,13 +63,13 @@ def patch_effects(terms: tuple[Term, Term], mesh: Any, params: Params, known: An
             towards = wanted.matrix(params, new, at) * root
             solved = solve_lower(lower, jnp.concatenate([towards, sums.T / root]).T).T
             whitened, values = solved[: len(towards)], solved[len(towards) :]
-            whole = wanted.diagonal(params, new) + jnp.zeros(len(towards))
-            hidden = wanted.hidden(params, new) + jnp.zeros(len(towards))
+            whole = wanted.diagonal(params, new) + jnp.zeros_like(towards[:, 0])
+            hidden = wanted.hidden(params, new) + jnp.zeros_like(towards[:, 0])
             return jnp.column_stack([whole - jnp.sum(whitened**2, axis=1), hidden, whitened @ values.T])
 
-        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1])))
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1]), sums.dtype))
 
-    return map_over(mesh, one, params, (known, new), over_blocks)
+    return map_over(mesh, one, params, (known, new))
 
 
 @partial(quick_jit, static_argnums=0)
@@ -89,9 +88,9 @@ def patch_means(covariance: Term, mesh: Any, params: Params, known: Any, new: In
             root, lower = factorise(covariance.matrix(params, at, at), precision)
             return covariance.matrix(params, new, at) @ (root[:, None] * solve_factored(lower, sums / root[:, None]))
 
-        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), sums.shape[1])))
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), sums.shape[1]), sums.dtype))
 
-    return map_over(mesh, one, params, (known, new), over_blocks)
+    return map_over(mesh, one, params, (known, new))
 
 
 def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,9 +105,12 @@ def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Conditioner:
-    def __init__(self, engine: Engine, params: Params, inputs: Inputs, patch: tuple[int, int] | None) -> None:
+    def __init__(
+        self, engine: Engine, params: Params, inputs: Inputs, patch: tuple[int, int] | None, precision: str = "float64"
+    ) -> None:
         """`inputs` are those of the data's units, and `patch` the sizes of a patch, or None for one that holds all."""
         self.engine, self.params, self.inputs, units = engine, spatial_part(params), inputs, count_of(inputs)
+        self.dtype = np.dtype(precision)
         decided = engine.link.undecided(params) < NEARLY_DECIDED
         size = units if patch is None or units <= _ONE_PATCH_UP_TO else patch[decided or TIME in inputs]
         self.patches = Patches(inputs["position"], _CORE, size, repeats=bool(inputs.keys() - {"position", "extent"}))
@@ -146,23 +148,28 @@ class Conditioner:
         size, precision = self.members.shape[1], np.append(precision, 0)
         width = self._sites_at_once(shares)
         patch, table = _jobs(shares, width)
-        dealer = Dealer.of(own_devices(max(len(self.members), len(patch) // 2) // 2), len(self.members), size)
-        dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
+        mesh = own_devices(max(len(self.members), len(patch) // 2) // 2)
+        if on_cpu():
+            dealer = Dealer.of(mesh, len(self.members), size)
+            dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
+        else:
+            dealer = Dealer.of(mesh, len(patch), int(np.sqrt(size * (size + width))))
         found, batches = np.zeros((0, 0)), dealer.batches(np.arange(len(patch)))
         ahead = int(np.clip(_VALUES_IN_FLIGHT // (dealer.width * (width + size) * sums.width), 2, _IN_FLIGHT))
 
         def start(jobs: np.ndarray) -> Any:
             members, sites = self.members[patch[jobs]], take(new, shares.site[table[jobs]])
             known = take(self.inputs, members), precision[members], sums.take(members), jobs >= 0
-            return kernel(dealer.mesh, self.params, known, sites)
+            if self.dtype == np.float32:
+                # Far from the region's centre, float32 would leave the distances within a patch few digits.
+                origin = known[0]["position"][:, :1].copy()
+                known[0]["position"] -= origin
+                sites["position"] -= origin
+            return kernel(dealer.mesh, *in_dtype((self.params, known, sites), self.dtype))
 
         with blas_threads_for(size):
-            # The devices keep some batches ahead of the host, which adds their results up.
-            running = deque(map(start, batches[:ahead]))
-            for number, jobs in enumerate(batches):
+            for number, (jobs, results) in enumerate(zip(batches, in_batches(start, batches, ahead), strict=True)):
                 progress.report(f"Predicting: {number / len(batches):.0%}")
-                results = np.asarray(running.popleft())
-                running.extend(map(start, batches[number + ahead : number + ahead + 1]))
                 found = found if number else np.empty((len(shares.site) + 1, results.shape[2]))
                 found[np.where(jobs[:, None] >= 0, table[jobs], -1)] = results
         return sums_by_unit(shares.site, shares.weight, found[:-1])

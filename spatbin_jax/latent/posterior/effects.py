@@ -1,4 +1,4 @@
-"""Posterior the responses: the linear predictor at new sites, a group's levels, and a varying coefficient."""
+"""Given the responses: the linear predictor at new sites, a group's levels, and a varying coefficient."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -61,7 +61,9 @@ class Posterior:
         self.row_precision, self.unit_of_row = precision, which
         self.sums = np.bincount(which, precision), np.bincount(which, shift), sums_by_unit(which, precision, design)
         dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
-        self.conditioner = Conditioner(engine, estimate.params, inputs, None if dense else FOR_PREDICTING)
+        self.conditioner = Conditioner(
+            engine, estimate.params, inputs, None if dense else FOR_PREDICTING, choices.precision
+        )
 
     def _part(self, term: Term, at: Inputs, design: Any) -> Part:
         """Of `term` at these inputs, plus this design times the coefficients and the penalised groups' effects."""

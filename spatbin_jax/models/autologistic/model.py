@@ -11,6 +11,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.lattice import Cells
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.fit_data import LaidOut, Regression
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Settings
@@ -87,6 +88,9 @@ class Autologistic(Model):
         uncertainty = composite_uncertainty(composite, optimum, errors, settings.replicates)
         return Estimate("pseudo", "log pseudolikelihood", True, space, optimum, uncertainty, tuple(notes))
 
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        return LaidOut(_of_regression, self._data(lattice_of(sites).cells, sites.X, sites.offset, sites.y))
+
     def simulate(
         self, params: Mapping[str, Any], choices: None, sites: Sites, count: int, rng: np.random.Generator
     ) -> np.ndarray:
@@ -123,6 +127,10 @@ class Autologistic(Model):
     def _data(self, cells: Cells, X: np.ndarray, offset: np.ndarray, y: np.ndarray) -> AutologisticData:
         near = cells.neighbours(MOVES[self.neighbors]).astype(np.int32)
         return AutologisticData(y.astype(np.int32), X, offset, near, self.centering)
+
+
+def _of_regression(params: Mapping[str, Any], rows: Regression, data: AutologisticData) -> jax.Array:
+    return autologistic(params, replace(data, y=rows.y.astype(np.int32), X=rows.X, offset=rows.offset))
 
 
 def _law(params: Mapping[str, Any], data: AutologisticData) -> Law:

@@ -1,9 +1,9 @@
 """The conditional pairwise log-likelihood of the cross-ratio model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.arrays import check_pairs, regression_arrays
-from spatbin_jax.inference.pair_sums import chunk_pairs, pair_sum, pair_sums_by_site
+from spatbin_jax.inference.fit_data import Regression
+from spatbin_jax.inference.pair_sums import at_ends, chunk_pairs, pair_sum, pair_sums_by_site
 from spatbin_jax.models.pairs.data import PairedData, agreement, site_arrays
 from spatbin_jax.numerics.elementary import log
 from spatbin_jax.numerics.plackett import log_cell, pack_margin, unpack_margin
@@ -26,6 +27,13 @@ DECAYS = ("inverse", "exponential")
 @dataclass(frozen=True)
 class CrossRatioData(PairedData):
     decay: str = field(metadata={"static": True})
+
+    def with_regression(self, rows: Regression) -> Self:
+        found = super().with_regression(rows)
+        # Twins stay so only while their rows are equal. One sum with irrational weights stands for a whole row.
+        digest = rows.X @ jnp.exp(1 / (2 + jnp.arange(rows.X.shape[1]))) + rows.offset
+        twins = self.pairs.features["twins"] & jnp.equal(*at_ends(digest, self.pairs))
+        return replace(found, pairs=replace(found.pairs, features=found.pairs.features | {"twins": twins}))
 
 
 def cross_ratio_data(

@@ -14,6 +14,7 @@ from spatbin_jax.geometry.distances import Scales, distance_profile
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.lorelogram import NEGLIGIBLE_RATIO
 from spatbin_jax.inference.parameters import Parameter
 from spatbin_jax.inference.regression import Pointwise, independence_fit, marginal_prediction
@@ -31,6 +32,7 @@ from spatbin_jax.models.cross_ratio.likelihood import (
 from spatbin_jax.models.cross_ratio.prediction import given_neighbours, shared_spread
 from spatbin_jax.models.cross_ratio.simulation import draw_responses
 from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options, choose_pairs, quick_to_bootstrap
+from spatbin_jax.models.pairs.data import pairwise_likelihood
 from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice
 from spatbin_jax.wording import measure
@@ -134,6 +136,13 @@ class CrossRatio(Model):
         return Estimate(
             "pairwise", kind, True, space, optimum, uncertainty, tuple(notes), details, CrossRatioChoices(floor)
         )
+
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        single = sites.one_trial_each()
+        pairs, weights, *_ = choose_pairs(single, PairRule.of(self))
+        pairs = pairs._replace(distance=np.maximum(pairs.distance, estimate.choices.floor))
+        data = cross_ratio_data(single.y, single.X, pairs, decay=self.decay, weights=weights, offset=single.offset)
+        return pairwise_likelihood(cross_ratio, data, sites)
 
     def simulate(
         self,

@@ -10,7 +10,9 @@ import numpy as np
 
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
+from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.mixture import Normals
+from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -18,6 +20,8 @@ from spatbin_jax.inference.structure import Grouping, Structure, Varying
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.fitting.fitter import Fitter
 from spatbin_jax.latent.fitting.methods import BLOCK_OPTIONS, METHODS
+from spatbin_jax.latent.fitting.own_likelihood import own_likelihood
+from spatbin_jax.latent.fitting.priors import with_priors
 from spatbin_jax.latent.layout.blocks import check_block_options
 from spatbin_jax.latent.posterior.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.posterior.effects import Posterior, over_points
@@ -60,6 +64,13 @@ class LatentModel(Model):
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         return Fitter(self.regression, self.options, sites, settings).estimate()
+
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        return own_likelihood(self.regression, self.options, estimate, sites, settings)
+
+    def priors(self, estimate: Estimate, sites: Sites, settings: Settings) -> Space:
+        unpenalised = estimate.space.coefficients - self.regression.penalised_columns
+        return with_priors(self.regression, sites, settings, replace(estimate.space, coefficients=unpenalised))
 
     def simulate(
         self, params: Mapping[str, Any], choices: Any, sites: Sites, count: int, rng: np.random.Generator

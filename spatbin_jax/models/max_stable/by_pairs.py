@@ -26,6 +26,8 @@ from spatbin_jax.models.max_stable.starts import starting_points
 from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors
 from spatbin_jax.runtime.devices import bucket
 
+MOST_PAIRS = 1_000_000  # unless the user chooses the pairs
+
 
 def fit_by_pairs(
     model: Assumptions,
@@ -37,7 +39,7 @@ def fit_by_pairs(
     settings: Settings,
     fold: bool,
 ) -> Estimate:
-    pairs, weights, notes, details = choose_pairs(sites, PairRule.of(model), budget=1_000_000)
+    pairs, weights, notes, details = choose_pairs(sites, PairRule.of(model), budget=MOST_PAIRS)
     # Sites in no pair are added, so that folds of nearly one size share compiled code.
     extra, rng = bucket(len(sites)) - len(sites), np.random.default_rng(settings.seed)
     padded = jax.tree.map(lambda one: np.concatenate([one, one[:1].repeat(extra, axis=0)]), data)

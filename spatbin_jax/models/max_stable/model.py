@@ -8,6 +8,7 @@ import numpy as np
 
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
+from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -15,6 +16,7 @@ from spatbin_jax.models.max_stable.assumptions import Assumptions, MaxStableChoi
 from spatbin_jax.models.max_stable.dependence import pair_dependence
 from spatbin_jax.models.max_stable.effects import CHAINS, FEW_CHAINS
 from spatbin_jax.models.max_stable.fitting import fit_max_stable
+from spatbin_jax.models.max_stable.own_likelihood import own_likelihood
 from spatbin_jax.models.max_stable.prediction import MaxStablePredictor
 from spatbin_jax.models.max_stable.simulation import draw_responses
 from spatbin_jax.models.protocol import Margin, Model, Predictor
@@ -37,6 +39,9 @@ class MaxStable(Assumptions, Model):
 
     def estimate(self, sites: Sites, settings: Settings) -> Estimate:
         return fit_max_stable(self, sites, settings)
+
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        return own_likelihood(self, estimate, sites)
 
     def simulate(
         self,

@@ -1,5 +1,6 @@
 """The data that the pairwise likelihoods have in common."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spatbin_jax.inference.fit_data import LaidOut, Regression, SingleTrials
 from spatbin_jax.inference.pair_sums import PairChunks, at_ends
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.runtime.devices import in_dtype
 
 
@@ -55,3 +58,21 @@ class PairedData:
         """The same sites and pairs, with other responses."""
         features = self.pairs.features | {"sign": _agreement(y, self.pairs)}
         return replace(self, y=y.astype(self.y.dtype), pairs=replace(self.pairs, features=features))
+
+    def with_regression(self, rows: Regression) -> Self:
+        """With other responses, design and offsets, any of which may be traced."""
+        return replace(self.with_response(rows.y), X=rows.X, offset=rows.offset)
+
+
+@dataclass(frozen=True)
+class _OfTrials:
+    loglik: Callable[..., Array]
+
+    def __call__(self, params: Mapping[str, Any], rows: Regression, layout: tuple[PairedData, SingleTrials]) -> Array:
+        data, trials = layout
+        return self.loglik(params, data.with_regression(trials.spread(rows)))
+
+
+def pairwise_likelihood(loglik: Callable[..., Array], data: PairedData, sites: Sites) -> LaidOut:
+    """`data` has a site for each trial of `sites`."""
+    return LaidOut(_OfTrials(loglik), (data, SingleTrials.of(sites)))

@@ -8,8 +8,10 @@ import numpy as np
 
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import distance_profile
+from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.inference.composite import Composite, composite_uncertainty
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -19,7 +21,26 @@ from spatbin_jax.latent.fitting.notes import describe_field
 from spatbin_jax.latent.fitting.starts import centre_angle
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.pairs.choosing import PairRule, choose_pairs, default_errors, quick_to_bootstrap
-from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
+from spatbin_jax.models.pairs.data import pairwise_likelihood
+from spatbin_jax.models.probit.pairwise import (
+    ProbitPairs,
+    probit_pairwise,
+    probit_pairwise_by_site,
+    probit_pairwise_data,
+)
+
+
+def _paired(model: LatentRegression, sites: Sites, pairs: Pairs, weights: Any) -> ProbitPairs:
+    smoothness = model.field.stated or 0.5
+    return probit_pairwise_data(
+        sites.y, sites.X, sites.coords, pairs, weights=weights, offset=sites.offset, smoothness=smoothness
+    )
+
+
+def likelihood_by_pairs(model: LatentRegression, sites: Sites, rule: PairRule) -> LaidOut:
+    single = sites.one_trial_each()
+    pairs, weights, *_ = choose_pairs(single, rule)
+    return pairwise_likelihood(probit_pairwise, _paired(model, single, pairs, weights), sites)
 
 
 def fit_by_pairs(model: LatentRegression, sites: Sites, settings: Settings, rule: PairRule) -> Estimate:
@@ -29,10 +50,7 @@ def fit_by_pairs(model: LatentRegression, sites: Sites, settings: Settings, rule
         raise InputError(Message("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'."))
     space, sites = model.space(sites, settings), sites.one_trial_each()
     pairs, weights, notes, details = choose_pairs(sites, rule)
-    data = probit_pairwise_data(
-        sites.y, sites.X, sites.coords, pairs, weights=weights, offset=sites.offset, smoothness=field.stated or 0.5
-    )
-    data = data.in_precision(settings.precision)
+    data = _paired(model, sites, pairs, weights).in_precision(settings.precision)
     del pairs, weights
     rng, (distance, neighbours) = np.random.default_rng(settings.seed), distance_profile(sites.coords)
 

@@ -10,6 +10,7 @@ from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.knots import knot_option
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentOptions
@@ -19,7 +20,7 @@ from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import StudyModel
 from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options
-from spatbin_jax.models.probit.by_pairs import fit_by_pairs
+from spatbin_jax.models.probit.by_pairs import fit_by_pairs, likelihood_by_pairs
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
 from spatbin_jax.options import check_flag
 
@@ -93,6 +94,11 @@ class SpatialProbit(StudyModel):
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), sites)
         return replace(found, notes=(*found.notes, note), details={**found.details, **details})
+
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        if estimate.method == "pairwise":
+            return likelihood_by_pairs(self.regression, sites, PairRule.of(self))
+        return super().likelihood(estimate, sites, settings)
 
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
         if self.regression.terms:

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -26,15 +26,23 @@ class Layout:
         """Grid cells' positions on the Grid's own lattice."""
         return (positions - self.origin) // self.spacing
 
+    def background_near(self, positions: np.ndarray) -> np.ndarray:
+        """(moves, positions): the Background's cells within a spacing of each position, with -1 for any other."""
+        cells = self.lattice.cells
+        counted = np.append(~self.on_grid(cells.positions), False)
+        moves = itertools.product(*(range(-reach, reach + 1) for reach in self.spacing))
+        near = np.array([cells.find(positions + move) for move in moves])
+        return np.where(counted[near], near, -1)
+
     def background_share(self, y: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """V: the share of yes in the Background within a spacing of each position, for (..., cells) responses."""
-        cells, background = self.lattice.cells, ~self.on_grid(self.lattice.cells.positions)
-        counted, values = np.append(background, False), np.append(y * background, np.zeros_like(y[..., :1]), axis=-1)
-        total, count = np.zeros((*y.shape[:-1], len(positions))), np.zeros(len(positions))
-        for move in itertools.product(*(range(-reach, reach + 1) for reach in self.spacing)):
-            near = cells.find(positions + move)
-            total, count = total + values[..., near], count + counted[near]
-        return np.where(count > 0, total / np.maximum(count, 1), 0.5)
+        return share_among(y, self.background_near(positions), np)
+
+
+def share_among(y: Any, near: Any, xp: Any) -> Any:
+    """V: the share of yes among the cells that `Layout.background_near` lists, for (..., cells) responses."""
+    count = xp.sum(near >= 0, axis=0)
+    total = xp.sum(y[..., near] * (near >= 0), axis=-2)
+    return xp.where(count > 0, total / xp.maximum(count, 1), 0.5)
 
 
 class Placement(NamedTuple):

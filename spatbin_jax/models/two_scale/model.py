@@ -11,6 +11,8 @@ from spatbin_jax.geometry.lattice import ROOK, Cells, Lattice, find_lattice
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.arrays import check_coords, regression_arrays
 from spatbin_jax.inference.estimate import Estimate, Prediction
+from spatbin_jax.inference.fit_data import LaidOut
+from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.regression import critical_value
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -21,6 +23,7 @@ from spatbin_jax.models.protocol import Margin, Model
 from spatbin_jax.models.two_scale.background import Background
 from spatbin_jax.models.two_scale.grid import GridData, estimate_grid, grid_data, grid_law
 from spatbin_jax.models.two_scale.layout import FEWEST_SUGGESTED, Layout, placements, suggestions
+from spatbin_jax.models.two_scale.own_likelihood import with_grid
 from spatbin_jax.models.two_scale.parts import (
     TwoScaleChoices,
     background_estimate,
@@ -123,6 +126,21 @@ class TwoScale(Model):
         return replace(
             found, notes=(note, *chosen, *found.notes), details={**found.details, **details}, choices=choices
         )
+
+    def _background_of(self, estimate: Estimate, sites: Sites, settings: Settings) -> tuple[Estimate, Sites, Settings]:
+        layout = self.layout(sites, estimate.choices)
+        return (
+            background_estimate(estimate, len(self._grid_names)),
+            sites[~layout.on_grid(layout.lattice.cells.positions)],
+            part_settings(settings, self._grid_names, sites.X.shape[1])[1],
+        )
+
+    def likelihood(self, estimate: Estimate, sites: Sites, settings: Settings) -> LaidOut:
+        background = self._background.likelihood(*self._background_of(estimate, sites, settings))
+        return with_grid(background, self.layout(sites, estimate.choices), sites.y)
+
+    def priors(self, estimate: Estimate, sites: Sites, settings: Settings) -> Space:
+        return self._background.priors(*self._background_of(estimate, sites, settings))
 
     def simulate(
         self,

@@ -70,8 +70,17 @@ def _from_version_2(document: Document) -> Document:
     return document
 
 
+def _from_version_3(document: Document) -> Document:
+    """Version 3 named no device, and predicted in float64."""
+    document["settings"]["device"] = ""
+    name, choices = document["model"]["name"], document["choices"]
+    if name in ("probit", "logit", "two-scale"):
+        choices.get("background", choices)["precision"] = "float64"
+    return document
+
+
 # The migration from version n is at place n - 1.
-_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (_from_version_1, _from_version_2)
+_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (_from_version_1, _from_version_2, _from_version_3)
 
 VERSION = len(_MIGRATIONS) + 1
 

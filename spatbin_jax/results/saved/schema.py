@@ -51,6 +51,7 @@ _SETTINGS = Shape(
     use_priors="use_priors",
     priors=("priors", ByName(_PRIOR)),
     precision="precision",
+    device="device",
 )
 _SITES = Shape(Sites, y="y", trials="trials", X="X", offset="offset", coords="coords", inputs="inputs")
 _PARAMETER = Shape(Parameter, name="name", start="start", lower="lower", upper="upper", log="log", hidden="hidden")
@@ -100,6 +101,7 @@ _LATENT = Shape(
     points="points",
     knots="knots",
     neighbours="neighbours",
+    precision="precision",
     added_noise="added_noise",
     wide="penalised_groups",
     wide_effects=("penalised_effects", _EFFECTS),
@@ -130,10 +132,12 @@ def document_of(fit: FitRecord) -> dict[str, Any]:
     options.pop("structure", None)  # not an argument: the design gives it
     if callable(options.get("pair_weights")):
         options["pair_weights"] = as_table(options["pair_weights"], estimate.details["longest_pair"])
+    # NumPyro's distributions cannot be saved, so only the names of their parameters are.
+    priors = {name: one if isinstance(one, SdPrior | RangePrior) else None for name, one in fit.settings.priors.items()}
     return {
         "model": {"name": model.name, "options": options},
         "design": fit.design.state(),
-        "settings": _SETTINGS.write(fit.settings),
+        "settings": _SETTINGS.write(dataclasses.replace(fit.settings, priors=priors)),
         "rows": {
             "index": [column_state(fit.index.get_level_values(level)) for level in range(fit.index.nlevels)],
             "covariates": [column_state(column) for _, column in source.covariates.items()],

@@ -20,6 +20,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     optimum, uncertainty = estimate.optimum, estimate.uncertainty
     unit = "steps" if uncertainty.draws is None else "draws a chain"
     state = "NOT converged" if optimum.failure else "converged"
+    device = f", on {fit.settings.device}" if fit.settings.device else ""
     objective = f"{optimum.value:,.3f} ({estimate.kind})"
     errors = uncertainty.description
     if np.isfinite(uncertainty.df):
@@ -33,7 +34,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     if fit.design.unit:
         facts["Distances"] = fit.design.unit
     facts |= {
-        "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}",
+        "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}{device}",
         "Objective": objective,
     }
     if np.isfinite(criterion):
