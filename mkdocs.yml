@@ -49,6 +49,7 @@ nav:
       - A first fit: tutorials/first-fit.md
       - A prevalence map with districts: tutorials/prevalence-map.md
       - A survey over years: tutorials/years.md
+      - From visits to an occupancy map: tutorials/occupancy.md
       - A large survey: tutorials/large-survey.md
       - Your own NumPyro model: tutorials/numpyro.md
       - A simulation study: tutorials/simulation-study.md
@@ -58,6 +59,7 @@ nav:
       - Choosing a model: choosing.md
       - Data and formulas: data.md
       - Groups, smooths and time: designs.md
+      - Imperfect observation: imperfect-observation.md
       - Checks, effects and maps: workflow.md
       - Rasters and areas: areas.md
       - Many responses: many-responses.md

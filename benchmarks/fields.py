@@ -100,7 +100,7 @@ def _latent(setting: Setting, held: int | None, seed: int) -> tuple[pd.DataFrame
 
 
 def drawn(
-    setting: Setting, link: str, held: int | None = None, seed: int = 0
+    setting: Setting, link: str, held: int | None = None, seed: int = 0, with_chances: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Sites to fit, with a covariate `a` and a response `z`; new sites; and the true probabilities at the new ones.
 
@@ -110,6 +110,7 @@ def drawn(
     chance = special.expit(predictor) if link == "logit" else special.ndtr(predictor / LOGISTIC_SCALE)
     sites = setting.sites
     train = table[:sites].assign(z=(noise < chance[:sites]).astype(int))
+    train = train.assign(chance=chance[:sites]) if with_chances else train
     return train, table[sites:].reset_index(drop=True), chance[sites:]
 
 

@@ -15,7 +15,7 @@ from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.inference.godambe import godambe
 from spatbin_jax.inference.maximize import maximize
-from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, SpatialLogit, SpatialProbit, TwoScale
+from spatbin_jax.models import Autologistic, CrossRatio, MaxStable, Occupancy, SpatialLogit, SpatialProbit, TwoScale
 from spatbin_jax.results.tables.correlations import binary_correlations
 from spatbin_jax.validation.comparison import compare
 from spatbin_jax.validation.two_scale_grids import compare_grids
@@ -34,6 +34,7 @@ __all__ = [
     "Fits",
     "InputError",
     "MaxStable",
+    "Occupancy",
     "SpatialLogit",
     "SpatialProbit",
     "TwoScale",

@@ -20,6 +20,7 @@ from spatbin_jax.fit import CrossValidation, Fit
 from spatbin_jax.inference.optimize import MAX_STEPS
 from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.settings import Settings
+from spatbin_jax.inference.structure import Observing
 from spatbin_jax.models import MODELS, SpatialProbit
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
@@ -38,6 +39,12 @@ def _check_model(model: Any) -> None:
     if not isinstance(model, Model):
         choices = ", ".join(f"sb.{kind.__name__}()" for kind in MODELS.values())
         raise InputError(f"model must be one of {choices}, with the brackets, not {model!r}.")
+
+
+def observing_of(options: Mapping[str, Any]) -> Observing:
+    """What the model among these options of `fit` asks of a table."""
+    _check_model(model := options.get("model", _DEFAULT_MODEL))
+    return model.observing
 
 
 def _uses_priors(model: Model, method: str, priors: Any) -> bool:
@@ -87,7 +94,7 @@ def fit(
         formula: such as "present ~ log(distance) + soil". The probit and the logit also take groups, smooths and
             varying coefficients: "present ~ s(depth) + field(cover) + (1 | vessel)".
         data: a pandas or polars frame, a dict of arrays, or the path of a file.
-        coords: the two coordinate columns. A GeoDataFrame of points needs none.
+        coords: the two coordinate columns. A GeoDataFrame of points needs none, and nor does a model with no field.
         model: the assumptions about dependence. By default, `SpatialProbit()`.
         method: one of the model's `methods`; "auto" takes the most accurate that is quick at this size.
         lonlat: the coordinates are (longitude, latitude) in degrees. Distances are then in km.
@@ -109,7 +116,7 @@ def fit(
         priors: left out, the probit, the logit and the two-scale Background get weak priors under "auto", and a named
             method other than "mcmc" gets none. True or False turns them on or off. A dict replaces some, by spatial
             parameter, with `sb.priors.pc_sd`, `sb.priors.pc_range` or NumPyro distributions. The key "beta" is for the
-            coefficients.
+            coefficients, and "detection" for those of an occupancy model's detection.
         optimizer: an optax optimiser to use in place of L-BFGS.
         max_steps: the most steps that the optimiser may take.
         precision: for "blocks" and "pairwise", "float32" computes each term in that, and their sum in float64.
@@ -148,7 +155,7 @@ def fit(
     )
     with showing(progress), computing():
         report("Reading the data")
-        roles: dict[str, Any] = {"trials": trials, "offset": offset, "time": time}
+        roles: dict[str, Any] = {"trials": trials, "offset": offset, "time": time, "observing": model.observing}
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, rasters=rasters, crs=crs, **roles)
         model = model.with_structure(design.structure)
         check_values("fixed", settings.fixed, model.domains)
@@ -189,7 +196,7 @@ def cross_validate(
     """
     if isinstance(formula, Fit) and options:
         raise InputError(f"A fit brings its own options. Leave out {', '.join(options)}, or give a formula and data.")
-    data = None if data is None else as_frame(data, labels=label_columns(formula, [folds]))
+    data = None if data is None else as_frame(data, labels=label_columns(formula, [folds], observing_of(options)))
     plan = FoldPlan.of(folds, split, blocks, seed, data)
     fitted = formula if isinstance(formula, Fit) else fit(formula, data, seed=seed, progress=progress, **options)
     with showing(progress):
@@ -229,7 +236,15 @@ def simulate(
         )
     terms = "~" + formula.split("~", 1)[-1]
     design, rows = prepare(
-        terms, data, coords=coords, lonlat=lonlat, trials=trials, offset=offset, time=time, check=False
+        terms,
+        data,
+        coords=coords,
+        lonlat=lonlat,
+        trials=trials,
+        offset=offset,
+        time=time,
+        check=False,
+        observing=model.observing,
     )
     model = model.with_structure(design.structure)
     check_values("spatial", spatial, model.domains)

@@ -10,18 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.geo.areas import read_areas
-from spatbin_jax.data.geo.locations import active_geometry
-from spatbin_jax.data.reading.rasters import are_rasters
-from spatbin_jax.errors import InputError, Message, each_once, warn
+from spatbin_jax.errors import InputError, Message, each_once
 from spatbin_jax.faces import Profile, with_face
-from spatbin_jax.inference.estimate import Wanted
+from spatbin_jax.fit_maps import MapMethods
 from spatbin_jax.models.protocol import Model
-from spatbin_jax.options import check_choice
-from spatbin_jax.plots.areas import areas_figure, ranking_figure
 from spatbin_jax.plots.decisions import decision_sections
 from spatbin_jax.plots.fit import fit_figure
-from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.report import write_report
 from spatbin_jax.plots.validation import validation_figure
 from spatbin_jax.results.checks.checks import Checks, run_checks
@@ -29,17 +23,11 @@ from spatbin_jax.results.checks.replicas import simulated_responses
 from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.likelihood import Likelihood, likelihood, log_prior
-from spatbin_jax.results.maps.areas import DRAWS, Aggregation, aggregate
-from spatbin_jax.results.maps.cells import NewSites, in_system
-from spatbin_jax.results.maps.geotiff import predict_raster
-from spatbin_jax.results.maps.grid import grid
-from spatbin_jax.results.maps.joint import sample
-from spatbin_jax.results.maps.mapping import MapRequest, mapped
-from spatbin_jax.results.maps.prediction import predicted
-from spatbin_jax.results.maps.varying import coefficient_surface
-from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.maps.areas import Aggregation, aggregate
+from spatbin_jax.results.maps.cells import in_system
+from spatbin_jax.results.maps.mapping import MapRequest
 from spatbin_jax.results.saved import storage
-from spatbin_jax.results.tables import coefficients
+from spatbin_jax.results.tables import coefficients, occupancy
 from spatbin_jax.results.tables.effects import marginal_effects
 from spatbin_jax.results.tables.groups import random_effects
 from spatbin_jax.results.tables.profile import profile
@@ -51,7 +39,7 @@ from spatbin_jax.validation.cross_validation import ValidationRecord
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(FitRecord):
+class Fit(MapMethods):
     """A fitted model. `sb.fit` makes one; start with `summary()`."""
 
     # The record's two public fields. The others hold the package's working objects.
@@ -91,6 +79,13 @@ class Fit(FitRecord):
         return spatial_table(self.estimate)
 
     @property
+    def detection(self) -> pd.DataFrame:
+        """For an occupancy model, the coefficients of detection, with 95% intervals and p-values."""
+        if self.design.detection is None:
+            raise AttributeError(f"Only an occupancy model has detection, and this is a {self.model.name} fit.")
+        return coefficients.table(self, detection=True)
+
+    @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """By grouping, each level's `estimate`, `std_error` and 95% interval. With slopes, by level and term."""
         return {name: table.copy() for name, table in self._random_effects.items()}
@@ -115,148 +110,26 @@ class Fit(FitRecord):
         """Named checks of whether the fit can be trusted, each with a remedy. The summary shows those that fail."""
         return self._checks
 
-    @each_once()
-    def predict(
-        self,
-        new: Any,
-        level: float = 0.95,
-        marginal: bool = False,
-        *,
-        exceed: float | None = None,
-        median: bool = False,
-        rasters: Mapping[str, Any] | None = None,
-        at: Mapping[str, Any] | None = None,
-        groups: str | Mapping[str, str] | None = None,
-    ) -> pd.DataFrame:
-        """The `probability` of a yes at new sites, with the `lower` and `upper` ends of its interval.
+    def occupied(self) -> pd.DataFrame:
+        """For an occupancy model, each surveyed site's chance of being `occupied`, given its visits and all others.
 
-        Rows with a missing value get missing predictions, and a warning.
-
-        Args:
-            new: a table with the coordinates and the covariates.
-            level: the coverage of the interval.
-            marginal: predict from the covariates alone, and not from the observed responses nearby.
-            exceed: adds `exceedance`, the chance that the site's probability is above this.
-            median: adds the `median` of the site's probability. `probability` is its mean.
-            rasters: GeoTIFFs by name, to read at the new sites.
-            at: one value for each covariate or time that the table lacks.
-            groups: for rows with no fitted level of a group: "new" gives each a fresh level, "average" averages the
-                probability over levels, and "zero" sets the effect to zero. A dict chooses by grouping. Left out, it
-                is "new", except that rows which name one new level share it.
+        A site's row has the label of its first visit, and its numbers of `visits` and `detections`.
         """
-        if are_rasters(new) and new:
-            raise InputError("`predict` takes a table. For rasters, use `predict_raster`.")
-        return predicted(self, NewSites(new, at, groups, rasters), Wanted(level, marginal, exceed, median)).table
+        return occupancy.occupied(self)
 
-    @each_once()
-    def predict_raster(
-        self,
-        rasters: Any,
-        path: str | os.PathLike[str],
-        exceed: float | None = None,
-        *,
-        level: float = 0.95,
-        marginal: bool = False,
-        median: bool = False,
-        at: Mapping[str, Any] | None = None,
-        crs: Any = None,
-        progress: bool | None = None,
-        groups: str | Mapping[str, str] | None = None,
-    ) -> None:
-        """Write a GeoTIFF on the first raster's grid. Its bands are the columns of `predict`.
+    def number_occupied(self, level: float = 0.95, *, draws: int = 2000, seed: int = 0) -> pd.DataFrame:
+        """How many of the surveyed `sites` are occupied, with its interval, and at how many the species was `seen`.
 
-        Args:
-            rasters: a GeoTIFF for each covariate, by name. Or a table of a regular grid's cells; or None for `grid()`.
-            path: the .tif file to write.
-            at: one value for each covariate or time that has no raster or column.
-            crs: the reference system of the fit's coordinates, if the fit does not know it.
-            progress: show progress on standard error; by default, if that is a terminal.
-            groups: as for `predict`.
+        With `time`, each time has a row.
         """
-        with showing(progress):
-            wanted = Wanted(level, marginal, exceed, median)
-            predict_raster(in_system(self, crs), NewSites(rasters, at, groups), path, wanted)
+        return occupancy.number_occupied(self, level, draws, seed)
 
-    @each_once()
-    def sample(
-        self,
-        new: Any,
-        n: int,
-        seed: int = 0,
-        *,
-        rasters: Mapping[str, Any] | None = None,
-        at: Mapping[str, Any] | None = None,
-        groups: str | Mapping[str, str] | None = None,
-    ) -> np.ndarray:
-        """An (n, rows) array of joint draws of the probabilities at new sites, given the observed responses.
+    def visits_needed(self, new: Any = None, chance: float = 0.95, level: float = 0.95) -> pd.DataFrame:
+        """The chance of `detection` on one visit, and the `visits` that find a species, if there, with this `chance`.
 
-        Each draw is one plausible map, so any function of a map gets an interval from them. Rows with a missing
-        value get NaN, and a warning. `rasters`, `at` and `groups` are as for `predict`.
+        It is for the survey's average visit, or for each row of `new`, which has the covariates of detection.
         """
-        if are_rasters(new) and new:
-            raise InputError("`sample` takes a table. For rasters, use `aggregate`.")
-        return sample(self, NewSites(new, at, groups, rasters), n, seed)
-
-    @each_once()
-    def aggregate(
-        self,
-        new: Any,
-        by: Any,
-        weights: Any = None,
-        exceed: float | None = None,
-        level: float = 0.95,
-        *,
-        label: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        crs: Any = None,
-        draws: int = DRAWS,
-        seed: int = 0,
-        geometry: bool = False,
-        progress: bool | None = None,
-        groups: str | Mapping[str, str] | None = None,
-    ) -> pd.DataFrame:
-        """By area: the weighted mean `probability` and the weighted `total`, each with its interval.
-
-        The columns are `probability`, `lower`, `upper`, `exceedance` if asked for, `total`, `total_lower`,
-        `total_upper`, the `weight` that was counted, and the weight that was `left_out` for want of a prediction.
-
-        Args:
-            new: a table of new sites, or a GeoTIFF for each covariate by name.
-            by: polygons, as a file or a GeoDataFrame; a column of the table; or a GeoTIFF of areas' numbers.
-                A list divides by several columns, or by polygons and then columns.
-            weights: a column or a GeoTIFF of counts, such as people. By default a row weighs one, and a cell its km².
-            exceed: adds `exceedance`, the chance that the area's probability is above this.
-            level: the coverage of the intervals.
-            label: the polygons' column of names. Polygons that share a name are one area.
-            at: one value for each covariate or time that has no raster or column.
-            crs: the reference system of the fit's coordinates, if the fit does not know it.
-            draws: the number of joint draws behind the intervals.
-            seed: for those draws.
-            geometry: return a GeoDataFrame with the polygons, to map or to write as a GeoPackage.
-            progress: show progress on standard error; by default, if that is a terminal.
-            groups: as for `predict`.
-        """
-        asked = Aggregation(new, by, weights, exceed, level, label, at, draws, seed, groups=groups)
-        with showing(progress):
-            table = aggregate(in_system(self, crs), asked, geometry)
-        if geometry and active_geometry(table) is None:
-            warn(Message("geometry=True was not used, since `by` gives no polygons."), UserWarning)
-        return table
-
-    def varying_coefficient(self, term: str, new: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The whole coefficient of a term such as "field(depth)", at `new` sites or else on `grid()`.
-
-        The columns are `estimate`, `std_error`, `lower` and `upper`. The sites need only coordinates.
-        """
-        return coefficient_surface(self, term, self.grid() if new is None else new, level).table
-
-    def grid(self, cells: int | None = None, spacing: float | None = None, at: Any = None) -> pd.DataFrame:
-        """New sites for a map: square cells near the data, 100 along the longer side, or `cells`, or `spacing` apart.
-
-        Each covariate is at its median or its commonest level, unless the dict `at` gives it a value.
-        A lattice model gets its own cells.
-        """
-        return grid(self, cells, spacing, at)
+        return occupancy.visits_needed(self, new, chance, level)
 
     def residuals(self, seed: int = 0) -> pd.Series:
         """Randomised quantile residuals, each given the responses around it: standard normal if the model holds."""
@@ -273,7 +146,8 @@ class Fit(FitRecord):
     def likelihood(self) -> Likelihood:
         """`(function, params, data)`: this fit's log-likelihood as a pure JAX function, its estimate and its data.
 
-        `params` has the coefficients as "beta", and each spatial parameter that was not fixed.
+        `params` has the coefficients as "beta", any of detection as "detection", and each spatial parameter that
+        was not fixed.
         """
         return likelihood(self)
 
@@ -292,45 +166,6 @@ class Fit(FitRecord):
         parameter's prior beside its posterior.
         """
         return fit_figure(self, kind)
-
-    @each_once()
-    def plot_map(
-        self,
-        new: Any = None,
-        level: float = 0.95,
-        marginal: bool = False,
-        *,
-        term: str | None = None,
-        time: Any = None,
-        exceed: float | None = None,
-        borders: Any = None,
-        at: Mapping[str, Any] | None = None,
-        groups: str | Mapping[str, str] | None = None,
-    ) -> Any:
-        """Maps of the predicted probability and of its uncertainty.
-
-        Args:
-            new: a table of new sites, or a GeoTIFF for each covariate by name. By default, `grid()`.
-            term: such as "field(depth)", to map that varying coefficient instead.
-            time: the time to map, surveyed or not. New sites at several times get a map for each.
-            exceed: adds a map of the chance that the probability is above this.
-            borders: polygons to draw on top, as a file or a GeoDataFrame.
-            at: one value for each covariate that has no raster or column, or that the grid is to hold.
-            groups: as for `predict`.
-        """
-        polygons = None if borders is None else read_areas(borders)
-        if term is None:
-            request = MapRequest(new, exceed, level, marginal, time, at, groups=groups)
-            return map_figure(mapped(self, request), polygons)
-        if marginal or time is not None or exceed is not None or at or groups:
-            message = "`time` and `marginal` are for maps of the probability, as are `exceed`, `at` and `groups`."
-            raise InputError(Message(message + " Leave out `term`, or them."))
-        return coefficient_figure(coefficient_surface(self, term, self.grid() if new is None else new, level), polygons)
-
-    def plot_areas(self, table: pd.DataFrame, kind: str = "ranking") -> Any:
-        """A figure of a table from `aggregate`: the "ranking" with its intervals, or with geometry a "map"."""
-        check_choice("The kind of plot", kind, ("ranking", "map"))
-        return (ranking_figure if kind == "ranking" else areas_figure)(table, str(self.design.response))
 
     @each_once()
     def report(self, path: str | os.PathLike[str], new: Any = None, **options: Any) -> None:

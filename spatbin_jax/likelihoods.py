@@ -27,6 +27,7 @@ from spatbin_jax.models.max_stable.pairwise import (
     max_stable_pairwise_by_site,
     max_stable_pairwise_data,
 )
+from spatbin_jax.models.occupancy.likelihood import occupancy, occupancy_data
 from spatbin_jax.models.probit.pairwise import probit_pairwise, probit_pairwise_by_site, probit_pairwise_data
 from spatbin_jax.models.two_scale.grid import two_scale_grid, two_scale_grid_by_site
 from spatbin_jax.models.two_scale.model import two_scale_grid_data
@@ -57,6 +58,8 @@ __all__ = [
     "max_stable_pairwise",
     "max_stable_pairwise_by_site",
     "max_stable_pairwise_data",
+    "occupancy",
+    "occupancy_data",
     "positions",
     "probit_blocks",
     "probit_ep",

@@ -30,6 +30,7 @@ LAYERS = [
     "validation",
     "plots",
     "faces",
+    "fit_maps",
     "fit",
     "api",
     "each",

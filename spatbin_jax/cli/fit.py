@@ -89,7 +89,7 @@ def fit(
         covariates = {
             name: one for name, one in rasters.items() if name != first or is_used(name, formula, roles_named)
         }
-    frame = read(data, labels=label_columns(formula))
+    frame = read(data, labels=label_columns(formula, observing=assumed().observing))
     options = dict(**roles(), rasters=covariates, crs=crs, model=assumed(), **how(), seed=seed)
     if each:
         responses = named_responses(each, frame)
@@ -154,7 +154,7 @@ def cv(
     plan["folds"] = int(folds) if folds.lstrip("-").isdecimal() else folds
     if formula is not None:
         plan |= {"rasters": rasters, "crs": crs} if rasters else {}
-        table = read(source, labels=label_columns(formula, [plan["folds"]]))
+        table = read(source, labels=label_columns(formula, [plan["folds"]], assumed().observing))
         result = api.cross_validate(formula, table, **plan, **roles(), model=assumed(), **how())
     else:
         saved = load(source)

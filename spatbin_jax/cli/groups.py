@@ -115,6 +115,17 @@ def assumptions(
     temporal: Annotated[
         str | None, Option(metavar="NAME", help="The times' fields: iid (independent) or ar1 (near times alike).")
     ] = None,
+    field: Annotated[bool | None, Option(help="With --no-field there is no lasting field.")] = None,
+    detection: Annotated[
+        str | None, Option(metavar="FORMULA", help='occupancy: what detection depends on, such as "~ day".')
+    ] = None,
+    site: Annotated[str | None, Option(metavar="COLUMN", help="occupancy: names the site of each visit.")] = None,
+    sensitivity: Annotated[
+        str | None, Option(metavar="P|COLUMN", help="The chance that the test finds a true yes.")
+    ] = None,
+    specificity: Annotated[
+        str | None, Option(metavar="P|COLUMN", help="The chance that the test clears a true no.")
+    ] = None,
     centering: Annotated[str | None, Option(metavar="NAME", help="autologistic: half or mean.")] = None,
     spacing: Annotated[str | None, Option(metavar="X[,Y]", help="two-scale: the Grid's spacing, in cells.")] = None,
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
@@ -139,6 +150,11 @@ def assumptions(
         nugget=nugget,
         anisotropy=anisotropy,
         temporal=temporal,
+        field=field,
+        detection=detection,
+        site=site,
+        sensitivity=number_or_word(sensitivity),
+        specificity=number_or_word(specificity),
         centering=centering,
         spacing=numbers_or_word("--spacing", spacing),
         origin=numbers_or_word("--origin", origin, "search"),

@@ -55,6 +55,8 @@ def beside(table: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 def fitted_rows(fit: Fit, results: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     """Results for the rows that a fit used, after each one's number in the data and its place; and the places."""
     coords, rows = fit.source.coords, pd.DataFrame({"data_row": np.flatnonzero(fit.source.kept) + 1})
+    if not fit.design.located:
+        return beside(rows, results), coords
     if fit.design.coords is None:
         return as_layer(beside(rows, results), coords, fit.design.crs), coords
     return beside(rows.join(_renamed(pd.DataFrame(coords, columns=fit.design.coords), rows)), results), coords
@@ -103,6 +105,10 @@ def _write_csv(table: pd.DataFrame, destination: Any, shown: Any = str) -> None:
 def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
     layer: Any = _with_text(table, str)
     if active_geometry(layer) is None:
+        if not design.located:
+            raise InputError(
+                "These rows have no coordinates, so they cannot be a layer. Write a .csv or .parquet file."
+            )
         layer = as_layer(_renamed(layer, ["geometry"]), coords, crs or design.system)
     elif known_crs(layer) is None:
         layer = layer.set_crs(crs or (design.system if design.coords is None else None), allow_override=True)

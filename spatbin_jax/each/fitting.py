@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from spatbin_jax.api import fit
+from spatbin_jax.api import fit, observing_of
 from spatbin_jax.data import as_frame
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.label_columns import label_columns
@@ -36,7 +36,7 @@ def fit_each(responses: Iterable[str], formula: str, data: Any, **options: Any) 
     terms = right_side(formula)
     # A misspelt option is refused before any file is read.
     inspect.signature(fit).bind(terms, data, **options)
-    frame = as_frame(data, labels=label_columns(terms))
+    frame = as_frame(data, labels=label_columns(terms, observing=observing_of(options)))
     names = checked_responses(responses, frame)
 
     def fit_one(name: str) -> Fit:

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import TIME, Grouping, Structure, Varying
+from spatbin_jax.inference.structure import SENSITIVITY, SPECIFICITY, TIME, Grouping, Structure, Varying
 
 
 def regression_arrays(y: Any, X: Any, offset: Any, trials: Any = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -63,6 +63,26 @@ def checked_sites(y: Any, X: Any, coords: Any, trials: Any, offset: Any) -> Site
     y, X, offset = regression_arrays(y, X, offset, trials)
     coords = check_coords(coords, len(y))
     return Sites(y, trials, X, offset, coords, Geometry.of_bare(coords))
+
+
+def check_better_than_chance(sensitivity: Any, specificity: Any) -> None:
+    if (least := float(np.min(np.add(sensitivity, specificity)))) <= 1:
+        message = (
+            "`sensitivity` and `specificity` add up to {:.3g}. At 1 or less, a positive result is no sign of a true "
+            "yes. Give the chances of a right result, such as 0.8 and 0.95, and not the rates of error."
+        )
+        raise InputError(Message(message, least))
+
+
+def checked_test(rows: int, sensitivity: Any, specificity: Any) -> dict[str, np.ndarray]:
+    """The inputs of a test that errs; none for one that does not."""
+    found = {SENSITIVITY: np.asarray(sensitivity, float), SPECIFICITY: np.asarray(specificity, float)}
+    for name, values in found.items():
+        if values.shape not in ((), (rows,)) or not np.all((values > 0) & (values <= 1)):
+            raise InputError(f"{name} must be above 0 and at most 1: one number, or one for each response.")
+    check_better_than_chance(*found.values())
+    exact = all(np.all(values == 1) for values in found.values())
+    return {} if exact else {name: values + np.zeros(rows) for name, values in found.items()}
 
 
 def checked_structure(

@@ -83,3 +83,4 @@ class Drawn(NamedTuple):
     rows: np.ndarray
     numbers: np.ndarray  # of the draws
     chances: np.ndarray  # (rows, draws)
+    coefficients: np.ndarray | None = None  # (coefficients and then penalised effects, draws) behind them, if known

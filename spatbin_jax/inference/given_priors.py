@@ -27,7 +27,7 @@ def _check_distribution(name: str, given: Any, domain: Domain, shapes: list[tupl
         raise InputError(Message(message, name, given))
     if given.batch_shape + given.event_shape not in shapes:
         raise InputError(f"The prior for {name} must have shape {' or '.join(map(str, shapes))}.")
-    if name == "beta":
+    if name in ("beta", "detection"):
         suits = all(np.all(given.support(jnp.full(given.shape(), end))) for end in (-1e9, 1e9))
     else:
         suits = not given.support.is_discrete and all(
@@ -68,16 +68,16 @@ def spatial_priors(
     return found
 
 
-def check_coefficient_prior(given: Any, count: int) -> None:
-    _check_distribution("beta", given, REAL, shapes=[(), (count,)])
+def check_coefficient_prior(given: Any, count: int, name: str = "beta") -> None:
+    _check_distribution(name, given, REAL, shapes=[(), (count,)])
 
 
-def normal_coefficient_prior(given: Any, basis: np.ndarray) -> CoefficientPrior:
+def normal_coefficient_prior(name: str, given: Any, basis: np.ndarray) -> CoefficientPrior:
     """`given` is about the user's coefficients, which are `basis` times the model's."""
     from numpyro.distributions import ExpandedDistribution, Independent, MultivariateNormal, Normal
 
     count = len(basis)
-    check_coefficient_prior(given, count)
+    check_coefficient_prior(given, count, name)
     while isinstance(given, Independent | ExpandedDistribution):
         given = given.base_dist
     if isinstance(given, Normal):
@@ -85,11 +85,11 @@ def normal_coefficient_prior(given: Any, basis: np.ndarray) -> CoefficientPrior:
     elif isinstance(given, MultivariateNormal):
         precision = np.asarray(given.precision_matrix, float)
     else:
-        message = "The prior for beta must be Normal or MultivariateNormal, not {}. Any other needs method='mcmc'."
-        raise InputError(Message(message, type(given).__name__))
+        message = "The prior for {} must be Normal or MultivariateNormal, not {}. Any other needs method='mcmc'."
+        raise InputError(Message(message, name, type(given).__name__))
     mean = np.broadcast_to(np.asarray(given.loc, float), count)
     return CoefficientPrior(
         mean=np.linalg.solve(basis, mean),
         precision=basis.T @ precision @ basis,
-        words=f"beta ~ {distribution_in_words(given)}",
+        words=f"{name} ~ {distribution_in_words(given)}",
     )

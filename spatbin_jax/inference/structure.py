@@ -10,6 +10,12 @@ from dataclasses import dataclass
 TIME = "time"
 # Codes for a new site that has no level of a grouping: its effect is zero, or its probability is averaged over effects.
 NO_EFFECT, AVERAGED = -1, -2
+# The keys of the chances that a test finds a true yes, and a true no.
+SENSITIVITY, SPECIFICITY = "sensitivity", "specificity"
+# For visits: the keys of the site's number, of the design of detection, and of its offset.
+SITE, DETECTION, DETECTION_OFFSET = "site", "detection", "detection offset"
+# This begins the name of each term, smooth and grouping of detection.
+OF_DETECTION = "detection:"
 
 
 @dataclass(frozen=True)
@@ -61,15 +67,49 @@ class Varying:
 
 
 @dataclass(frozen=True)
+class Detection:
+    """Each row is a visit, on which a species that is there may be missed.
+
+    Detection's coefficients are among the model's. Its design, `inputs[DETECTION]`, is as wide as X, and each of the
+    two has zeros in the other's columns. Its smooths are among the structure's.
+    """
+
+    start: int  # its first unpenalised column
+    stop: int
+    groupings: tuple[Grouping, ...] = ()
+
+
+@dataclass(frozen=True)
 class Structure:
     groupings: tuple[Grouping, ...] = ()
     smooths: tuple[Smooth, ...] = ()
     varying: tuple[Varying, ...] = ()
     timed: bool = False
+    detection: Detection | None = None
 
     def __bool__(self) -> bool:
         return bool(self.groupings or self.smooths or self.varying or self.timed)
 
     @property
+    def every_grouping(self) -> tuple[Grouping, ...]:
+        """Those of detection too."""
+        return (*self.groupings, *(self.detection.groupings if self.detection else ()))
+
+    @property
     def penalised_columns(self) -> int:
         return sum(one.stop - one.start for one in self.smooths)
+
+
+@dataclass(frozen=True)
+class Observing:
+    """What a model asks of the table, beyond the formula."""
+
+    needs_coords: bool = True
+    detection: str | None = None  # its formula, if each row is a visit
+    site: str | None = None  # the column that names each visit's site
+    sensitivity: float | str = 1.0  # a value, or a column
+    specificity: float | str = 1.0
+
+    @property
+    def is_tested(self) -> bool:
+        return (self.sensitivity, self.specificity) != (1, 1)

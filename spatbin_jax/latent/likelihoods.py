@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.arrays import checked_sites, checked_structure
+from spatbin_jax.inference.arrays import checked_sites, checked_structure, checked_test
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Structure
 from spatbin_jax.latent.approximations.engine import Engine
@@ -62,7 +62,9 @@ def _by_unit(
     SMOOTHNESS.check("smoothness", smoothness)
     check_choice("temporal", temporal, ("iid", "ar1"))
     structure, inputs = checked_structure(len(sites), groups or {}, slopes or {}, time, varying or {})
-    return by_unit(replace(sites, inputs=inputs), inputs), _Covariance(float(smoothness), structure, temporal)
+    return by_unit(replace(sites, inputs={**sites.inputs, **inputs}), inputs), _Covariance(
+        float(smoothness), structure, temporal
+    )
 
 
 def latent_data(
@@ -78,13 +80,17 @@ def latent_data(
     time: Any = None,
     temporal: str = "iid",
     varying: Mapping[str, Any] | None = None,
+    sensitivity: Any = 1.0,
+    specificity: Any = 1.0,
 ) -> LatentData:
     """The `data` of `probit_ep`, `logit_ep` and `logit_laplace`, from responses, a design and `positions`.
 
     `groups={"g": labels}` adds (1 | g), and with `slopes={"g": {"x": values}}` it is (x | g). `time` adds a field for
     each time, and `varying={"x": values}` adds field(x). `params` then needs their parameters, named as in a fit.
+    `sensitivity` and `specificity` are those of a test that errs, for expectation propagation alone.
     """
     sites = checked_sites(y, X, coords, trials, offset)
+    sites = replace(sites, inputs=checked_test(len(sites), sensitivity, specificity))
     return jax.device_put(LatentData(*_by_unit(sites, smoothness, groups, slopes, time, temporal, varying)))
 
 
@@ -104,6 +110,8 @@ def blocks_data(
     time: Any = None,
     temporal: str = "iid",
     varying: Mapping[str, Any] | None = None,
+    sensitivity: Any = 1.0,
+    specificity: Any = 1.0,
 ) -> BlocksData:
     """The `data` of `probit_blocks` and `logit_blocks`, with the options of `latent_data` and of `SpatialLogit`.
 
@@ -113,6 +121,7 @@ def blocks_data(
     check_block_options(block_size, block_neighbors)
     check_choice("block_method", block_method, ("laplace", "ep"))
     sites = checked_sites(y, X, coords, trials, offset)
+    sites = replace(sites, inputs=checked_test(len(sites), sensitivity, specificity))
     data, covariance = _by_unit(sites, smoothness, groups, slopes, time, temporal, varying)
     for grouping in covariance.structure.groupings:
         if not lies_together(data.inputs["position"], data.inputs[grouping.codes])[0]:

@@ -1,24 +1,29 @@
 """What a latent model assumes: a link, a Matérn field, any other terms of the covariance, and any smooths."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.priors import Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import AVERAGED, Smooth, Structure
+from spatbin_jax.inference.structure import AVERAGED, DETECTION, DETECTION_OFFSET, Detection, Smooth, Structure
 from spatbin_jax.latent.approximations.engine import Engine
-from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.field import Field, NoField
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.local_noise import LocalNoise
 from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
 from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term, share_of_total
 from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.latent.layout.units import Params, inputs_of
+from spatbin_jax.latent.observations.entries import chance_of_positive, site_numbers
 from spatbin_jax.latent.observations.links import Link, Probit
+from spatbin_jax.latent.observations.visits import Visits
+from spatbin_jax.options import Domain
 
 
 @dataclass(frozen=True)
@@ -30,21 +35,48 @@ class LatentRegression:
     terms: tuple[Term, ...] = ()
     smooths: tuple[Smooth, ...] = ()
     penalised_groups: tuple[Group, ...] = ()
+    detection: Detection | None = None
 
     @classmethod
-    def of(cls, link: Link, field: Field, structure: Structure, temporal: str) -> "LatentRegression":
+    def of(
+        cls, link: Link, field: Field, structure: Structure, temporal: str, lasting: bool = True
+    ) -> "LatentRegression":
+        """Without a `lasting` field, `field` only gives the other fields their shape."""
         shape, groups = replace(field, size="variance"), [Group(one) for one in structure.groupings]
         times = [TimeField(shape, temporal == "ar1")] if structure.timed else []
         if isinstance(link, Probit):
             # Only a variance that is the same at every site can be taken into the total.
             intercepts = [one.variances[0] for one in groups if one.grouping.values is None]
-            link = Probit((*intercepts, *(one.variance for one in times)))
+            link = Probit((*intercepts, *(one.variance for one in times)), fixed_nugget=0.0 if lasting else 1.0)
         varying = [VaryingField(shape, one) for one in structure.varying]
-        return cls(link, field, (*groups, *times, *varying), structure.smooths)
+        terms = (*groups, *times, *varying)
+        return cls(link, field if lasting else NoField(), terms, structure.smooths, detection=structure.detection)
+
+    @property
+    def has_field(self) -> bool:
+        return not isinstance(self.field, NoField)
+
+    @property
+    def visit_groups(self) -> tuple[Group, ...]:
+        """Those of detection."""
+        return tuple(map(Group, self.detection.groupings)) if self.detection else ()
+
+    @property
+    def effect_groups(self) -> tuple[Group, ...]:
+        """Those whose levels' effects are penalised coefficients, in their order."""
+        return (*self.penalised_groups, *self.visit_groups)
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {name: one for term in (self.covariance, *self.visit_groups) for name, one in term.domains.items()}
+
+    def visits(self, sites: Sites) -> Visits | None:
+        return Visits(sites, self.penalised_groups, self.visit_groups) if self.detection else None
 
     @property
     def is_plain(self) -> bool:
-        return not (self.terms or self.smooths or self.penalised_groups)
+        """Whether it has one field and nothing else."""
+        return self.has_field and not (self.terms or self.smooths or self.penalised_groups or self.detection)
 
     @property
     def penalised_columns(self) -> int:
@@ -73,21 +105,27 @@ class LatentRegression:
 
     def space(self, sites: Sites, settings: Settings, reach: float | None = None) -> Space:
         """Of the unpenalised coefficients and all else. `reach` is a guess at the field's practical range."""
-        others = [one for term in self.terms for one in term.parameters(sites)]
+        others = [one for term in (*self.terms, *self.visit_groups) for one in term.parameters(sites)]
         others += [Parameter(one.parameter, 0.1, 1e-6, 1e3, log=True, hidden=True) for one in self.smooths]
         spatial = *self.field.parameters(sites, reach), *others
         return settings.space(sites.X.shape[1] - self.penalised_columns, spatial)
 
     def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
         """The defaults, on the logit's scale."""
-        terms = (self.field, *self.terms)
+        terms = (self.field, *self.terms, *self.visit_groups)
         found = {name: prior for term in terms for name, prior in term.priors(sites, fixed).items()}
         return found | {one.parameter: SdPrior(LARGE_SD, TAIL) for one in self.smooths}
 
     def simulate(self, params: Params, sites: Sites, count: int, rng: np.random.Generator) -> np.ndarray:
         effect = self.covariance.draw(params, inputs_of(sites, self.covariance.inputs), count, rng)
         chance = self.link.probability(params, sites.predictor(params["beta"]) + effect, 0)
-        return rng.binomial(sites.trials.astype(int), chance)
+        if self.detection is None:
+            return rng.binomial(sites.trials.astype(int), chance_of_positive(sites, chance))
+        first, site = site_numbers(sites)
+        occupied = rng.random((count, len(first))) < chance[:, first]
+        predictor = sites.inputs[DETECTION] @ params["beta"] + sites.inputs[DETECTION_OFFSET]
+        predictor = sum((one.draw(params, sites.inputs, count, rng) for one in self.visit_groups), predictor)
+        return rng.binomial(sites.trials.astype(int), occupied[:, site] * special.expit(predictor))
 
     def averaged_variance(self, params: Params, sites: Sites) -> Any:
         """The variance of the groups' effects that each site's probability is to be averaged over."""

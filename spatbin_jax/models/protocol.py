@@ -13,7 +13,7 @@ from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Structure
+from spatbin_jax.inference.structure import Observing, Structure
 from spatbin_jax.options import Domain
 
 
@@ -81,6 +81,19 @@ class Model(ABC):
     def predictor(self, estimate: Estimate, sites: Sites) -> Predictor:
         """A model in which a site has a probability of its own, behind its responses, overrides this."""
         return _WithoutLatentProbability(self, estimate, sites)
+
+    @property
+    def observing(self) -> Observing:
+        return Observing()
+
+    @property
+    def scale(self) -> str:
+        """The name of the scale on which its terms add up."""
+        return self.name
+
+    def observed_chance(self, estimate: Estimate, new: Sites, probability: np.ndarray) -> np.ndarray:
+        """That of a yes on each row, where `predict` gave this probability for the true state."""
+        return probability
 
     def takes_priors(self, method: str) -> bool:
         return method == "mcmc"

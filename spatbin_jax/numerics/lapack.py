@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 
-def _in_turn(function: Callable[..., Array]) -> Callable[..., Array]:
+def _in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return (
         sequential_vmap(function) if "cpu" in (jax.default_backend(), getattr(chosen, "platform", chosen)) else function
@@ -50,3 +50,24 @@ def _cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     lower = cholesky(*primals)
     inner = solve_lower(lower, solve_lower(lower, (tangents[0] + tangents[0].T) / 2).T)
     return lower, lower @ (jnp.tril(inner) * (1 - jnp.eye(len(lower), dtype=lower.dtype) / 2))
+
+
+@jax.custom_jvp
+def inverse_and_log_det(matrix: Array) -> tuple[Array, Array, Array]:
+    """For any square matrix: its inverse, the logarithm of its determinant's size, and that determinant's sign."""
+
+    def by_lu(matrix: Array) -> tuple[Array, Array, Array]:
+        lu, pivots, order = lax.linalg.lu(matrix)
+        solve = partial(lax.linalg.triangular_solve, lu, left_side=True)
+        inverse = solve(solve(jnp.eye(len(lu), dtype=lu.dtype)[order], lower=True, unit_diagonal=True), lower=False)
+        negatives = jnp.sum(jnp.diag(lu) < 0) + jnp.sum(pivots != jnp.arange(len(lu)))
+        return inverse, jnp.log(jnp.abs(jnp.diag(lu))).sum(), (1 - 2 * (negatives % 2)).astype(lu.dtype)
+
+    return _in_turn(by_lu)(matrix)
+
+
+@inverse_and_log_det.defjvp
+def _inverse_and_log_det_jvp(primals: Any, tangents: Any) -> Any:
+    inverse, log_det, sign = inverse_and_log_det(*primals)
+    change = tangents[0]
+    return (inverse, log_det, sign), (-inverse @ change @ inverse, jnp.sum(inverse.T * change), jnp.zeros_like(sign))

@@ -1,11 +1,15 @@
-"""A centred normal of covariance K, times factors exp(νf - τf²/2). K need not be invertible."""
+"""A centred normal of covariance K, times factors exp(νf - τf²/2). K need not be invertible.
 
+A precision τ is never negative, except in the functions that say "signed".
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from spatbin_jax.numerics.lapack import cholesky, solve_lower
+from spatbin_jax.numerics.lapack import cholesky, inverse_and_log_det, solve_factored, solve_lower
 
 _WHOLE = 256
 
@@ -60,19 +64,36 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Factorised:
     return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
 
 
-def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Array, Array]:
-    """For a well-conditioned positive definite matrix, by Schur complements: nearly all matrix products."""
+def _by_halves(matrix: Array, piece: int, whole: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """A symmetric matrix's inverse by Schur complements, which are nearly all matrix products.
+
+    `whole` inverts a piece. It also gives figures of the determinant, which add up over the pieces.
+    """
     if len(matrix) <= piece:
-        factor = cholesky(matrix)
-        inverse = triangular_inverse(factor)
-        return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
+        return whole(matrix)
     half = len(matrix) // 2
-    top, first = inverse_and_half_log_det(matrix[:half, :half], piece)
+    top, first = _by_halves(matrix[:half, :half], piece, whole)
     regression = top @ matrix[:half, half:]
-    bottom, second = inverse_and_half_log_det(matrix[half:, half:] - matrix[half:, :half] @ regression, piece)
+    bottom, second = _by_halves(matrix[half:, half:] - matrix[half:, :half] @ regression, piece, whole)
     corner = -regression @ bottom
     mirrored = corner.T
     return jnp.block([[top - regression @ mirrored, corner], [mirrored, bottom]]), first + second
+
+
+def _definite(matrix: Array) -> tuple[Array, Array]:
+    factor = cholesky(matrix)
+    inverse = triangular_inverse(factor)
+    return inverse.T @ inverse, jnp.log(jnp.diag(factor)).sum()
+
+
+def _indefinite(matrix: Array) -> tuple[Array, Array]:
+    inverse, log_det, sign = inverse_and_log_det(matrix)
+    return inverse, jnp.stack([log_det / 2, (1 - sign) / 2])
+
+
+def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Array, Array]:
+    """For a well-conditioned positive definite matrix."""
+    return _by_halves(matrix, piece, _definite)
 
 
 class Moments(NamedTuple):
@@ -82,8 +103,13 @@ class Moments(NamedTuple):
     variance: Array
     weights: Array
     inverse: Array  # of B
-    root: Array  # √τ
+    root: Array  # √|τ|
     half_log_det: Array
+    sign: Array  # of τ
+
+    def solved(self, sums: Array) -> Array:
+        """(I + τK)⁻¹ times (units, columns). K times that is the posterior's covariance times them."""
+        return self.root[:, None] * (self.inverse @ (sums * (self.sign / self.root)[:, None]))
 
     def by_covariance(self) -> Array:
         return (jnp.outer(self.weights, self.weights) - self.root[:, None] * self.inverse * self.root) / 2
@@ -97,4 +123,32 @@ def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Fact
     inverse, half_log_det = inverse_and_half_log_det(matrix, _PIECE)
     weights = root * (inverse @ (shift / root))
     variance = jnp.sum(covariance * inverse * root, axis=1) / root
-    return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det)
+    return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det, jnp.ones_like(root))
+
+
+def signed_moments(covariance: Array, precision: Array, shift: Array) -> Moments:
+    """B is then sign(τ) + √|τ| K √|τ|. Its `half_log_det` is NaN if the product is found to have no integral."""
+    sign = jnp.where(precision < 0, -1, 1).astype(precision.dtype)
+    root, matrix = balanced(covariance, sign * precision)
+    piece = _PIECE if len(root) <= 4 * _PIECE else 2 * _PIECE
+    inverse, (half_log_det, flips) = _by_halves(matrix + jnp.diag(sign - 1), piece, _indefinite)
+    weights = root * (inverse @ (sign * shift / root))
+    variance = sign * jnp.sum(covariance * inverse * root, axis=1) / root
+    # The product has an integral if B has a negative eigenvalue for each negative τ. An odd excess shows in the
+    # determinant's sign, and any but a very remote one in the variances.
+    proper = ((flips + jnp.sum(sign < 0)) % 2 == 0) & jnp.all(variance >= 0)
+    half_log_det += jnp.where(proper, 0, jnp.nan)
+    return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det, sign)
+
+
+def kriged(covariance: Array, precision: Array, cross: Array, sums: Array, signed: bool) -> tuple[Array, Array]:
+    """For other values, whose covariances with these are `cross`: the variance that the factors explain of each, and
+    its mean if each column of `sums` were the shifts. A result that goes unused costs nothing.
+    """
+    if signed:
+        found = signed_moments(covariance, precision, sums[:, 0])
+        towards = cross * found.root
+        return jnp.sum(towards @ found.inverse * towards, axis=1), cross @ found.solved(sums)
+    root, lower = factorise(covariance, precision)
+    explained = jnp.sum(solve_lower(lower, (cross * root).T) ** 2, axis=0)
+    return explained, cross @ (root[:, None] * solve_factored(lower, sums / root[:, None]))

@@ -15,12 +15,12 @@ from spatbin_jax.plots.smooths import smooths_figure
 from spatbin_jax.plots.style import BLUE, panels
 from spatbin_jax.results.checks.dependence import fitted_dependence
 from spatbin_jax.results.checks.residuals import quantile_residuals
-from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.record import FitRecord, require_places
 
 
 def _residuals(fit: FitRecord) -> Any:
     residuals, sites = quantile_residuals(fit).to_numpy()[fit.arrangement.order], fit.arrangement.sites
-    figure, (left, right) = panels(2)
+    figure, (left, *others) = panels(1 + fit.design.located)
     ranks = np.unique(np.r_[evenly(fit.nobs, 2000), np.arange(fit.nobs)[:200], np.arange(fit.nobs)[-200:]])
     expected = special.ndtri((ranks + 0.5) / fit.nobs)
     band = (special.ndtri(special.betaincinv(ranks + 1, fit.nobs - ranks, tail)) for tail in (0.025, 0.975))
@@ -31,6 +31,9 @@ def _residuals(fit: FitRecord) -> Any:
     unseen = np.sum(np.isinf(residuals))
     left.set_title("Quantile residuals" + (f" ({unseen:,} infinite, not shown)" if unseen else ""), loc="left")
     left.legend(frameon=False, loc="upper left")
+    if not others:
+        return figure
+    right = others[0]
     first, which = locations(sites.coords)
     pooled = np.bincount(which, residuals.clip(-9, 9)) / np.sqrt(np.bincount(which))
     drawn = draw_values(
@@ -51,6 +54,7 @@ def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
     check_choice("The kind of plot", kind, ("overview", "data", "dependence", *whole_figures))
     if kind in whole_figures:
         return whole_figures[kind](fit)
+    require_places(fit, "map of its data, nor dependence by distance")
     dependence = None if kind == "data" else fitted_dependence(fit)
     figure, axes = panels(2 if kind == "overview" else 1)
     if kind != "dependence":

@@ -14,7 +14,7 @@ _MOST_NAMED = 40
 
 
 def groups_figure(fit: FitRecord) -> Any:
-    if not fit.design.structure.groupings:
+    if not fit.design.structure.every_grouping:
         raise InputError("This fit has no groups to plot. Add them to the formula, as in (1 | village).")
     tables = {}
     for name, table in random_effects(fit).items():
@@ -29,7 +29,7 @@ def groups_figure(fit: FitRecord) -> Any:
         ranked = table.sort_values("estimate", kind="stable")
         (_draw_named if len(table) <= _MOST_NAMED else _draw_crowd)(axes, ranked)
         axes.axvline(0, color="black", linewidth=0.6)
-        axes.set_xlabel(f"effect on the {fit.model.name} scale")
+        axes.set_xlabel(f"effect on the {fit.model.scale} scale")
         axes.locator_params(axis="x", nbins=6)
         axes.set_title(literal(f"{title}, {len(table):,} levels"), loc="left")
     figure.supxlabel("Lines are 95% intervals.", fontsize="small", x=0.01, ha="left")

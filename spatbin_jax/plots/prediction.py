@@ -13,7 +13,7 @@ from spatbin_jax.plots.polygons import draw_borders
 from spatbin_jax.plots.style import as_percent, caption, exceedance_colours, literal, panels, percent
 from spatbin_jax.results.maps.prediction import Surface
 from spatbin_jax.results.maps.varying import CoefficientSurface
-from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.record import FitRecord, require_places
 from spatbin_jax.results.tables.times import time_label
 
 _MOST_MARKED, _MOST_TIMES = 1500, 12
@@ -23,6 +23,7 @@ class _Sheet:
     """Where new sites and the data fall on a map."""
 
     def __init__(self, fit: FitRecord, coords: np.ndarray, borders: Areas | None) -> None:
+        require_places(fit, "map")
         self.borders = None if borders is None else borders.in_system(fit.design.system)
         self.fit, sites, new = fit, fit.arrangement.sites, positions(coords, fit.design.lonlat)
         first, self.which = locations(sites.coords)
@@ -114,7 +115,7 @@ def coefficient_figure(surface: CoefficientSurface, borders: Areas | None = None
     drawn = sheet.draw(left, table.estimate, title, cmap="coolwarm", vmin=-most, vmax=most)
     figure.colorbar(drawn, ax=left, shrink=0.8)
     sentences = [
-        f"On the {surface.fit.model.name} scale. The interval is above zero at {np.mean(table.lower > 0):.0%} of "
+        f"On the {surface.fit.model.scale} scale. The interval is above zero at {np.mean(table.lower > 0):.0%} of "
         f"these sites, and below it at {np.mean(table.upper < 0):.0%}."
     ]
     caption(figure, sentences + sheet.draw_width(right, table, surface.level))

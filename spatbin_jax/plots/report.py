@@ -19,7 +19,7 @@ from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.priors import shown_priors
 from spatbin_jax.results.checks.checks import Checks
-from spatbin_jax.results.display import printable
+from spatbin_jax.results.display import Summary, printable
 from spatbin_jax.results.maps.cells import NewSites
 from spatbin_jax.results.maps.filling import at_times
 from spatbin_jax.results.maps.grid import grid
@@ -27,6 +27,7 @@ from spatbin_jax.results.maps.prediction import predicted
 from spatbin_jax.results.maps.varying import coefficient_surface, covariate_of
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.effects import effects_summary
+from spatbin_jax.results.tables.occupancy import number_occupied
 from spatbin_jax.results.tables.summary import summarise
 from spatbin_jax.runtime.files import check_writable, replacing
 
@@ -61,15 +62,23 @@ def _maps_by_time(fit: FitRecord) -> Any:
     return map_figure(predicted(fit, NewSites(at_times(fit, grid(fit, _CELLS_BY_TIME), times)), Wanted()))
 
 
+def _occupied_sites(fit: FitRecord) -> Summary:
+    table = number_occupied(fit, level=0.95, draws=1000, seed=0)
+    return Summary("Occupied sites", {}, {fit.design.time or "Sites": table}, ())
+
+
 def _term_sections(fit: FitRecord) -> Sections:
     structure, sections = fit.design.structure, dict[str, tuple[str, Callable[[], Any]]]()
+    if structure.detection is not None:
+        guide = "Some of the sites where the species was never seen are occupied too."
+        sections["Occupied sites"] = guide, partial(_occupied_sites, fit)
     if shown_priors(fit):
         guide = "Where the posterior is much like the prior, the data have said little of that parameter."
         sections["Priors"] = guide, partial(fit_figure, fit, "priors")
     if structure.smooths:
         guide = "Each curve is centred on zero. One effective degree of freedom (edf) is a straight line."
         sections["Smooths"] = guide, partial(fit_figure, fit, "smooths")
-    if structure.groupings:
+    if structure.every_grouping:
         guide = "How far each level lies from the average. Levels with few data are drawn towards zero."
         sections["Groups"] = guide, partial(fit_figure, fit, "groups")
     for one in structure.varying:
@@ -83,7 +92,7 @@ def _term_sections(fit: FitRecord) -> Sections:
 
 
 def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
-    return {
+    every: Sections = {
         "Summary": ("", lambda: summarise(fit, check())),
         "Checks": ("", check),
         "Average marginal effects": (
@@ -101,6 +110,8 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
             lambda: fit_figure(fit, "residuals"),
         ),
     }
+    mapped = "Predicted probability", "Data and dependence"
+    return {heading: parts for heading, parts in every.items() if fit.design.located or heading not in mapped}
 
 
 def _image(figure: Any, heading: str) -> str:

@@ -26,7 +26,7 @@ def smooths_figure(fit: FitRecord) -> Any:
         values = np.sort(fit.design.smooth_values(smooth.name, fit.source.covariates)[1])
         ticks = np.unique(values[evenly(len(values), _MOST_TICKS)])
         axes.vlines(ticks, 0, 0.03, transform=axes.get_xaxis_transform(), color="black", linewidth=0.5, alpha=0.5)
-        axes.set(xlabel=literal(curve.index.name), ylabel=f"effect on the {fit.model.name} scale")
+        axes.set(xlabel=literal(curve.index.name), ylabel=f"effect on the {fit.model.scale} scale")
         axes.locator_params(nbins=6)
         axes.set_title(literal(f"{smooth.name}, {edf[smooth.name]:.1f} edf"), loc="left")
     figure.supxlabel("Bands are pointwise 95% intervals. Ticks mark the data.", fontsize="small", x=0.01, ha="left")

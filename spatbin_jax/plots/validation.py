@@ -9,8 +9,7 @@ from spatbin_jax.plots.style import BLUE, PALETTE, RED, literal, panels
 from spatbin_jax.validation.cross_validation import ValidationRecord
 
 
-def validation_figure(result: ValidationRecord) -> Any:
-    figure, (left, right) = panels(2)
+def _draw_folds(left: Any, result: ValidationRecord) -> None:
     arrangement = result.fit.arrangement
     coords = arrangement.sites.geometry.map_coordinates(arrangement.sites.coords)
     marker = frame_map(left, result.fit.design, coords)
@@ -19,6 +18,11 @@ def validation_figure(result: ValidationRecord) -> Any:
         left.scatter(*coords[codes % len(PALETTE) == place].T, color=colour, **marker)
     left.set_title(literal(f"Folds: {result.scheme}"), loc="left")
 
+
+def validation_figure(result: ValidationRecord) -> Any:
+    figure, (*others, right) = panels(1 + result.fit.design.located)
+    for left in others:
+        _draw_folds(left, result)
     table = result.calibration
     right.axline((0, 0), slope=1, color="black", linewidth=0.6)
     for name, colour, style in (("spatial", BLUE, "o-"), ("plain", RED, "s--")):

@@ -12,6 +12,7 @@ from spatbin_jax.errors import InputError, Message, quietly, warn
 from spatbin_jax.inference import log_prior as of_vector
 from spatbin_jax.inference.fit_data import FitData, Limit, log_likelihood
 from spatbin_jax.inference.parameters import as_params
+from spatbin_jax.inference.structure import DETECTION
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 
@@ -54,10 +55,14 @@ def likelihood(fit: FitRecord) -> Likelihood:
         for name, value in as_params(beta, {one.name: values[one.name] for one in space.spatial}).items()
         if name not in held
     }
+    X = sites.X
+    if (detection := fit.design.structure.detection) is not None:
+        params |= {"beta": beta[: detection.start], "detection": beta[detection.start :]}
+        X = X + sites.inputs[DETECTION]
     data = FitData(
         y=arrangement.in_row_order(sites.y),
         trials=arrangement.in_row_order(sites.trials),
-        X=arrangement.in_row_order(np.linalg.solve(arrangement.basis.T, sites.X.T)).T,
+        X=arrangement.in_row_order(np.linalg.solve(arrangement.basis.T, X.T)).T,
         offset=arrangement.in_row_order(sites.offset),
         order=arrangement.order,
         held=held,
@@ -81,7 +86,8 @@ def log_prior(fit: FitRecord, params: Mapping[str, Any]) -> Array:
         space = fit.model.priors(fit.estimate, fit.arrangement.sites, fit.settings)
     own = _unpenalised(fit)
     name = next(iter(as_params(None, dict.fromkeys(one.name for one in fit.estimate.space.spatial))))
-    beta = np.linalg.inv(fit.arrangement.basis[own, own]) @ jnp.asarray(params[name])
+    names = [name] if fit.design.detection is None else [name, "detection"]
+    beta = np.linalg.inv(fit.arrangement.basis[own, own]) @ jnp.concatenate([jnp.asarray(params[one]) for one in names])
     values = {**fit.estimate.params, **params}
     spatial = [jnp.log(values[one.name]) if one.log else values[one.name] for one in space.spatial]
     return jnp.asarray(of_vector.log_prior(space, jnp.concatenate([beta, jnp.asarray(spatial)]), jnp))

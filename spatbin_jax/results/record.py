@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatbin_jax.data import Design, Source
 from spatbin_jax.data.design.arrangement import Arrangement
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.models.protocol import Model
@@ -64,3 +65,8 @@ class FitRecord:
     def details(self) -> dict[str, Any]:
         """The model's own figures, and what the fit chose: its cut-off, for example."""
         return dict(self.estimate.details)
+
+
+def require_places(fit: FitRecord, purpose: str) -> None:
+    if not fit.design.located:
+        raise InputError(Message("This fit was given no `coords`, so it has no {}. Fit it with them.", purpose))

@@ -11,14 +11,17 @@ from scipy import special
 
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
-from spatbin_jax.geometry.distances import clusters, distinct_places
+from spatbin_jax.geometry.distances import clusters
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Refit
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import DETECTION
+from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import computing
-from spatbin_jax.validation.folds import OTHER_FOLDS, FoldPlan, check_folds
+from spatbin_jax.validation.folds import OTHER_FOLDS, FoldPlan, check_folds, places_of
 from spatbin_jax.validation.scores import losses, reliability, scores
 
 _REGIONS = 25
@@ -68,6 +71,8 @@ class ValidationRecord:
             notes.append(
                 "The plain regression has no groups and no fields. It has any smooths, with a fixed, light penalty."
             )
+        if is_imperfect(self.fit.arrangement.sites):
+            notes.append("The true states are unknown, so the scores are for what was observed on each row.")
         if self.scores.isna().any(axis=None):
             notes.append("A calibration figure is nan where the predictions do not vary, or leave nothing in doubt.")
         tables = {"Scores": self.scores, "Log loss by fold": self.folds}
@@ -92,7 +97,7 @@ class ValidationRecord:
             return "A log loss is infinite: an outcome that was given no chance occurred. Go by the Brier score."
         spatial, plain = (losses(*columns) for columns in self._columns().values())
         arrangement, trials = self.fit.arrangement, self.predictions.trials.to_numpy()
-        places, which = distinct_places(arrangement.sites.coords)
+        places, which = places_of(self.fit)
         region = arrangement.in_row_order(clusters(places, _REGIONS)[which])
         gain = np.sum(plain - spatial) / trials.sum()
         parts = np.bincount(region, plain - spatial - gain * trials) / trials.sum()
@@ -102,6 +107,14 @@ class ValidationRecord:
             f"The spatial model predicts {verdict} plain regression: its log loss is {abs(gain):.3g} "
             f"{'lower' if gain > 0 else 'higher'}, give or take about {margin:.2g} (a 95% margin)."
         )
+
+
+def _plain_chances(rest: Sites, new: Sites, penalised: int) -> np.ndarray:
+    if DETECTION in rest.inputs:
+        # The terms of both formulas go into one regression. They may repeat each other, so all get the light penalty.
+        rest, new = (replace(one, X=one.X + one.inputs[DETECTION]) for one in (rest, new))
+        penalised = rest.X.shape[1]
+    return special.expit(new.predictor(independence_fit(rest, penalised=penalised).beta))
 
 
 def validate(fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Any = None) -> ValidationRecord:
@@ -123,10 +136,11 @@ def validate(fit: FitRecord, plan: FoldPlan, optimizer: Any = None, priors: Any 
         try:
             with progress.within(f"Fold {fold}"), computing():
                 estimate = fit.model.estimate(rest, settings)
-                spatial[held] = fit.model.predict(estimate, rest, new, 0.0, False).probability
+                probability = fit.model.predict(estimate, rest, new, 0.0, False).probability
+                spatial[held] = fit.model.observed_chance(estimate, new, probability)
         except InputError as error:
             raise InputError(Message("Without fold {} there is no fit. {} {}", fold, error, OTHER_FOLDS)) from None
-        plain[held] = special.expit(new.predictor(independence_fit(rest, penalised=penalised).beta))
+        plain[held] = _plain_chances(rest, new, penalised)
         if estimate.optimum.failure:
             problems[fold] = estimate.optimum.failure
     if problems:

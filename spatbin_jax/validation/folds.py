@@ -11,9 +11,10 @@ from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError, Mention, Message
 from spatbin_jax.geometry.distances import clusters, distinct_places
-from spatbin_jax.inference.structure import TIME
+from spatbin_jax.inference.structure import SITE, TIME
+from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.options import check_choice, integer_from
-from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.record import FitRecord, require_places
 
 _SPLITS = ("blocks", "random", "time")
 OTHER_FOLDS = Message("Or change the folds: more of them, more `blocks`, or split='random'.")
@@ -56,22 +57,44 @@ class FoldPlan(NamedTuple):
         """Each used row's fold, and the scheme in words."""
         if self.given:
             labels = _given_labels(self.folds, fit)
+            _check_whole_sites(fit, labels)
             return labels, f"{len(pd.unique(labels))}, as given"
         if self.split == "time":
             return _by_time(fit, self.folds)
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
-        places, which = distinct_places(sites.coords)
+        places, which = places_of(fit)
         if len(places) < self.folds:
             raise InputError(
                 Message("{} folds need as many locations, and there are {}. Lower `folds`.", self.folds, len(places))
             )
-        if self.split == "random":
-            labels, words = (rng.permutation(len(places)) % self.folds)[which], "random locations"
+        if self.blocks is not None:
+            require_places(fit, "blocks of sites")
+        if self.split == "random" or not fit.design.located:
+            labels = (rng.permutation(len(places)) % self.folds)[which]
+            words = "random locations" if fit.design.located else "random sites"
         else:
             count = min(self.blocks or 5 * self.folds, len(places))
             block = clusters(places, count)[which]
             labels, words = _dealt(np.bincount(block, sites.y), self.folds, rng)[block], f"{count:,} spatial blocks"
         return fit.arrangement.in_row_order(labels + 1), f"{self.folds}, of {words}"
+
+
+def places_of(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+    """As `distinct_places`. With no coordinates, each site is a place of its own."""
+    sites = fit.arrangement.sites
+    if fit.design.located:
+        return distinct_places(sites.coords)
+    numbers = sites.inputs.get(SITE, np.arange(len(sites)))
+    return distinct_places(np.column_stack([numbers, np.zeros(len(sites))]))
+
+
+def _check_whole_sites(fit: FitRecord, labels: np.ndarray) -> None:
+    if fit.design.detection is not None:
+        first, site = site_numbers(fit.arrangement.sites)
+        ordered = labels[fit.arrangement.order]
+        if (split := fit.arrangement.in_row_order(ordered != ordered[first][site])).any():
+            message = "`folds` parts the visits to one site, in {}. They share its true state, so give them one fold."
+            raise InputError(Message(message, _rows(fit, split)))
 
 
 def _by_time(fit: FitRecord, most: int) -> tuple[np.ndarray, str]:
@@ -122,7 +145,7 @@ def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
     A fold may take whole levels of a group with it. They are then predicted as new levels are.
     """
     X, _, factors = fit.design.matrix(fit.source.covariates)
-    free = X.shape[1] - fit.design.structure.penalised_columns
+    free = fit.design.unpenalised
     times = None if fit.design.time is None else fit.arrangement.in_row_order(fit.arrangement.sites.inputs[TIME])
     y, trials = (fit.arrangement.in_row_order(one) for one in (fit.arrangement.sites.y, fit.arrangement.sites.trials))
     for fold in pd.unique(labels):

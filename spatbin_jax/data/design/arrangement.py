@@ -11,13 +11,17 @@ from spatbin_jax.data.design.triangles import triangle
 from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import DETECTION
 
 
 def as_sites(rows: Rows, design: Design, basis: np.ndarray | None = None) -> Sites:
     y = np.zeros(len(rows.X)) if rows.y is None else rows.y
     X = rows.X if basis is None else rows.X @ basis
     geometry = Geometry.of(design.lonlat)
-    return Sites(y, rows.trials, X, rows.offset, geometry.positions(rows.coords), geometry, rows.inputs, design.unit)
+    inputs = rows.inputs
+    if basis is not None and DETECTION in inputs:
+        inputs = {**inputs, DETECTION: inputs[DETECTION] @ basis}
+    return Sites(y, rows.trials, X, rows.offset, geometry.positions(rows.coords), geometry, inputs, design.unit)
 
 
 def _orthonormal_basis(X: np.ndarray, trials: np.ndarray) -> np.ndarray:
@@ -45,8 +49,11 @@ class Arrangement:
 
 def arrange(rows: Rows, design: Design) -> Arrangement:
     # Penalised columns stay as they are, since their coefficients must remain independent and of one variance.
-    basis, free = np.eye(rows.X.shape[1]), rows.X.shape[1] - rows.penalised
+    basis, free = np.eye(rows.X.shape[1]), design.unpenalised
     basis[:free, :free] = _orthonormal_basis(rows.X[:, :free], rows.trials)
+    if (detection := design.structure.detection) is not None:
+        own = slice(detection.start, detection.stop)
+        basis[own, own] = _orthonormal_basis(rows.inputs[DETECTION][:, own], rows.trials)
     sites = as_sites(rows, design, basis)
     inputs = (column for values in rows.inputs.values() for column in np.atleast_2d(values.T))
     order = spatial_order(sites.coords, sites.y, sites.trials, sites.offset, *rows.X.T, *inputs)

@@ -44,6 +44,7 @@ class Roles:
     memory: Memory = field(repr=False, hash=False)
     time: str | None = None
     time_unit: str | None = None  # for dates, "days" or "years"
+    located: bool = True  # whether the rows have coordinates, in columns or as points
 
     @property
     def system(self) -> str | None:
@@ -65,15 +66,23 @@ AnyRoles = TypeVar("AnyRoles", bound=Roles)
 
 
 def build(
-    design: AnyRoles, formula: Formula, table: Columns, response: bool, first: bool
+    design: AnyRoles,
+    formula: Formula,
+    table: Columns,
+    response: bool,
+    first: bool,
+    also: Mapping[str, Column] | None = None,
 ) -> tuple[Rows, AnyRoles, dict[str, pd.Categorical]]:
-    """The rows, the design with its terms' labels, and the factors. The `first` table fills in the design's memory."""
+    """The rows, the design with its terms' labels, and the factors. The `first` table fills in the design's memory.
+
+    A row is also dropped for a gap in the columns of `also`.
+    """
     index = table.frame.index
     if len(index) == 0:
         raise InputError("The data have no rows. Check the file, and any filter on it.")
-    variables = _variables(design.memory, formula, table, response, first)
+    variables = variables_of(design.memory, formula, table, response, first)
     x, y = coordinates(design, table)
-    used = {formula.readable(alias): values for alias, values in variables.items()}
+    used = {**(also or {}), **{formula.readable(alias): values for alias, values in variables.items()}}
     used |= dict(zip(design.coords, (x, y), strict=True)) if design.coords else {"geometry": x + y}
     trials, offset = np.ones(len(index)), np.zeros(len(index))
     # A probability does not depend on the trials, so new sites need none.
@@ -109,6 +118,9 @@ def build(
         inputs[TIME] = in_unit(times[kept], design.time_unit)
         covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit))
     coords = np.column_stack([x[kept], y[kept]])
+    if not design.located and (groupings := groupings_of(design.memory)):
+        # The engine puts near rows in one block. With no coordinates, those that share a level should be near.
+        coords[:, 0] = inputs[max(groupings, key=lambda one: one.levels).codes]
     rows = Rows(counts, trials, X, offset, coords, kept, index, covariates, inputs, penalised)
     return rows, replace(design, terms=terms), builder.groups
 
@@ -142,7 +154,7 @@ def _same_kind_of_times(design: AnyRoles, dated: bool) -> AnyRoles:
     return design
 
 
-def _variables(memory: Memory, formula: Formula, table: Columns, response: bool, first: bool) -> dict[str, Column]:
+def variables_of(memory: Memory, formula: Formula, table: Columns, response: bool, first: bool) -> dict[str, Column]:
     """The formula's columns by alias. In later tables each must be of the kind that it was in the first."""
     sources = [*formula.right_side, *(formula.left_side if response else ())]
     variables: dict[str, Column] = {}
@@ -189,6 +201,8 @@ def _holds_labels(table: Columns, name: str) -> bool:
 
 
 def coordinates(design: Roles, table: Columns) -> tuple[np.ndarray, np.ndarray]:
+    if not design.located:
+        return np.zeros(len(table.frame)), np.zeros(len(table.frame))
     if design.coords is None:
         x, y = points(table.frame, design.crs)
     else:

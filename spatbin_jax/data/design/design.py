@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,62 @@ from spatbin_jax.data.geo.raster_columns import with_rasters
 from spatbin_jax.data.messages import shortened
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.structure import Structure, Varying
+from spatbin_jax.inference.structure import (
+    DETECTION,
+    DETECTION_OFFSET,
+    OF_DETECTION,
+    Detection,
+    Smooth,
+    Structure,
+    Varying,
+)
 
 
 @dataclass(frozen=True)
 class Design(Roles):
-    """The roles, with all that can be worked out from them."""
+    """The roles, with all that can be worked out from them.
+
+    With `detection`, the terms are occupancy's unpenalised ones, then detection's, and then the penalised ones of each.
+    """
+
+    detection: "Design | None" = None
+
+    @property
+    def own_columns(self) -> np.ndarray:
+        """Which of the terms are the formula's own, and not detection's."""
+        if self.detection is None:
+            return np.ones(len(self.terms), bool)
+        return ~np.isin(self.terms, [OF_DETECTION + term for term in self.detection.terms])
+
+    @property
+    def unpenalised(self) -> int:
+        """The number of the formula's own unpenalised terms, which come first."""
+        return int(self.own_columns[: len(self.terms) - self.structure.penalised_columns].sum())
+
+    def widened(self, X: np.ndarray, of_detection: bool = False) -> np.ndarray:
+        """The formula's own design or else detection's, with zeros in the other's columns."""
+        if self.detection is None:
+            return X
+        found = np.zeros((len(X), len(self.terms)))
+        found[:, self.own_columns != of_detection] = X
+        return found
+
+    def visit_inputs(self, visits: Rows) -> dict[str, np.ndarray]:
+        """From rows of `detection`."""
+        assert self.detection is not None
+        found = {DETECTION: self.widened(visits.X, of_detection=True), DETECTION_OFFSET: visits.offset}
+        for own in self.detection.structure.groupings:
+            renamed = replace(own, name=OF_DETECTION + own.name)
+            found[renamed.codes] = visits.inputs[own.codes]
+            if own.values and renamed.values:
+                found[renamed.values] = visits.inputs[own.values]
+        return found
+
+    def _of_detection(self, name: str) -> "tuple[Design, str] | None":
+        """If the name of a smooth or a grouping is one of detection's: that design, and the name that it has there."""
+        if self.detection is not None and name.startswith(OF_DETECTION):
+            return self.detection, name.removeprefix(OF_DETECTION)
+        return None
 
     def rows(self, data: Any, *, response: bool = False, fitted: Source | None = None, rasters: Any = None) -> Rows:
         """New data, with the transforms and levels of the fit. Rows with gaps are left out.
@@ -47,15 +98,15 @@ class Design(Roles):
             frame, why_missing, _ = with_rasters(frame, rasters, self)
         table = Columns(frame, mentioned, None if fitted is None else fitted.covariates, why_missing)
         rows, built, _ = build(scratch, formula, table, response, first=False)
-        if built.terms != self.terms or scratch.memory != self.memory:
+        if built.terms != tuple(compress(self.terms, self.own_columns)) or scratch.memory != self.memory:
             raise InputError("The saved design does not match its formula. Fit and save it again.")
-        return rows
+        return replace(rows, X=self.widened(rows.X))
 
     def matrix(self, covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, dict[str, pd.Categorical]]:
         """X, the offset and the factors, from a `Source`'s covariates or a changed copy of them."""
         builder, memory = self._builder(covariates)
         given = np.zeros(len(covariates)) if self.offset is None else covariates[self.offset].to_numpy()
-        X = with_smooths(*builder.matrix(), builder, memory)[0]
+        X = self.widened(with_smooths(*builder.matrix(), builder, memory)[0])
         return X, sum(map(builder.numbers, builder.formula.offsets), given), builder.groups
 
     def multipliers(self, covariates: pd.DataFrame) -> dict[str, np.ndarray]:
@@ -79,22 +130,41 @@ class Design(Roles):
     @property
     def structure(self) -> Structure:
         varying = tuple(map(Varying, self.memory.get("varying", [])))
-        return Structure(groupings_of(self.memory), smooths_of(self.memory, self.terms), varying, self.time is not None)
+        own = Structure(groupings_of(self.memory), smooths_of(self.memory, self.terms), varying, self.time is not None)
+        if self.detection is None:
+            return own
+        theirs, places = self.detection.structure, np.flatnonzero(~self.own_columns).tolist()
+        smooths = [
+            Smooth(OF_DETECTION + one.name, places[one.start], places[one.stop - 1] + 1) for one in theirs.smooths
+        ]
+        groupings = tuple(replace(one, name=OF_DETECTION + one.name) for one in theirs.groupings)
+        start = int(self.own_columns.sum()) - own.penalised_columns
+        detection = Detection(start, start + self.detection.unpenalised, groupings)
+        return replace(own, smooths=(*own.smooths, *smooths), detection=detection)
 
     def group_levels(self, name: str) -> list[str]:
         """The labels of a grouping's levels, by code."""
+        if found := self._of_detection(name):
+            return found[0].group_levels(found[1])
         return level_labels(self.memory, name)
 
     def smooth_columns(self, name: str) -> np.ndarray:
         """The places in `terms` of a smooth's straight line, if it has one, and of its penalised columns."""
+        if found := self._of_detection(name):
+            return np.flatnonzero(~self.own_columns)[found[0].smooth_columns(found[1])]
         return curve_columns(self.memory, self.terms, name)
 
     def smooth_curve(self, name: str, points: int = 200) -> tuple[str, np.ndarray, np.ndarray]:
         """A smooth's covariate, values across its range, and an X for which X @ coefficients is the centred curve."""
+        if found := self._of_detection(name):
+            covariate, values, X = found[0].smooth_curve(found[1], points)
+            return covariate, values, self.widened(X, of_detection=True)
         return curve_matrix(self.memory, self.terms, name, points)
 
     def smooth_values(self, name: str, covariates: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The rows of a `Source`'s covariates that a smooth applies to, and its own covariate in them."""
+        if self._of_detection(name):
+            return np.zeros(0, int), np.zeros(0)  # the visits' covariates are not kept
         return curve_values(self._builder(covariates)[0], name)
 
     def without_terms(self) -> "Design":
@@ -138,8 +208,13 @@ class Design(Roles):
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as values that JSON can hold."""
         state = {"formula": self.formula, "response": self.response, "terms": list(self.terms)}
-        roles = {"coords": self.coords and list(self.coords), "lonlat": self.lonlat, "trials": self.trials}
-        roles |= {"time": self.time, "time_unit": self.time_unit}
+        roles: dict[str, Any] = {
+            "coords": self.coords and list(self.coords),
+            "lonlat": self.lonlat,
+            "trials": self.trials,
+        }
+        roles |= {"time": self.time, "time_unit": self.time_unit, "located": self.located}
+        roles |= {"detection": self.detection and self.detection.state()}
         return copy.deepcopy({**state, **roles, "offset": self.offset, "crs": self.crs, "memory": self.memory})
 
     @classmethod
@@ -147,4 +222,5 @@ class Design(Roles):
         """The design that gave `state`. The formula is checked as a user's would be."""
         fields = copy.deepcopy(check_state(state))
         parse(fields["formula"], fields["memory"]["columns"])
+        fields["detection"] = state["detection"] and cls.from_state(state["detection"])
         return cls(**{**fields, "terms": tuple(fields["terms"]), "coords": coordinate_names(fields["coords"])})

@@ -12,14 +12,19 @@ from spatbin_jax.data.formulas.expressions import CONTRASTS
 from spatbin_jax.data.formulas.syntax import parse
 from spatbin_jax.data.formulas.usage import usage
 from spatbin_jax.errors import InputError
+from spatbin_jax.inference.structure import Observing
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()")
 
 
-def label_columns(formula: Any, others: Iterable[Any] = ()) -> Callable[[list[str]], list[str]]:
-    """The `labels` for a reader: the formula's groups and factors, and those `others` that are names."""
-    named = [name for name in others if isinstance(name, str)]
-    return lambda columns: named + (_in_formula(formula, columns) if isinstance(formula, str) else [])
+def label_columns(
+    formula: Any, others: Iterable[Any] = (), observing: Observing | None = None
+) -> Callable[[list[str]], list[str]]:
+    """The `labels` for a reader: the formulas' groups and factors, any column of sites, and `others` that are names."""
+    observing = observing or Observing()
+    named = [name for name in (*others, observing.site) if isinstance(name, str)]
+    formulas = [one for one in (formula, observing.detection) if isinstance(one, str)]
+    return lambda columns: named + [name for one in formulas for name in _in_formula(one, columns)]
 
 
 def _in_formula(formula: str, columns: list[str]) -> list[str]:

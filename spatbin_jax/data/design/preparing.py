@@ -8,6 +8,7 @@ import numpy as np
 
 from spatbin_jax.data.checks.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
 from spatbin_jax.data.checks.estimability import check_estimable
+from spatbin_jax.data.design.accuracy import accuracy_columns, check_positives, with_accuracy
 from spatbin_jax.data.design.building import build
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.design import Design
@@ -15,8 +16,9 @@ from spatbin_jax.data.design.groupings import check_groupings
 from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.state import Memory
+from spatbin_jax.data.design.visits import VisitColumns, check_histories, refuse_wide
 from spatbin_jax.data.formulas.syntax import parse
-from spatbin_jax.data.geo.locations import coordinate_names, reference_system
+from spatbin_jax.data.geo.locations import coordinate_names, has_points, reference_system
 from spatbin_jax.data.geo.raster_columns import with_rasters
 from spatbin_jax.data.geo.reference_systems import stated_system
 from spatbin_jax.data.messages import shortened
@@ -24,6 +26,9 @@ from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.errors import InputError, Message
+from spatbin_jax.inference.structure import Observing
+
+_PLAIN = Observing()
 
 
 def prepare(
@@ -38,6 +43,7 @@ def prepare(
     rasters: Any = None,
     crs: Any = None,
     check: bool = True,
+    observing: Observing = _PLAIN,
 ) -> tuple[Design, Rows]:
     """The design that a formula and a table define, and the table's rows.
 
@@ -46,26 +52,49 @@ def prepare(
     """
     if not isinstance(formula, str):
         raise InputError("Give the formula first, as text such as 'y ~ x + z', and the data second.")
-    frame = as_frame(data, labels=label_columns(formula))
+    frame = as_frame(data, labels=label_columns(formula, observing=observing))
     names, why_missing = coordinate_names(coords), dict[str, str]()
     trials, offset, time = _column_name(trials, "trials"), _column_name(offset, "offset"), _column_name(time, "time")
-    crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
+    asks_for_places = observing.needs_coords or time is not None or rasters is not None or lonlat or crs is not None
+    located = bool(names is not None or asks_for_places or has_points(frame))
+    if located:
+        crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
     memory = Memory(columns=[], text=[], levels={}, transforms={})
-    design = Design(formula, None, (), names, bool(lonlat), trials, offset, crs, memory, time)
+    design = Design(formula, None, (), names, bool(lonlat), trials, offset, crs, memory, time, located=located)
     if rasters is not None:
         frame, why_missing, crs = with_rasters(frame, rasters, design)
-    table = Columns(frame, [*re.findall(r"[\w.]+", formula), *(names or ())], None, why_missing)
+    words = re.findall(r"[\w.]+", f"{formula} {observing.detection or ''}")
+    table = Columns(frame, [*words, *(names or ())], None, why_missing)
+    visits = None
+    if observing.detection is not None:
+        refuse_wide(formula, table)
+        visits = VisitColumns(observing.detection, observing.site, table)
+    accuracy = accuracy_columns(observing, table)
     parsed = parse(formula, table.spellings(formula))
     if parsed.failures is not None and trials is not None:
         raise InputError(Message("cbind() gives the trials already, as successes plus failures. Leave out `trials`."))
     response, memory["columns"] = parsed.response and parsed.readable(parsed.response), list(parsed.columns)
     design = replace(design, response=response, crs=crs)
-    rows, design, groups = build(design, parsed, table, response is not None, first=True)
-    _warn_of_coordinates(design, table, rows, lonlat)
-    if check:
-        _check_structure(design, rows)
-        free = len(design.terms) - rows.penalised
-        check_estimable(rows.X[:, :free], rows.y, rows.trials, response, design.terms[:free], groups)
+    if parsed.special.fields and not located:
+        raise InputError(Message("A term field(x) varies over space, so it needs `coords`."))
+    also = accuracy if visits is None else visits.used
+    rows, design, groups = build(design, parsed, table, response is not None, first=True, also=also)
+    if located:
+        _warn_of_coordinates(design, table, rows, lonlat)
+    if observing.is_tested:
+        rows = with_accuracy(rows, observing, accuracy)
+    if visits is not None:
+        design, rows = visits.added_to(design, rows, check)
+    if not check:
+        return design, rows
+    _check_structure(design, rows)
+    if visits is not None and rows.y is not None:
+        check_histories(design, rows, groups, table)
+        return design, rows
+    if observing.is_tested and rows.y is not None:
+        check_positives(rows)
+    free = design.unpenalised
+    check_estimable(rows.X[:, :free], rows.y, rows.trials, response, design.terms[:free], groups)
     return design, rows
 
 

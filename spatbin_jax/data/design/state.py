@@ -38,6 +38,7 @@ class Memory(TypedDict):
     smooths: NotRequired[dict[str, SmoothState]]  # by term
     varying: NotRequired[list[str]]  # the names of the fields that multiply a covariate
     times: NotRequired[list[float]]  # distinct and sorted; dates in milliseconds since 1970
+    sites: NotRequired[dict[str, list[str]]]  # by the column that names the sites of visits: its labels
     day_first: NotRequired[dict[str, bool]]  # by the mark in the fit's dates, such as the / of 14/01/2016
 
 
@@ -60,6 +61,7 @@ _OPTIONAL_MEMORY = {
     "smooths": {str: {"covariate": str, "centre": _NUMBER, "curves": [_CURVE], **_SPLINES}},
     "varying": [str],
     "times": [_NUMBER],
+    "sites": {str: [str]},
     "day_first": {str: bool},
 }
 _STATE = {
@@ -74,6 +76,7 @@ _STATE = {
     "memory": _MEMORY,
     "time": _NAME,
     "time_unit": _NAME,
+    "located": bool,
 }
 
 

@@ -93,6 +93,11 @@ def active_geometry(frame: pd.DataFrame) -> Any:
     return frame.geometry if is_geo and frame.active_geometry_name in frame.columns else None
 
 
+def has_points(frame: pd.DataFrame) -> bool:
+    geometry = active_geometry(frame)
+    return geometry is not None and bool(geometry.geom_type.isin(["Point", "MultiPoint"]).any())
+
+
 def as_layer(table: pd.DataFrame, coords: np.ndarray, crs: str | None) -> pd.DataFrame:
     """The table with points at `coords`, and no point where they are missing."""
     geopandas = geo_library("geopandas", "A layer of points")

@@ -2,20 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.links import Link
-from spatbin_jax.numerics.posterior import Factorised
 
 
 class Conditioned(NamedTuple):
-    posterior: Factorised
+    posterior: Any  # `Factorised`, or `Moments` if the observation is signed
     factors: Array
     settled: Array
 
@@ -25,6 +25,8 @@ class Approximation(ABC):
 
     `factors` is the (2, entries) array of τ and ν. The trials of one entry share theirs.
     """
+
+    links: ClassVar[tuple[str, ...]] = ("logit", "probit")
 
     @abstractmethod
     def cold(self, data: Responses) -> np.ndarray:
@@ -69,6 +71,10 @@ class Engine:
     link: Link
     covariance: Term
     approximation: Approximation
+
+    def __post_init__(self) -> None:
+        if self.link.name not in self.approximation.links:
+            raise InputError(f"{type(self.approximation).__name__} has no form for the {self.link.name} link.")
 
     def __call__(self, params: Params, data: Responses, warm: Array) -> tuple[Array, Array]:
         """The dense log-likelihood, and the next warm start."""

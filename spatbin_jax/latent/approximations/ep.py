@@ -11,12 +11,13 @@ from jax import Array, lax
 from spatbin_jax.latent.approximations.engine import Approximation, Conditioned
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.kinds import Coupling, Expected, Imperfect
 from spatbin_jax.latent.observations.links import Link
-from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors, usable
+from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors
 from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
-from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior
+from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior, signed_moments
 
-_MOST_STEPS = 200
+_MOST_STEPS, _LONG = 200, 1e3
 
 # Enough for prediction; an optimiser needs far more.
 _ROUGH = 1e-3
@@ -44,24 +45,41 @@ def _cavity(factors: Array, found: Moments | Factorised, observed: Observed) -> 
     return cavities(factors, observed.at(found.mean), observed.at(found.variance))
 
 
-def _tilted(cavity: Cavity, given: _Given) -> tuple[Array, Array, Array]:
-    """The log-chance of each entry's outcome given the others, its slope in the mean, and minus its curvature."""
-    link, _, observed, noise = given
-    value, slope, curvature = link.smoothed(observed.sign * (observed.predictor + cavity.mean), noise + cavity.variance)
-    return value, observed.sign * slope, curvature
+def _expected(cavity: Cavity, given: _Given) -> Expected:
+    """Of each entry's response, given the others."""
+    return given.observed.expected(given.link, cavity.mean, given.noise + cavity.variance)
 
 
 def _matched(cavity: Cavity, given: _Given) -> Array:
-    return jnp.where(given.observed.times > 0, matched_factors(cavity, *_tilted(cavity, given)[1:]), 0)
+    expected = _expected(cavity, given)
+    return jnp.where(given.observed.times > 0, matched_factors(cavity, expected.slope, expected.curvature), 0)
 
 
 def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any = moments) -> Step:
     _, covariance, observed, noise = given
-    factors = usable(factors)
-    found = solve(covariance, *observed.by_unit(factors, len(covariance)))
-    spread = jnp.maximum(observed.at(found.variance) + noise, least_spread)
+    factors = observed.kind.usable(factors)
+    found = (signed_moments if observed.kind.signed else solve)(covariance, *observed.by_unit(factors, len(covariance)))
+    variance = observed.at(found.variance)
     proposal = _matched(_cavity(factors, found, observed), given)
-    return Step(proposal, residual_scale(spread, observed.times), found)
+    step = Step(proposal, residual_scale(jnp.maximum(variance + noise, least_spread), observed.times), found)
+    return retreating(step, factors, variance, found.half_log_det) if observed.kind.signed else step
+
+
+def retreating(step: Step, factors: Array, variance: Array, log_integral: Array) -> Step:
+    """Negative precisions, updated together, can overshoot and leave the posterior or a cavity with no integral.
+
+    The next step is then towards none of them, and counts as a long one, so that the iteration slows down.
+    """
+    proper = jnp.isfinite(log_integral) & jnp.all(factors[0] * variance < 1)
+    positive = factors.at[0].set(jnp.maximum(factors[0], 0))
+    return Step(jnp.where(proper, step.proposal, positive), jnp.where(proper, step.scale, _LONG), step.extra)
+
+
+def coupling(link: Link, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array) -> Coupling:
+    """If these factors give each entry's latent value this mean and variance."""
+    cavity = cavities(factors, mean, variance)
+    found = Coupling.of(_expected(cavity, _given(link, params, variance, observed)), factors[0], cavity.variance)
+    return jax.tree.map(lambda values: jnp.where(observed.times > 0, values, 0), found)
 
 
 def residual_scale(spread: Array, times: Array) -> Array:
@@ -81,7 +99,7 @@ def _log_ratios(cavity: Cavity, factors: Array, given: _Given) -> Array:
     precision, shift = factors
     growth = 1 + precision * cavity.variance
     exponent = (cavity.mean * (2 * shift - precision * cavity.mean) + cavity.variance * shift**2) / growth
-    return _tilted(cavity, given)[0] - (exponent - jnp.log(growth)) / 2
+    return _expected(cavity, given).value - (exponent - jnp.log(growth)) / 2
 
 
 @jax.custom_jvp
@@ -103,6 +121,8 @@ def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     curvature = factors[0] * (1 - factors[0] * observed.at(found.variance))
     by_noise = given.link.by_noise(observed.predictor + cavity.mean, given.noise + cavity.variance, slope, curvature)
     moved = slope * change.observed.predictor + by_noise * change.noise
+    if isinstance(observed.kind, Imperfect):
+        moved += observed.kind.change(_expected(cavity, given).present, change.observed.kind)
     return _log_evidence(*primals), jnp.sum(found.by_covariance() * change.covariance) + observed.times @ moved
 
 
@@ -123,14 +143,16 @@ class Propagation(Approximation):
         prior = Cavity(jnp.zeros_like(warm[0]), held.observed.at(jnp.diag(held.covariance)))
         start = lax.cond(jnp.any(warm), lambda: self.factors(held.observed, warm), lambda: _matched(prior, held))
         solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
-        value = _log_evidence(given, usable(solution.x), solution.extra)
+        value = _log_evidence(given, observed.kind.usable(solution.x), solution.extra)
         settled = solution.residual < jnp.maximum(100 * finest(warm), tolerance)
-        return value * jnp.where(settled, 1, jnp.nan), recentred(usable(solution.following), held.observed.predictor)
+        return value * jnp.where(settled, 1, jnp.nan), recentred(
+            observed.kind.usable(solution.following), held.observed.predictor
+        )
 
     def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
         given = lax.stop_gradient(_given(link, params, covariance, observed))
         solution = iterate(lambda factors: _step(factors, given, solve=posterior), warm, _ROUGH, _MOST_STEPS, DAMPING)
-        return Conditioned(solution.extra, usable(solution.x), solution.residual <= _ROUGH)
+        return Conditioned(solution.extra, observed.kind.usable(solution.x), solution.residual <= _ROUGH)
 
     def factors(self, observed: Observed, warm: Array) -> Array:
         return recentred(warm, -observed.predictor)

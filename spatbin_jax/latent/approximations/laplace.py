@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.latent.approximations.engine import Approximation, Conditioned
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
@@ -144,6 +145,8 @@ def log_evidence(
 
 
 def logit_contributions(field: Array, observed: Observed) -> Array:
+    if observed.kind.signed:
+        raise InputError("Laplace's approximation is for exact responses. Use expectation propagation.")
     return observed.by_unit(log_sigmoid(observed.sign * (observed.predictor + observed.at(field))), len(field))
 
 
@@ -152,6 +155,8 @@ class Laplace(Approximation):
     """For the logit. The probit with no nugget is a step, which has no curvature to expand."""
 
     through_mode: bool = True
+
+    links: ClassVar[tuple[str, ...]] = ("logit",)
 
     def cold(self, data: Responses) -> np.ndarray:
         return np.zeros(data.units, data.sign.dtype)

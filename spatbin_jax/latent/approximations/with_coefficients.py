@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from spatbin_jax.latent.approximations.engine import Engine
-from spatbin_jax.latent.approximations.ep import LEAST_SPREAD, residual_scale
+from spatbin_jax.latent.approximations.ep import LEAST_SPREAD, coupling, residual_scale, retreating
 from spatbin_jax.latent.covariance.local_noise import LocalNoise, Neighbourhoods
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
-from spatbin_jax.mvn.ep import usable
+from spatbin_jax.latent.observations.kinds import Coupling
 from spatbin_jax.numerics.fixed_point import Step, iterate
 from spatbin_jax.numerics.lapack import cholesky
-from spatbin_jax.numerics.posterior import posterior, triangular_inverse
+from spatbin_jax.numerics.posterior import posterior, signed_moments, triangular_inverse
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over
 
@@ -34,6 +34,14 @@ class NormalPrior(NamedTuple):
     shift: Any
 
 
+class Detecting(NamedTuple):
+    """How the sites' histories follow the coefficients; see `Visits`. Its columns are padded as the design's are."""
+
+    gradients: Any
+    roots: Any
+    entry: Any  # of each visit
+
+
 class Problem(NamedTuple):
     """What is the same at every point."""
 
@@ -41,6 +49,7 @@ class Problem(NamedTuple):
     X: Any
     start: Any  # factors
     neighbourhoods: Neighbourhoods
+    detecting: Detecting | None
 
 
 class _Joint(NamedTuple):
@@ -62,20 +71,41 @@ class Integrated(NamedTuple):
     variance: Any
 
 
-def _joint(covariance: Array, observed: Observed, X: Array, prior: NormalPrior, factors: Array) -> _Joint:
+class _Added(NamedTuple):
+    """What detection adds to the sums over the entries."""
+
+    weighted: Any = 0.0  # (entries, coefficients): beside precision times design
+    information: Any = 0.0
+    score: Any = 0.0
+
+
+def _joint(
+    covariance: Array, observed: Observed, X: Array, prior: NormalPrior, factors: Array, added: _Added
+) -> _Joint:
     units = len(covariance)
     precision, shift = observed.by_unit(factors, units)
-    field = posterior(covariance, precision, shift)
-    # The information is summed from differences between units and within them, since neither sum cancels.
-    typical = observed.by_unit(factors[0] * X.T, units).T / jnp.maximum(precision, 1e-300)[:, None]
-    between = field.whitener @ typical
-    within = jnp.sqrt(observed.times * factors[0])[:, None] * (X - observed.at(typical))
-    lower = cholesky(between.T @ between + within.T @ within + prior.precision)
+    weighted = factors[0][:, None] * X + added.weighted
+    sums = observed.by_unit(weighted.T, units).T
+    field: Any
+    if observed.kind.signed:
+        field = signed_moments(covariance, precision, shift)
+        taken_up = covariance @ field.solved(sums)
+        information = (X.T * (observed.times * factors[0])) @ X + added.information - sums.T @ taken_up
+    else:
+        field = posterior(covariance, precision, shift)
+        # The information is summed from differences between units and within them, since neither sum cancels.
+        typical = sums / jnp.maximum(precision, 1e-300)[:, None]
+        between = field.whitener @ typical
+        within = jnp.sqrt(observed.times * factors[0])[:, None] * (X - observed.at(typical))
+        taken_up = covariance @ (between.T @ field.whitener).T
+        information = between.T @ between + within.T @ within
+    lower = cholesky(information + prior.precision)
     whitener = triangular_inverse(lower)
-    score = (observed.times * (factors[1] - factors[0] * observed.at(field.mean))) @ X + prior.shift
+    score = (observed.times * factors[1]) @ X - (observed.times * observed.at(field.mean)) @ weighted
+    score += added.score + prior.shift
     change = (whitener @ score) @ whitener
     # The latent effect takes up a part of any change in the coefficients. This is the rest.
-    contrast = X - observed.at(covariance @ (between.T @ field.whitener).T)
+    contrast = X - observed.at(taken_up)
     return _Joint(
         change=change,
         covariance=whitener.T @ whitener,
@@ -85,33 +115,49 @@ def _joint(covariance: Array, observed: Observed, X: Array, prior: NormalPrior, 
     )
 
 
+def _of_detection(coupled: Coupling, detecting: Detecting, X: Array, mean: Array) -> _Added:
+    """The second-order expansion in detection's coefficients, about the values at which the factors settled."""
+    gradients, roots, entry = detecting
+    weighted = coupled.cross[:, None] * gradients
+    between = X.T @ weighted
+    own = (gradients.T * coupled.own) @ gradients + (roots.T * coupled.present[entry]) @ roots
+    return _Added(weighted, own + between + between.T, coupled.present @ gradients + mean @ weighted)
+
+
 def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior]) -> Integrated:
-    block, X, start, neighbourhoods = problem
+    block, X, start, neighbourhoods, detecting = problem
     params, prior = point
     link, approximation = engine.link, engine.approximation
     covariance = engine.matrix(params, block)
     observed = block.observed(params)
 
     def step(factors: Array) -> Step:
-        factors = usable(factors)
-        found = _joint(covariance, observed, X, prior, factors)
+        factors = observed.kind.usable(factors)
+        found = _joint(covariance, observed, X, prior, factors, _Added())
         proposal = approximation.matched(link, params, observed, factors, found.mean, found.variance)
         spread = jnp.maximum(found.variance + link.noise(params), LEAST_SPREAD.get(link.name, 0.0))
-        return Step(proposal, residual_scale(spread, observed.times), found)
+        usual = Step(proposal, residual_scale(spread, observed.times), found)
+        return retreating(usual, factors, found.variance, found.log_integral) if observed.kind.signed else usual
 
     # Those errors all lean one way, so they add up over the entries, and most where each entry says little.
-    typical = observed.times @ start[0] / observed.times.sum()
+    typical = observed.times @ jnp.abs(start[0]) / observed.times.sum()
     tolerance = jnp.clip(_ACCURACY * jnp.sqrt(typical / len(X)), 1e-6, _SETTLED)
     solution = iterate(step, start, tolerance, _MOST_STEPS, 1.0)
-    found, factors = solution.extra, usable(solution.x)
+    found, factors = solution.extra, observed.kind.usable(solution.x)
     ratios = approximation.log_ratios(link, params, observed, factors, found.mean, found.variance)
+    added = _Added()
+    if detecting is not None:
+        coupled = coupling(link, params, observed, factors, found.mean, found.variance)
+        added = _of_detection(coupled, detecting, X, found.mean)
+        found = _joint(covariance, observed, X, prior, factors, added)
+    moved = (factors[0][:, None] * X + added.weighted) @ found.change
     return Integrated(
         loglik=found.log_integral + observed.times @ ratios,
         log_scale=local.log_scale(params, neighbourhoods),
         settled=solution.residual <= _SETTLED,
         change=found.change,
         covariance=found.covariance,
-        factors=jnp.stack([factors[0], factors[1] - factors[0] * (X @ found.change)]),
+        factors=jnp.stack([factors[0], factors[1] - moved]),
         mean=observed.predictor + found.mean,
         variance=found.variance,
     )

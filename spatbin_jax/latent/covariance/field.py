@@ -180,3 +180,30 @@ class Field(Term):
         """In NumPy, for differences of position that are given as (axes, ...) in local axes."""
         distance = scaled_distance(params, list(gaps), extent, np)
         return matern_on_host(distance, float(params.get("smoothness", self.stated)))
+
+
+@dataclass(frozen=True)
+class NoField(Field):
+    """In the place of the lasting field, for a model that has none."""
+
+    @property
+    def domains(self) -> Mapping[str, Domain]:
+        return {}
+
+    def parameters(self, sites: Sites, reach: float | None = None) -> tuple[Parameter, ...]:
+        return ()
+
+    def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
+        return {}
+
+    def variance(self, params: Params) -> Any:
+        return 0.0
+
+    def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
+        return jnp.zeros((len(one["position"]), len(other["position"])), one["position"].dtype)
+
+    def reach(self, params: Params) -> float:
+        return 0.0
+
+    def draw(self, params: Params, at: Inputs, count: int, rng: np.random.Generator, quick: bool = False) -> np.ndarray:
+        return np.zeros((count, len(at["position"])))

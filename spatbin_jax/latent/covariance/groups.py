@@ -30,6 +30,11 @@ class Group(Term):
         return tuple(filter(None, (self.grouping.codes, self.grouping.values)))
 
     @property
+    def size(self) -> int:
+        """The number of its effects."""
+        return self.grouping.levels * len(self.grouping.columns)
+
+    @property
     def variances(self) -> list[str]:
         name = self.grouping.name
         return [f"variance[{name if one == 'Intercept' else f'{one}|{name}'}]" for one in self.grouping.columns]

@@ -52,7 +52,7 @@ def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentReg
         sensitivity=carried(uncertainty.sensitivity),
         recentring=carried(uncertainty.recentring),
     )
-    effects = given_coefficients(u[len(shown) :], covariance, columns, groups) if model.penalised_groups else None
+    effects = given_coefficients(u[len(shown) :], covariance, columns, groups) if model.effect_groups else None
     edf = {
         one.name: float(penalty.informed[one.start - n_coefficients : one.stop - n_coefficients].sum())
         for one in model.smooths

@@ -32,6 +32,8 @@ from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import default_neighbours
 from spatbin_jax.latent.layout.merging import ERROR, merging_error
 from spatbin_jax.latent.layout.placement import refuse_too_many, scattered_groups, suit_blocks
+from spatbin_jax.latent.observations.entries import is_imperfect
+from spatbin_jax.latent.observations.visits import naive_fit
 from spatbin_jax.latent.posterior.factors import kept_factors
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.runtime.compiling import blas_threads_for
@@ -57,7 +59,12 @@ def check_options(options: LatentOptions, method: str) -> None:
         raise InputError(Message("block_size and block_neighbors are for method='blocks', not {!r}.", method))
 
 
-def check_terms(model: LatentRegression, method: str) -> None:
+def check_terms(model: LatentRegression, options: LatentOptions, sites: Sites, method: str) -> None:
+    if is_imperfect(sites) and (method not in ("auto", "ep", "blocks") or options.block_method == "laplace"):
+        message = (
+            "Imperfect observations are fitted by expectation propagation alone. Use method='ep' or method='blocks'"
+        )
+        raise InputError(Message(message + (", and leave out `block_method`." if options.block_method else ".")))
     if not (model.is_plain or method in ("auto", "blocks") or (method in METHODS and METHODS[method].takes_terms)):
         message = "Method {!r} takes one spatial field, and no groups, smooths, times or varying coefficients."
         raise InputError(Message(message + " Use method='ep' or method='blocks'.", method))
@@ -82,10 +89,12 @@ def _check_gaps(model: LatentRegression, sites: Sites, precision: str) -> None:
 class Fitter:
     def __init__(self, model: LatentRegression, options: LatentOptions, sites: Sites, settings: Settings) -> None:
         check_options(options, settings.method)
-        check_terms(model, settings.method)
+        check_terms(model, options, sites, settings.method)
         _check_gaps(model, sites, settings.precision)
         self.model, self.options, self.sites, self.settings = model, options, sites, settings
-        self.plain = independence_fit(sites, model.link.name, model.penalised_columns)
+        self.plain = (
+            naive_fit(sites) if model.detection else independence_fit(sites, model.link.name, model.penalised_columns)
+        )
         kept = settings.kept_choices
         self._place(kept.penalised_groups if kept else ())
         if not kept and model.terms and self._choices(self._first_method).in_blocks:
@@ -104,9 +113,9 @@ class Fitter:
             trials=int(sites.trials.sum()),
             typical_trials=float(np.median(self.layouts.trials)),
             prevalence=sites.y.sum() / sites.trials.sum(),
-            plain=model.is_plain,
+            plain=model.is_plain and not is_imperfect(sites),
             needs_sampler=model.link.name == "probit" and (sharp or settings.points is not None),
-            may_use_laplace=settings.method == "blocks" and not settings.use_priors,
+            may_use_laplace=settings.method == "blocks" and not (settings.use_priors or is_imperfect(sites)),
         )
 
     @property
@@ -154,7 +163,7 @@ class Fitter:
     def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
         reach, beta, layouts = None, self.plain.beta, self.layouts
         # The pilot knows of one field alone, and would take a group or a time for a very short range.
-        if layouts.is_large(choices) and not layouts.model.terms:
+        if layouts.is_large(choices) and layouts.model.has_field and not layouts.model.terms:
             guess = layouts.pilot[0]
             # A range among the initial values would pass for the user's, and end the search over separate scales.
             others = {name: value for name, value in guess.items() if name != "range"}
@@ -204,7 +213,7 @@ class Fitter:
                     error = (
                         np.inf
                         if factors is None
-                        else merging_error(self.model.field, params, task.objective.data, factors[0])
+                        else merging_error(self.model.field, params, task.objective.data, factors[0].clip(0))
                     )
                 if error <= 2 * ERROR or settings.near is not None:
                     return self._finished(choices, task, found, cells, error)
@@ -236,7 +245,7 @@ class Fitter:
         uncertainty = self._uncertainty(choices, task, found)
         loglik = found.optimum.value - float(log_prior(space, theta))
         held = settings.fixed.keys() & {"variance", "range", "nugget"}
-        gain = None if held or not self.model.is_plain else loglik - self.plain.loglik
+        gain = None if held or not self.size.plain else loglik - self.plain.loglik
         notes, details = describe_field(self.model.field, space, space.values(theta), gain, self.sites.unit)
         if choices.in_blocks:
             said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)

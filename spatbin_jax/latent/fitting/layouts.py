@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from spatbin_jax.errors import ConvergenceWarning, Message, warn
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.inference.regression import Independence, outcomes
+from spatbin_jax.inference.regression import Independence
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import SITE
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import practical_range
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective
@@ -21,6 +21,7 @@ from spatbin_jax.latent.layout.blocks import in_blocks, one_block
 from spatbin_jax.latent.layout.data import by_unit
 from spatbin_jax.latent.layout.merging import Tree
 from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.entries import entries_of_rows, site_numbers
 from spatbin_jax.latent.observations.links import Probit
 from spatbin_jax.latent.posterior.effects import with_group_columns
 from spatbin_jax.latent.regression import LatentRegression
@@ -54,6 +55,8 @@ class Layouts:
 
     def may_merge(self, choices: LatentChoices) -> bool:
         options = self.options
+        if not self.model.has_field:
+            return False
         if options.merge is None:
             # Cells for one of several scales would hide the finer ones from the search.
             chosen = self.model.terms or options.block_size or options.block_neighbors or self.sites.separate_scales
@@ -70,10 +73,7 @@ class Layouts:
     def _ordinary(self) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's score in ordinary regression, and the variance of that score."""
         sign, predictor = self.data.sign, self.data.observed({"beta": self.plain.beta}).predictor
-        if not isinstance(self.model.link, Probit):
-            miss = special.expit(-sign * predictor)
-            return sign * miss, miss * (1 - miss)
-        hit, miss = (np.sqrt(2 / np.pi) / special.erfcx(side * predictor / np.sqrt(2)) for side in (-sign, sign))
+        hit, miss = (self.model.link.score(side * predictor) for side in (sign, -sign))
         return sign * hit, hit * miss
 
     @property
@@ -108,11 +108,14 @@ class Layouts:
 
     def cells(self, params: Params, precision: np.ndarray | None = None) -> np.ndarray | None:
         """Each row's merged cell, for these parameters and each entry's precision, which by default is the pilot's."""
-        precision = self._ordinary[1] * self.pilot[1] if precision is None else precision
+        precision = self._ordinary[1] * self.pilot[1] if precision is None else precision.clip(0)
         if (of_units := self._tree.cut(self.model.field, params, precision)) is None:
             return None
         found = np.empty(len(self.sites), np.int32)
-        found[outcomes(self.sites.y, self.sites.trials).row] = of_units[self.data.which]
+        found[entries_of_rows(self.sites).row] = of_units[self.data.which]
+        if SITE in self.sites.inputs:
+            first, site = site_numbers(self.sites)
+            return found[first][site]
         return found
 
     def batches(self, choices: LatentChoices, cells: np.ndarray | None) -> Batches:
@@ -135,10 +138,13 @@ class Layouts:
         """`traced` says that the user's optimiser will climb it."""
         model, trials, engine = self.model, self.trials, self.model.engine(choices.method)
         weight = float(np.average(self._ordinary[1], weights=self.data.times))
-        if model.smooths or model.penalised_groups:
+        visits = model.visits(self.sites)
+        if model.smooths or model.effect_groups:
             prior, n_coefficients = Penaliser(model, space), space.coefficients
-            inner = LeanObjective(engine, batches, replace(space, coefficients=n_coefficients + prior.size), weight)
-            rows = outcomes(self.sites.y, self.sites.trials).row
+            inner = LeanObjective(
+                engine, batches, replace(space, coefficients=n_coefficients + prior.size), weight, visits
+            )
+            rows = entries_of_rows(self.sites).row
             inner.data = replace(inner.data, X=with_group_columns(model, self.sites.X, self.sites.inputs)[rows])
             in_data = np.isin([one.name for one in space.spatial], [*model.covariance.domains, *model.link.averaged])
             u = np.pad(self.plain.beta[n_coefficients:], (0, prior.size - model.penalised_columns))
@@ -146,5 +152,5 @@ class Layouts:
             return PenalisedObjective(inner, prior, space, in_data, u, pure)
         lean = self.is_large(choices) or (choices.method == "ep" and space.coefficients > _LEAN_TERMS)
         if lean and trials.max() <= _MOST_ROUGH_TRIALS:
-            return LeanObjective(engine, batches, space, weight)
-        return LatentObjective(engine, batches, space)
+            return LeanObjective(engine, batches, space, weight, visits)
+        return LatentObjective(engine, batches, space, visits)

@@ -5,7 +5,7 @@ from typing import Any
 from scipy import special
 
 from spatbin_jax.inference.parameters import Space
-from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.field import Field, NoField
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.layout.blocks import Blocks
@@ -19,6 +19,8 @@ def describe_field(
     field: Field, space: Space, params: Params, gain: float | None, unit: str
 ) -> tuple[list[str], dict[str, Any]]:
     """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
+    if isinstance(field, NoField):
+        return [], {}
     reach = field.reach(params)
     along = " along the angle (degrees anticlockwise from the x axis)" if field.anisotropy else ""
     notes = [f"The practical range, where the field's correlation falls to 0.05, is {measure(reach, unit)}{along}."]
@@ -49,9 +51,10 @@ def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[
 
 def describe_terms(model: LatentRegression) -> list[str]:
     """What scale the coefficients are on, and how groups were fitted."""
-    if model.is_plain:
+    if not (model.terms or model.smooths or model.penalised_groups):
         return []
-    notes = ["The coefficients are log odds at one place, given the field and the other random terms."]
+    given_words = "at one place, given the field and the other" if model.has_field else "given the"
+    notes = [f"The coefficients are log odds {given_words} random terms."]
     if isinstance(model.link, Probit):
         terms = [*model.terms, *model.penalised_groups]
         given = [
@@ -59,12 +62,20 @@ def describe_terms(model: LatentRegression) -> list[str]:
         ]
         given += [one.label for one in terms if isinstance(one, VaryingField)]
         timed = "variance[time]" in model.link.averaged
-        parts = ["the field", *["groups' intercepts"] * (len(model.link.averaged) > timed), *["times"] * timed]
+        parts = [
+            "the field" if model.has_field else "the noise",
+            *["groups' intercepts"] * (len(model.link.averaged) > timed),
+            *["times"] * timed,
+        ]
         over = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
         notes = [f"The coefficients are marginal probits, averaged over {over}"]
         notes[0] += f", but given {' and '.join(given)}." if given else "."
         if terms:
-            notes.append("The other terms' variances are in units of the field's and the nugget's together.")
+            notes.append(
+                "The other terms' variances are in units of "
+                + ("the field's and the nugget's together." if model.has_field else "the noise's.")
+            )
     if names := list(dict.fromkeys(one.grouping.name for one in model.penalised_groups)):
-        notes.append(f"The levels of {' and '.join(names)} reach beyond a block, so they are penalised coefficients.")
+        spread = f"The levels of {' and '.join(names)} are spread over the region"
+        notes.append(f"{spread}, so their effects were fitted as penalised coefficients.")
     return notes

@@ -18,6 +18,9 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.layout.batches import Batches, Contributions, Curvature, Sample
 from spatbin_jax.latent.layout.blocks import Conditional
+from spatbin_jax.latent.layout.signed_curvature import signed_information
+from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.observations.visits import Visits, log_histories
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import over_blocks
@@ -41,8 +44,9 @@ class LatentObjective(DifferencedObjective):
 
     has_scores = True
 
-    def __init__(self, engine: Engine, batches: Batches, space: Space) -> None:
+    def __init__(self, engine: Engine, batches: Batches, space: Space, visits: Visits | None = None) -> None:
         self.engine, self.batches, self.space, self.data = engine, batches, space, batches.blocks.data
+        self.visits = visits
         self.term, self.sample = Conditional(engine, batches.blocks.near), batches.sample()
         super().__init__(replace(space, coefficients=0).flatten(self.term), self.data, None, space.bounds)
         self.warm, self.precision = batches.cold(self.term), SINGLE if batches.dtype == np.float32 else DOUBLE
@@ -55,22 +59,35 @@ class LatentObjective(DifferencedObjective):
         return self.sample.size >= _ENOUGH_FOR_A_SEARCH
 
     def predictor(self, theta: np.ndarray) -> np.ndarray:
-        return self.data.X @ theta[: self.space.coefficients] + self.data.offset
+        """By entry. For visits, a second column has the log-chance of each site's history."""
+        coefficients = theta[: self.data.X.shape[1]]
+        linear = self.data.X @ coefficients + self.data.offset
+        return linear if self.visits is None else np.column_stack([linear, self.visits.log_histories(coefficients)])
+
+    def _with_designs(self, theta: np.ndarray, by_entry: np.ndarray) -> list[tuple[np.ndarray, Any]]:
+        """The scores in each column of the predictor, and that column's gradient in the coefficients."""
+        if self.visits is None:
+            return [(by_entry, self.data.X)]
+        return [
+            (by_entry[..., 0], self.data.X),
+            (by_entry[..., 1], self.visits.gradients(theta[: self.data.X.shape[1]])),
+        ]
 
     def _contributions(self, theta: np.ndarray, sample: Sample, tolerance: float) -> Contributions:
         spatial, warm = theta[self.space.coefficients :], self.warm[: sample.batches]
         return self.batches.contributions(self.loglik, spatial, self.predictor(theta), tolerance, warm)
 
-    def _total(self, contributions: Contributions, sample: Sample) -> tuple[float, np.ndarray]:
+    def _total(self, theta: np.ndarray, contributions: Contributions, sample: Sample) -> tuple[float, np.ndarray]:
         entries, total = self.batches.entries[: len(sample.weights)], sample.weights @ contributions.totals
-        score = np.bincount(
-            entries.ravel() + 1, (contributions.by_entry * sample.weights[:, None]).ravel(), len(self.data.sign) + 1
-        )
-        return float(total[0]), np.r_[score[1:] @ self.data.X, total[1:]]
+        score = np.zeros(self.data.X.shape[1])
+        for by_entry, design in self._with_designs(theta, contributions.by_entry):
+            weighted = (by_entry * sample.weights[:, None]).ravel()
+            score += np.bincount(entries.ravel() + 1, weighted, len(self.data.sign) + 1)[1:] @ design
+        return float(total[0]), np.r_[score, total[1:]]
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         contributions = self._contributions(theta, self.sample, self.inner_tolerance)
-        value, gradient = self._total(contributions, self.sample)
+        value, gradient = self._total(theta, contributions, self.sample)
         if np.isfinite(value):
             self.warm, self.latest = contributions.warm + self.warm[len(contributions.warm) :], (theta, contributions)
         return value, gradient
@@ -87,14 +104,26 @@ class LatentObjective(DifferencedObjective):
         self.settle_at(theta)
         contributions, X, entries = self.latest[1], self.data.X, self.batches.entries[: len(self.sample.weights)]
         pieces = np.array_split(np.arange(len(entries)), 1 + entries.size * X.shape[1] // 2_000_000)
-        by_term = [(contributions.by_entry[rows, None] @ X.take(entries[rows], axis=0))[:, 0] for rows in pieces]
-        return np.hstack([np.concatenate(by_term), contributions.totals[:, 1:]])
+        by_term = sum(
+            np.concatenate([(by_entry[rows, None] @ design.take(entries[rows], axis=0))[:, 0] for rows in pieces])
+            for by_entry, design in self._with_designs(theta, contributions.by_entry)
+        )
+        return np.hstack([by_term, contributions.totals[:, 1:]])
 
     def curvature(self, theta: np.ndarray, spatial: np.ndarray | None = None) -> Curvature:
         """In the coefficients, with the factors held as they are at `theta`, and if given at other `spatial` values."""
         self.settle_at(theta)
         params = self.space.values(theta if spatial is None else np.r_[theta[: self.space.coefficients], spatial])
-        return self.batches.curvature(self.term, params, self.data.X, self.predictor(theta), self.warm, self.sample)
+        return self._curvature(theta, params, self.warm, self.sample)
+
+    def _curvature(self, theta: np.ndarray, params: Params, warm: list[Any], sample: Sample) -> Curvature:
+        X, predictor = self.data.X, self.predictor(theta)
+        if self.data.chances is None:
+            return self.batches.curvature(self.term, params, X, predictor, warm, sample)
+        found = self.batches.posteriors(self.term, params, predictor, warm, sample)
+        information = signed_information(self.batches.blocks, found, X, self.visits, theta[: X.shape[1]])
+        # The part that comes from whole blocks is not known, so the sandwich may act on all of it.
+        return Curvature(information, broad=information)
 
     def factors(self, theta: np.ndarray) -> np.ndarray | None:
         """(2, entries), or None if they do not settle."""
@@ -126,7 +155,15 @@ class LatentObjective(DifferencedObjective):
             return loglik(theta, block, jax.tree.map(jax.numpy.asarray, self.term.cold(block)))[0]
 
         loop = partial(over_blocks, size=self.batches.blocks.units.shape[1])
-        return lambda theta, blocks: (streamed_sum(term, loop, theta, blocks), None), (self._with_design,)
+
+        def total(theta: Array, blocks: Any) -> Any:
+            if (visits := self.visits) is not None:
+                predictor = visits.design @ theta[: self.space.coefficients] + visits.offset
+                histories = log_histories(predictor, visits.y, visits.trials, visits.site, len(visits.first))
+                blocks = replace(blocks, chances=blocks.chances.at[..., 0].set(histories[self.batches.blocks.entries]))
+            return streamed_sum(term, loop, theta, blocks), None
+
+        return total, (self._with_design,)
 
     @cached_property
     def _with_design(self) -> Any:
@@ -142,9 +179,11 @@ class LeanObjective(LatentObjective):
 
     caution = 1
 
-    def __init__(self, engine: Engine, batches: Batches, space: Space, weight: float) -> None:
+    def __init__(
+        self, engine: Engine, batches: Batches, space: Space, weight: float, visits: Visits | None = None
+    ) -> None:
         """`weight` is a typical trial's precision."""
-        super().__init__(engine, batches, space)
+        super().__init__(engine, batches, space, visits)
         self._weight, self._guess = weight, np.zeros((0, 0))
         self._aim_for(_LAST_STEP, _ACCURACY)
 
@@ -212,7 +251,7 @@ class LeanObjective(LatentObjective):
             steps, tolerance = self._steps(theta, moving), self._finer
             moved = [theta + np.bincount(moving, step, len(theta)) for step in steps]
             here, *there = (
-                self._total(self._contributions(one, sample, tolerance), sample)[1] for one in (theta, *moved)
+                self._total(one, self._contributions(one, sample, tolerance), sample)[1] for one in (theta, *moved)
             )
             rows = np.linalg.solve(steps, here - np.array(there))
             found[moving], found[:, moving] = rows, rows.T
@@ -240,7 +279,7 @@ class LeanObjective(LatentObjective):
         """In the coefficients, on a sample of blocks that is the same for every `theta`, so that differences hold."""
         sample, params = self._for_changes, self.space.values(theta)
         warm = self._contributions(theta, sample, 10 * self._finer).warm
-        return self.batches.curvature(self.term, params, self.data.X, self.predictor(theta), warm, sample).information
+        return self._curvature(theta, params, warm, sample).information
 
     def _steps(self, theta: np.ndarray, moving: np.ndarray) -> np.ndarray:
         """Rows that move the spatial parameters. They follow any ridge, or its slight curvature would be lost."""

@@ -75,7 +75,7 @@ class PenalisedObjective(LatentObjective):
 
         `pure` is the same likelihood as one JAX function. It is slower, and is climbed instead by a user's optimiser.
         """
-        self.pure = pure
+        self.pure, self.visits = pure, inner.visits
         self.inner, self.prior, self.space, self.bounds = inner, prior, space, space.bounds
         self.engine, self.batches, self.data, self.precision = inner.engine, inner.batches, inner.data, inner.precision
         self.warm, self.tolerance = None, 1e-2 if len(self.batches.blocks) > 1 else 1e-3

@@ -53,17 +53,17 @@ class Penaliser:
 
     def __init__(self, model: LatentRegression, space: Space) -> None:
         shapes = [(one.stop - one.start, 1) for one in model.smooths]
-        shapes += [(one.grouping.levels, len(one.grouping.columns)) for one in model.penalised_groups]
+        shapes += [(one.grouping.levels, len(one.grouping.columns)) for one in model.effect_groups]
         covariances: list[Callable[[Params], np.ndarray]] = [
             partial(_of_smooth, one.parameter) for one in model.smooths
         ]
-        covariances += [partial(_of_group, one, model.link.averaged) for one in model.penalised_groups]
+        covariances += [partial(_of_group, one, model.link.averaged) for one in model.effect_groups]
         self.space, self.size, self.runs = space, 0, []
         self._last: tuple[np.ndarray, tuple[np.ndarray, float]] | None = None
         for shape, covariance in zip(shapes, covariances, strict=True):
             self.runs.append(_Run(self.size + np.arange(shape[0] * shape[1]).reshape(shape), covariance))
             self.size += shape[0] * shape[1]
-        own = {one.parameter for one in model.smooths}.union(*(one.domains for one in model.penalised_groups))
+        own = {one.parameter for one in model.smooths}.union(*(one.domains for one in model.effect_groups))
         own |= set(model.link.averaged) if model.penalised_groups else set()
         self.moving = [place for place, one in enumerate(space.spatial) if one.name in own and not one.fixed]
 

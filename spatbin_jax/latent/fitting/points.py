@@ -16,9 +16,14 @@ from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.importance import Explored, explore, thinned
 from spatbin_jax.inference.mixture import Mixture, Normals
 from spatbin_jax.inference.prior_scores import PriorScores, learned, smoothed
-from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.approximations.with_coefficients import Integrated, NormalPrior, Problem, integrated_at
+from spatbin_jax.latent.approximations.with_coefficients import (
+    Detecting,
+    Integrated,
+    NormalPrior,
+    Problem,
+    integrated_at,
+)
 from spatbin_jax.latent.choices import PenalisedEffects
 from spatbin_jax.latent.covariance.local_noise import neighbourhoods
 from spatbin_jax.latent.fitting.expansion import given_coefficients
@@ -26,9 +31,11 @@ from spatbin_jax.latent.fitting.objectives import LatentObjective
 from spatbin_jax.latent.fitting.penalty import Penaliser
 from spatbin_jax.latent.layout.data import PaddedRows
 from spatbin_jax.latent.layout.units import spatial_part, take
+from spatbin_jax.latent.observations.entries import entries_of_rows
+from spatbin_jax.latent.observations.visits import Visits
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.runtime import progress
-from spatbin_jax.runtime.devices import MATRICES, at_once, in_batches, joined, on_cpu, some_devices
+from spatbin_jax.runtime.devices import MATRICES, at_once, coarse_bucket, in_batches, joined, on_cpu, some_devices
 
 # Points are kept until the watched quantiles' errors together are this share of a standard deviation.
 _TOLERANCE, _MOST_KEPT = 0.1, 16
@@ -77,6 +84,16 @@ def as_one_point(estimate: Estimate) -> Estimate:
     return _with_learned(replace(estimate, uncertainty=uncertainty, mixture=mixture), scales, posteriors)
 
 
+def _detecting(visits: Visits, coefficients: np.ndarray, entries: np.ndarray) -> Detecting:
+    count = len(visits.y)
+    rows = np.pad(np.arange(count), (0, coarse_bucket(count) - count), constant_values=-1)
+    return Detecting(
+        gradients=PaddedRows(visits.gradients(coefficients), np.zeros(len(visits.first)), float).take(entries),
+        roots=PaddedRows(visits.roots(coefficients), np.zeros(count), float).take(rows),
+        entry=visits.site[rows],
+    )
+
+
 class _Solver:
     """Solves a dense fit at other values of its spatial parameters, and keeps what it found."""
 
@@ -95,11 +112,16 @@ class _Solver:
         blocks = objective.batches.blocks
         block = jax.tree.map(lambda values: values[0], blocks.stacked(np.zeros(1, int), design=False))
         entries = blocks.entries[0]
+        block, detecting = replace(block, offset=(data.X @ self.beta + data.offset)[entries]), None
+        if (visits := objective.visits) is not None:
+            block.chances[:, 0] = visits.log_histories(self.beta)[entries]
+            detecting = _detecting(visits, self.beta, entries)
         self.problem = Problem(
-            block=replace(block, offset=(data.X @ self.beta + data.offset)[entries]),
+            block=block,
             X=PaddedRows(data.X, np.zeros(len(data.sign)), float).take(entries),
             start=np.where(entries < 0, 0, start[:, entries]),
             neighbourhoods=neighbourhoods(data),
+            detecting=detecting,
         )
         bytes_each = 8 * MATRICES * block.units**2
         self.mesh = some_devices(8, bytes_each)
@@ -253,12 +275,12 @@ def as_weighted_points(
     weights, scores = explored.weights[usable], explored.points[usable]
     thetas, found = solver.results(usable)
     kept, shares = thinned(_errors(*_watched(solver, weights, thetas, found), scores), _TOLERANCE, _MOST_KEPT)
-    row = outcomes(sites.y, sites.trials).row
+    row = entries_of_rows(sites).row
     by_row = [[np.bincount(row, solver.data.times * one, len(sites)) for one in found.factors[point]] for point in kept]
     own = slice(space.coefficients)
     spatial = {space.spatial[place - space.coefficients].name: thetas[kept, place] for place in solver.scales}
     mixture = Mixture(shares, spatial, thetas[kept, own], found.covariance[kept, own, own], np.array(by_row))
-    if model.penalised_groups:
+    if model.effect_groups:
         groups = slice(space.coefficients, None)
         means = (solver.beta + found.change)[:, groups]
         each = [given_coefficients(means[one], found.covariance[one], space.coefficients, groups) for one in kept]

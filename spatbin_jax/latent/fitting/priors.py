@@ -7,9 +7,10 @@ import numpy as np
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.given_priors import normal_coefficient_prior, spatial_priors
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.inference.priors import NuggetPrior, Prior, SdPrior
+from spatbin_jax.inference.priors import CoefficientPrior, NuggetPrior, Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.options import POSITIVE
 
@@ -17,6 +18,8 @@ from spatbin_jax.options import POSITIVE
 _WIDER = 100
 # Where a prior's own scale has no end short of a limit, the search stops this far along that scale.
 _FAR = 8.0
+# On the logit's scale. An average probability then lies between 1% and 99% with a chance of 93%.
+_IMPERFECT_SD = 2.5
 
 
 def _default(model: LatentRegression, prior: Prior | None) -> Prior | None:
@@ -57,11 +60,37 @@ def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space
         return space
     stated = model.priors(sites, settings.fixed)
     defaults = {one.name: _default(model, stated.get(one.name)) for one in space.spatial if not one.fixed}
-    domains = {one.parameter: POSITIVE for one in model.smooths} | dict(model.covariance.domains)
-    priors = spatial_priors(defaults, settings.priors, domains)
+    domains = {one.parameter: POSITIVE for one in model.smooths} | dict(model.domains)
+    given = {name: one for name, one in settings.priors.items() if name != "detection" or model.detection is None}
+    priors = spatial_priors(defaults, given, domains)
     spatial = tuple(_under(one, priors.get(one.name), defaults.get(one.name)) for one in space.spatial)
-    if "beta" not in settings.priors or settings.method == "mcmc":
+    if settings.method == "mcmc":
         return Space(space.coefficients, spatial)
-    own = slice(space.coefficients)
-    basis = np.eye(space.coefficients) if settings.basis is None else settings.basis[own, own]
-    return Space(space.coefficients, spatial, normal_coefficient_prior(settings.priors["beta"], basis))
+    return Space(space.coefficients, spatial, _of_coefficients(model, sites, settings, space.coefficients))
+
+
+def _of_coefficients(model: LatentRegression, sites: Sites, settings: Settings, count: int) -> CoefficientPrior | None:
+    """They are flat, unless the user says otherwise or the observations are imperfect.
+
+    An imperfect observation keeps some chance however extreme the coefficients, so flat priors would have no posterior.
+    """
+    if "beta" not in settings.priors and not is_imperfect(sites):
+        return None
+    basis = np.eye(count) if settings.basis is None else settings.basis
+    places = {"beta": slice(count)}
+    if model.detection is not None:
+        places = {"beta": slice(model.detection.start), "detection": slice(model.detection.start, count)}
+    spread = _IMPERFECT_SD * model.link.per_logit
+    found = CoefficientPrior(np.zeros(count), np.eye(count) / spread**2, words="")
+    words = []
+    for name, own in places.items():
+        if name in settings.priors:
+            given = normal_coefficient_prior(name, settings.priors[name], basis[own, own])
+            found.mean[own], found.precision[own, own] = given.mean, given.precision
+            words.append(given.words)
+    if len(words) < len(places):
+        which = "other " * bool(words)
+        words.append(
+            f"normal about zero with a standard deviation of {spread:g} for the {which}standardised coefficients"
+        )
+    return replace(found, words="; ".join(words))

@@ -81,6 +81,8 @@ class Task:
         return _from_a_finite_start(partial(self.objective.search, to_the_top), self.objective, space, start)
 
     def best_start(self, space: Space) -> np.ndarray:
+        if "range" not in self.field.domains:
+            return self.start
         return self.settings.best_scale(self.objective, space, self.start, self.sites.separate_scales)
 
 
@@ -138,6 +140,8 @@ def by_laplace(task: Task) -> Found:
     Where a field is large and nearly independent from site to site, each latent value's distribution given its
     response is far from normal, and the approximation overstates the likelihood without limit.
     """
+    if "variance" not in task.field.domains:
+        return Found(task.climb(task.space, task.start))
     space, moderate, index = task.space, _moderate(task.space), task.space.index("variance")
     bias = (
         "With so few trials a location, Laplace's approximation tends to understate the variance and overstate "

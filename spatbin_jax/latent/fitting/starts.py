@@ -23,7 +23,10 @@ def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray
 
 def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
     """A smooth field with no nugget is singular to rounding at long ranges, so start where it is not."""
-    start, index = np.clip(start, *space.bounds), space.index("range")
+    start = np.clip(start, *space.bounds)
+    if not any(one.name == "range" for one in space.spatial):
+        return start
+    index = space.index("range")
     while not np.isfinite(objective(start)[0]) and start[index] > space.bounds[0][index] + 0.7:
         start[index] -= 0.7
     return start

@@ -34,10 +34,11 @@ def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Spac
     if (
         count < _FEWEST_FOR_HAC
         or not objective.has_scores
+        or not reach
         or _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"])
     ):
         found = _adjusted(found, objective, space, optimum)
-    plain = count < _FEWEST_FOR_HAC or not objective.has_scores
+    plain = count < _FEWEST_FOR_HAC or not objective.has_scores or not reach
     return found if plain else _by_sandwich(found, objective, space, optimum.theta, reach)
 
 

@@ -1,5 +1,6 @@
 """Blocks on the devices, in batches, with the warm starts that they carry from one evaluation to the next."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -149,6 +150,18 @@ class Batches:
             levels = last[:, :n_coefficients] / np.sqrt(np.maximum(last[:, -1:], 1e-30))
             broad += levels.T @ levels
         return Curvature(information, broad)
+
+    def posteriors(
+        self, term: Conditional, params: Params, predictor: np.ndarray, warm: list[Any], sample: Sample
+    ) -> Iterator[Any]:
+        """By batch: its blocks' numbers, their weights, and what `kernels.block_posteriors` finds."""
+        shared, predictor = (term, self.dealer.mesh, spatial_part(params)), predictor.astype(self.dtype)
+
+        def start(batch: int) -> Any:
+            return kernels.block_posteriors(*shared, self._placed[batch], self._gathered(predictor, batch), warm[batch])
+
+        found = in_batches(start, range(sample.batches), ahead=1)
+        return zip(self.rows, sample.weights.reshape(sample.batches, -1), found, strict=False)
 
     def _sparse_information(
         self, term: Conditional, params: Params, X: Any, predictor: np.ndarray, warm: list[Any], sample: Sample

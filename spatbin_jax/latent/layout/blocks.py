@@ -101,6 +101,11 @@ def _widened(table: np.ndarray, width: int, fill: int) -> np.ndarray:
     return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=fill)
 
 
+def unpadded(data: Responses) -> Blocks:
+    """One block that is just the data."""
+    return Blocks(data, np.arange(data.units)[None], np.arange(len(data.which))[None], data.which[None], Near(0, 0))
+
+
 def one_block(data: Responses) -> Blocks:
     """Padded, so that data of nearly one size share compiled code."""
     size, count = dense_bucket(data.units), len(data.which)

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.layout.units import Params, count_of, distinct, inputs_of, lengthened, take
+from spatbin_jax.latent.observations.entries import entries_of_rows
+from spatbin_jax.latent.observations.kinds import Exact, Expected, Imperfect, Observation
+from spatbin_jax.latent.observations.links import Link
 from spatbin_jax.runtime.devices import column_bucket, dense_bucket, in_dtype
 
-_BY_ENTRY = ("which", "sign", "times", "X", "offset")
+_BY_ENTRY = ("which", "sign", "times", "X", "offset", "chances")
 
 # A merged cell's extent is this share of its mean squared radius. Twice the extent is then the square of the mean
 # distance between two of its sites, for a square cell.
@@ -33,6 +35,11 @@ class Observed(NamedTuple):
     times: Array
     predictor: Array
     hidden: Any = 0.0  # the variance by which an entry's own latent value differs from its merged cell's
+    kind: Observation = Exact()
+
+    def expected(self, link: Link, mean: Array, variance: Array) -> Expected:
+        """Of each entry's response, if its latent value is normal. The variance includes any noise."""
+        return self.kind.expected(link, self.sign, self.predictor + mean, variance)
 
     def at(self, values: Array) -> Array:
         """Each entry's value, from its unit's."""
@@ -55,6 +62,7 @@ class Responses:
     X: Any  # None where `offset` is the whole linear predictor
     offset: Any
     constant: Any  # the logarithm of the binomial coefficients
+    chances: Any = None  # (entries, 2): the fields of `Imperfect`; None where the responses are exact
 
     @property
     def units(self) -> int:
@@ -62,7 +70,15 @@ class Responses:
 
     def observed(self, params: Params) -> Observed:
         predictor = self.offset if self.X is None else self.X @ params["beta"] + self.offset
-        return Observed(self.which, self.sign, self.times, predictor)
+        kind = Exact() if self.chances is None else Imperfect(*self.chances.T)
+        return Observed(self.which, self.sign, self.times, predictor, kind=kind)
+
+    def with_predictor(self, predictor: Any) -> "Responses":
+        """With the whole linear predictor. For visits, a second column has the log-chance of each site's history."""
+        if predictor.ndim == 1:
+            return replace(self, offset=predictor)
+        xp = np if isinstance(predictor, np.ndarray) else jnp
+        return replace(self, offset=predictor[:, 0], chances=xp.stack([predictor[:, 1], self.chances[:, 1]], axis=1))
 
     def part(self, units: Any, entries: Any) -> "Responses":
         """These units and these entries. The entries keep the numbers that they had for their units."""
@@ -73,7 +89,9 @@ class Responses:
 
     def padded(self, units: int, entries: int) -> "Responses":
         """In NumPy: more units and entries, at which nothing was seen."""
-        columns: Any = {name: lengthened(getattr(self, name), entries) for name in _BY_ENTRY}
+        columns: Any = {
+            name: None if (column := getattr(self, name)) is None else lengthened(column, entries) for name in _BY_ENTRY
+        }
         return replace(self, inputs={name: lengthened(one, units) for name, one in self.inputs.items()}, **columns)
 
     def bucketed(self) -> "Responses":
@@ -103,11 +121,13 @@ def units_of(sites: Sites, names: Iterable[str], cells: np.ndarray | None = None
 
 def by_unit(sites: Sites, names: Iterable[str], cells: np.ndarray | None = None) -> Responses:
     """In NumPy. The entries keep the rows' order."""
-    (inputs, which), (row, sign, times, constant) = units_of(sites, names, cells), outcomes(sites.y, sites.trials)
-    X, offset = (sites.X, sites.offset) if len(row) == len(sites) else (sites.X[row], sites.offset[row])
-    return in_dtype(
-        Responses(inputs, which[row].astype(np.int32), sign, times, X, offset, np.asarray(constant)), X.dtype
+    inputs, which = units_of(sites, names, cells)
+    row, sign, times, constant, chances = entries_of_rows(sites)
+    X, offset = (
+        (sites.X, sites.offset) if np.array_equal(row, np.arange(len(sites))) else (sites.X[row], sites.offset[row])
     )
+    found = Responses(inputs, which[row].astype(np.int32), sign, times, X, offset, np.asarray(constant), chances)
+    return in_dtype(found, X.dtype)
 
 
 def entries_of(data: Responses, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spatbin_jax.inference.parameters import OnVector
+from spatbin_jax.latent.approximations.ep import coupling
 from spatbin_jax.latent.layout.blocks import Conditional
 from spatbin_jax.latent.layout.data import Responses
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.numerics.lapack import solve_lower
-from spatbin_jax.numerics.posterior import factorise
+from spatbin_jax.numerics.posterior import factorise, signed_moments
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import in_dtype, map_over, over_blocks
 
@@ -34,7 +35,7 @@ def block_contributions(
         spatial, tolerance = in_dtype(shared, predictor.dtype)
 
         def term(spatial: Array, predictor: Array) -> Any:
-            return loglik(spatial, replace(block, offset=predictor), warm, tolerance)
+            return loglik(spatial, block.with_predictor(predictor), warm, tolerance)
 
         def work() -> Any:
             (value, following), (score, by_entry) = jax.value_and_grad(term, (0, 1), has_aux=True)(spatial, predictor)
@@ -52,7 +53,7 @@ def block_factors(term: Conditional, mesh: Any, blocks: Responses, predictor: Ar
 
     def one(_: Any, inputs: Any) -> Array:
         block, predictor, warm = inputs
-        return term.engine.approximation.factors(replace(block, offset=predictor).observed({}), warm)
+        return term.engine.approximation.factors(block.with_predictor(predictor).observed({}), warm)
 
     return map_over(mesh, one, (), (blocks, predictor, warm), lambda function, rows: jax.vmap(function)(rows))
 
@@ -106,3 +107,29 @@ def block_whiteners(term: Conditional, mesh: Any, params: Params, blocks: Respon
         return precision, solve_lower(lower, jnp.diag(1 / root))[term.near.units :]
 
     return map_over(mesh, one, params, (blocks, factors))
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def block_posteriors(
+    term: Conditional, mesh: Any, params: Params, blocks: Responses, predictor: Array, warm: Any
+) -> Any:
+    """For imperfect observations. For each block, and then for the part of it that is given: its entries' precisions,
+    their `Coupling`, and the covariance of its units' latent values.
+    """
+    engine = term.engine
+
+    def solved(params: Params, covariance: Array, block: Responses, warm: Array) -> Any:
+        observed = engine.observed(params, block)
+        factors = engine.approximation.factors(observed, warm)
+        found = signed_moments(covariance, *observed.by_unit(factors, block.units))
+        coupled = coupling(engine.link, params, observed, factors, observed.at(found.mean), observed.at(found.variance))
+        return factors[0], coupled, covariance @ found.solved(jnp.eye(block.units, dtype=covariance.dtype))
+
+    def one(params: Params, inputs: Any) -> Any:
+        block, predictor, warm = inputs
+        block, params = block.with_predictor(predictor), in_dtype(params, predictor.dtype)
+        covariance, given = engine.matrix(params, block), term.near.units
+        whole = solved(params, covariance, block, warm[0])
+        return [whole, solved(params, covariance[:given, :given], term.near.of(block), warm[1])] if given else [whole]
+
+    return map_over(mesh, one, params, (blocks, predictor, warm))

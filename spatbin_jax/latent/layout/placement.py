@@ -22,10 +22,6 @@ _MOST_LOCAL, _NEAREST = 32, 4
 _FEWEST_TRIALS = 8
 
 
-def _size(group: Group) -> int:
-    return group.grouping.levels * len(group.grouping.columns)
-
-
 def lies_together(positions: np.ndarray, codes: np.ndarray) -> tuple[bool, float]:
     """Whether most of a location's few nearest are of its own level; and how many locations a typical level has."""
     first = locations(np.column_stack([positions, codes]))[0]
@@ -38,7 +34,7 @@ def lies_together(positions: np.ndarray, codes: np.ndarray) -> tuple[bool, float
 
 def _is_local(group: Group, sites: Sites) -> bool:
     together, typical = lies_together(sites.coords, sites.inputs[group.grouping.codes])
-    return together and (typical <= _MOST_LOCAL or _size(group) > MOST_PENALISED / 2)
+    return together and (typical <= _MOST_LOCAL or group.size > MOST_PENALISED / 2)
 
 
 def _typical_trials(group: Group, sites: Sites) -> float:
@@ -67,8 +63,8 @@ def scattered_groups(model: LatentRegression, sites: Sites) -> tuple[int, ...]:
 
 
 def refuse_too_many(model: LatentRegression) -> None:
-    if (count := model.penalised_columns + sum(map(_size, model.penalised_groups))) > MOST_PENALISED:
-        parts = [f"{_size(one):,} for {one.grouping.name!r}" for one in model.penalised_groups]
+    if (count := model.penalised_columns + sum(one.size for one in model.effect_groups)) > MOST_PENALISED:
+        parts = [f"{one.size:,} for {one.grouping.name!r}" for one in model.effect_groups]
         parts += [f"{model.penalised_columns:,} for smooths"] * bool(model.smooths)
         raise InputError(
             f"Smooths, and groups whose levels are scattered over the region, need {count:,} penalised coefficients "

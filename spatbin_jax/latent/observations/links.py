@@ -41,6 +41,10 @@ class Link(ABC):
         """The slope of that logarithm in the variance, given its slope and curvature in the mean."""
 
     @abstractmethod
+    def score(self, predictor: np.ndarray) -> np.ndarray:
+        """In NumPy, the slope of log P(yes) in an ordinary regression."""
+
+    @abstractmethod
     def log_chance(self, params: Params, predictor: Array) -> Array:
         """In JAX, given the latent predictor."""
 
@@ -69,13 +73,14 @@ class Probit(Link):
     """A trial is yes where the latent predictor and noise of variance `nugget` sum to more than zero."""
 
     averaged: tuple[str, ...] = ()
+    fixed_nugget: float = 0.0  # where the nugget is no parameter: zero if all is field, and one if there is no field
 
     name: ClassVar[str] = "probit"
     per_logit: ClassVar[float] = 0.6
     own_variance: ClassVar[float] = 0.0
 
     def noise(self, params: Params) -> Any:
-        return params.get("nugget", 0.0) * share_of_total(params, self.averaged)
+        return params.get("nugget", self.fixed_nugget) * share_of_total(params, self.averaged)
 
     def undecided(self, params: Params) -> float:
         return float(self.noise(params))
@@ -89,6 +94,9 @@ class Probit(Link):
     def by_noise(self, mean: Array, variance: Array, slope: Array, curvature: Array) -> Array:
         # The chance depends on the mean over the standard deviation alone. In this form many trials lose no digits.
         return -slope * mean / (2 * variance)
+
+    def score(self, predictor: np.ndarray) -> np.ndarray:
+        return np.sqrt(2 / np.pi) / special.erfcx(-predictor / np.sqrt(2))
 
     def log_chance(self, params: Params, predictor: Array) -> Array:
         return log_cdf(predictor * self.noise(params) ** -0.5)
@@ -117,13 +125,16 @@ class Logit(Link):
     own_variance: ClassVar[float] = 2.89
 
     def undecided(self, params: Params) -> float:
-        return float(1 / (1 + params["variance"] * 3 / np.pi**2))
+        return float(1 / (1 + params.get("variance", 0.0) * 3 / np.pi**2))
 
     def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         return log_logistic_normal(mean, variance)
 
     def by_noise(self, mean: Array, variance: Array, slope: Array, curvature: Array) -> Array:
         return (slope**2 - curvature) / 2
+
+    def score(self, predictor: np.ndarray) -> np.ndarray:
+        return special.expit(-predictor)
 
     def log_chance(self, params: Params, predictor: Array) -> Array:
         return log_sigmoid(predictor)

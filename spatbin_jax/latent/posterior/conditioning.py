@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,11 +14,12 @@ from spatbin_jax.geometry.patches import Patches, Shares
 from spatbin_jax.inference.block_sums import Dealer
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.approximations.ep import coupling
 from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout.data import Observed, PaddedRows, Responses, sums_by_unit
 from spatbin_jax.latent.layout.units import Inputs, Params, count_of, lengthened, spatial_part, take
-from spatbin_jax.numerics.lapack import solve_factored, solve_lower
-from spatbin_jax.numerics.posterior import factorise
+from spatbin_jax.latent.observations.kinds import Coupling
+from spatbin_jax.numerics.posterior import kriged
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
 from spatbin_jax.runtime.devices import dense_bucket, in_batches, in_dtype, map_over, on_cpu, own_devices
@@ -47,27 +49,32 @@ class Effect(NamedTuple):
     sensitivity: np.ndarray  # (sites, terms): raising the coefficients lowers the mean by this times their change
 
 
-@partial(quick_jit, static_argnums=(0, 1))
-def patch_effects(terms: tuple[Term, Term], mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
-    """(patches, sites, 2 + columns): the variance, its hidden part, and the kriged value of each column of sums.
+class Kriging(NamedTuple):
+    """What a kernel is to find at new sites."""
 
-    `terms` are the whole covariance, and the part of it that is wanted.
-    """
-    covariance, wanted = terms
+    covariance: Term
+    wanted: Term  # the part of the covariance whose values are wanted
+    signed: bool  # whether any precision is negative
+    variances: bool  # the kriged values alone cost far less
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def patch_effects(kriging: Kriging, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
+    """(patches, sites, columns): if asked for, the variance and its hidden part; then each column of sums, kriged."""
+    covariance, wanted, signed, variances = kriging
 
     def one(params: Params, inputs: Any) -> Array:
         (at, precision, sums, used), new = inputs
 
         def work() -> Array:
-            root, lower = factorise(covariance.matrix(params, at, at), precision)
-            towards = wanted.matrix(params, new, at) * root
-            solved = solve_lower(lower, jnp.concatenate([towards, sums.T / root]).T).T
-            whitened, values = solved[: len(towards)], solved[len(towards) :]
-            whole = wanted.diagonal(params, new) + jnp.zeros_like(towards[:, 0])
-            hidden = wanted.hidden(params, new) + jnp.zeros_like(towards[:, 0])
-            return jnp.column_stack([whole - jnp.sum(whitened**2, axis=1), hidden, whitened @ values.T])
+            cross = wanted.matrix(params, new, at)
+            explained, values = kriged(covariance.matrix(params, at, at), precision, cross, sums, signed)
+            if not variances:
+                return values
+            hidden = wanted.hidden(params, new) + jnp.zeros_like(explained)
+            return jnp.column_stack([wanted.diagonal(params, new) - explained, hidden, values])
 
-        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 + sums.shape[1]), sums.dtype))
+        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), 2 * variances + sums.shape[1]), sums.dtype))
 
     return map_over(mesh, one, params, (known, new))
 
@@ -77,20 +84,9 @@ def _matched(engine: Engine, params: Params, observed: Observed, factors: Array,
     return engine.approximation.matched(engine.link, params, observed, factors, mean, variance)
 
 
-@partial(quick_jit, static_argnums=(0, 1))
-def patch_means(covariance: Term, mesh: Any, params: Params, known: Any, new: Inputs) -> Array:
-    """(patches, sites, columns): the kriged values alone, which cost far less than their variance."""
-
-    def one(params: Params, inputs: Any) -> Array:
-        (at, precision, sums, used), new = inputs
-
-        def work() -> Array:
-            root, lower = factorise(covariance.matrix(params, at, at), precision)
-            return covariance.matrix(params, new, at) @ (root[:, None] * solve_factored(lower, sums / root[:, None]))
-
-        return lax.cond(used, work, lambda: jnp.zeros((count_of(new), sums.shape[1]), sums.dtype))
-
-    return map_over(mesh, one, params, (known, new))
+@partial(quick_jit, static_argnums=0)
+def _coupled(engine: Engine, params: Params, observed: Observed, factors: Array, mean: Array, variance: Array) -> Array:
+    return jnp.stack(coupling(engine.link, params, observed, factors, mean, variance))
 
 
 def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,18 +124,21 @@ class Conditioner:
 
     def kriging(self, precision: np.ndarray, shift: np.ndarray, others: np.ndarray) -> Callable[[Inputs], Any]:
         """A function that gives the latent effect's mean at new sites: for the shift, and for each column of others."""
-        sums, kernel = PaddedRows(others, shift, float), partial(patch_means, self.engine.covariance)
+        sums, covariance = PaddedRows(others, shift, float), self.engine.covariance
+        kernel = partial(patch_effects, Kriging(covariance, covariance, bool(precision.min() < 0), variances=False))
 
-        def kriged(new: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        def at(new: Inputs) -> tuple[np.ndarray, np.ndarray]:
             found = self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums)
             return found[:, -1], found[:, : others.shape[1]]
 
-        return kriged
+        return at
 
     def _effect(
         self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
     ) -> Effect:
-        kernel = partial(patch_effects, (self.engine.covariance, term))
+        kernel = partial(
+            patch_effects, Kriging(self.engine.covariance, term, bool(precision.min() < 0), variances=True)
+        )
         found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float))
         return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2 : 2 + design.shape[1]])
 
@@ -179,35 +178,49 @@ class Conditioner:
         each = len(shares.site) / np.count_nonzero(np.bincount(shares.patch))
         return few if len(self.members) > 1 and each <= 3 * few else some if each <= 2 * many else many
 
-    def refined(self, data: Responses, predictor: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """A factor from a block has seen only the neighbours that came before. Match it again given those all round."""
+    def at_home(self, precision: np.ndarray, shift: np.ndarray) -> Effect:
+        """The latent effect at the data's own units."""
+        shares, no_design = self.patches.at_home(), np.zeros((len(shift), 0))
+        return self._effect(self.engine.covariance, self.inputs, shares, precision, shift, no_design)
+
+    def refined(self, data: Responses, factors: np.ndarray) -> np.ndarray:
+        """A factor from a block has seen only the neighbours that came before. Match it again given those all round.
+
+        The offset of `data` is the whole linear predictor.
+        """
         for _ in range(_MOST_SWEEPS):
             precision, shift = (np.bincount(data.which, data.times * one) for one in factors)
-            effect = self._effect(
-                self.engine.covariance, self.inputs, self.patches.at_home(), precision, shift, np.zeros((len(shift), 0))
-            )
-            mean, variance, hidden = (
-                one[data.which] for one in (effect.mean, effect.variance - effect.hidden, effect.hidden)
-            )
-            columns = np.array([data.sign, data.times, predictor, *factors, mean, variance, hidden])
-            change = np.hstack([np.asarray(one) for one in self._in_pieces(columns)])[:, : len(predictor)] - factors
+            effect = self.at_home(precision, shift)
+            spread = effect.variance - effect.hidden
+            change = self._by_entry(_matched, data, factors, effect) - factors
             # Where patches disagree about a sharp factor, its cavity has no variance and the block's factor stands.
-            change[:, ~(np.isfinite(change).all(axis=0) & (change[0] >= -factors[0]))] = 0
+            usable = factors[0] * spread[data.which] < 1 if data.chances is not None else change[0] >= -factors[0]
+            change[:, ~(np.isfinite(change).all(axis=0) & usable)] = 0
             # The mean square of what each unit's new factors alone would do to its mean and variance, in its scale.
-            push = np.bincount(data.which, data.times * (change[1] - change[0] * mean))
-            spread, sharpened = effect.variance - effect.hidden, np.bincount(data.which, data.times * change[0])
-            moved = np.average(push**2 * spread + (sharpened * spread) ** 2, weights=precision + 1e-300)
+            push = np.bincount(data.which, data.times * (change[1] - change[0] * effect.mean[data.which]))
+            sharpened = np.bincount(data.which, data.times * change[0])
+            moved = np.average(push**2 * spread + (sharpened * spread) ** 2, weights=np.abs(precision) + 1e-300)
             # Neighbours that nearly always agree all answer the same error at once, and would overshoot together.
             factors = factors + change * (1 if moved < _SETTLED else _DAMPING)
             if moved < _SETTLED:
                 break
         return factors
 
-    def _in_pieces(self, columns: np.ndarray) -> list[Array]:
-        found = []
-        for first in range(0, columns.shape[1], _ENTRIES_AT_ONCE):
-            piece = lengthened(columns[:, first : first + _ENTRIES_AT_ONCE].T, _ENTRIES_AT_ONCE).T.copy()
-            sign, times, predictor, _, _, mean, variance, hidden = piece
-            observed = Observed(None, sign, times, predictor, hidden)
-            found.append(_matched(self.engine, self.params, observed, piece[3:5], mean, variance))
-        return found
+    def coupling(self, data: Responses, factors: np.ndarray, effect: Effect) -> Coupling:
+        """For each entry of `data`, whose offset is the whole predictor, given the `effect` at its units."""
+        return Coupling(*self._by_entry(_coupled, data, factors, effect))
+
+    def _by_entry(self, kernel: Any, data: Responses, factors: np.ndarray, effect: Effect) -> np.ndarray:
+        """A kernel's rows of results, worked out in pieces of one size."""
+        mean, variance, hidden = (
+            one[data.which] for one in (effect.mean, effect.variance - effect.hidden, effect.hidden)
+        )
+        whole = data.observed({})._replace(which=None, hidden=hidden), factors.T, mean, variance
+
+        def start(first: int) -> Array:
+            observed, factors, mean, variance = jax.tree.map(
+                lambda values: lengthened(values[first : first + _ENTRIES_AT_ONCE], _ENTRIES_AT_ONCE), whole
+            )
+            return kernel(self.engine, self.params, observed, factors.T.copy(), mean, variance)
+
+        return np.hstack(list(in_batches(start, range(0, len(mean), _ENTRIES_AT_ONCE))))[:, : len(mean)]

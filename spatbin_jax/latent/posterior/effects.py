@@ -20,6 +20,7 @@ from spatbin_jax.latent.layout.data import sums_by_unit, units_of
 from spatbin_jax.latent.layout.units import Inputs, count_of, inputs_of, take
 from spatbin_jax.latent.posterior.conditioning import FOR_PREDICTING, Conditioner
 from spatbin_jax.latent.posterior.factors import DENSE_UP_TO, solved_factors
+from spatbin_jax.latent.posterior.histories import Histories
 from spatbin_jax.latent.regression import LatentRegression
 
 # New sites are taken in pieces of at most this many values of their design.
@@ -38,11 +39,11 @@ class Part(NamedTuple):
 
 def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs) -> Any:
     """The design, followed by the columns of the penalised groups' levels."""
-    return (
-        sparse.hstack([X, *(one.design(inputs) for one in model.penalised_groups)], format="csr")
-        if model.penalised_groups
-        else X
-    )
+    if not model.effect_groups:
+        return X
+    # Detection's groups have no part in this predictor.
+    gap = sparse.csr_array((len(X), sum(one.size for one in model.visit_groups)))
+    return sparse.hstack([X, *(one.design(inputs) for one in model.penalised_groups), gap], format="csr")
 
 
 class Posterior:
@@ -64,6 +65,11 @@ class Posterior:
         self.conditioner = Conditioner(
             engine, estimate.params, inputs, None if dense else FOR_PREDICTING, choices.precision
         )
+        self.histories = None
+        if (visits := model.visits(sites)) is not None:
+            factors = RowFactors(precision, shift, cells)
+            self.histories = Histories(visits, self.conditioner, sites, design, self.coefficients, factors)
+            self.sums = *self.sums[:2], self.sums[2] + self.histories.by_coefficients()
 
     def _part(self, term: Term, at: Inputs, design: Any) -> Part:
         """Of `term` at these inputs, plus this design times the coefficients and the penalised groups' effects."""
@@ -91,10 +97,9 @@ class Posterior:
     def group_effects(self, grouping: Grouping) -> Part:
         """Level by level, with a level's columns side by side."""
         group, width = Group(grouping), len(grouping.columns)
-        if self.penalised_effects and group in self.model.penalised_groups:
-            before = self.model.penalised_groups[: self.model.penalised_groups.index(group)]
-            first = sum(one.grouping.levels * len(one.grouping.columns) for one in before)
-            own = slice(first, first + grouping.levels * width)
+        if self.penalised_effects and group in self.model.effect_groups:
+            first = sum(one.size for one in self.model.effect_groups[: self.model.effect_groups.index(group)])
+            own = slice(first, first + group.size)
             return Part(
                 self.penalised_effects.mean[own],
                 np.diag(self.penalised_effects.covariance)[own],

@@ -10,8 +10,8 @@ from jax import Array
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import SITE
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.choices import RowFactors
 from spatbin_jax.latent.fitting.objectives import LatentObjective
@@ -19,6 +19,7 @@ from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import in_blocks, one_block
 from spatbin_jax.latent.layout.data import Responses, by_unit
 from spatbin_jax.latent.layout.units import Params, spatial_part
+from spatbin_jax.latent.observations.entries import entries_of_rows
 from spatbin_jax.latent.posterior.conditioning import FOR_REFINING, Conditioner
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
 
@@ -26,7 +27,7 @@ DENSE_UP_TO, _NEIGHBOURS = 2000, 32
 
 
 def _by_row(sites: Sites, data: Responses, factors: np.ndarray, cells: np.ndarray | None) -> RowFactors:
-    row = outcomes(sites.y, sites.trials).row
+    row = entries_of_rows(sites).row
     precision, shift = (np.bincount(row, data.times * one, len(sites)) for one in factors)
     return RowFactors(precision, shift, cells)
 
@@ -40,7 +41,7 @@ def kept_factors(
         return None
     if len(objective.batches.blocks) > 1:
         conditioner = Conditioner(objective.engine, objective.space.values(theta), data.inputs, FOR_REFINING)
-        factors = conditioner.refined(data, objective.predictor(theta), factors)
+        factors = conditioner.refined(replace(data, X=None).with_predictor(objective.predictor(theta)), factors)
     return _by_row(sites, data, factors, cells)
 
 
@@ -54,6 +55,8 @@ def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.n
 
     `added` is the part of each row's predictor that is not from the design.
     """
+    if SITE in sites.inputs:
+        raise InputError("The fit did not settle, so it cannot predict from the visits. Use marginal=True.")
     sites = replace(sites, offset=sites.offset + added)
     data, params = by_unit(sites, engine.covariance.inputs), estimate.params
     if data.units > DENSE_UP_TO:

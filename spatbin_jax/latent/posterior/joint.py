@@ -40,9 +40,18 @@ def joint_draws(
             with progress.within(f"Joint draws: {turn[0]:,} of {count:,}"):
                 fresh = -(-len(turn) // (1 + paired))
                 changes = root @ rng.standard_normal((root.shape[1], fresh))
+                if effects := posterior.penalised_effects:
+                    own = square_root(effects.covariance) @ rng.standard_normal((len(effects.mean), fresh))
+                    changes = np.vstack([changes, effects.slope @ changes + own])
+                coefficients = _mirrored(posterior.coefficients, changes, len(turn))
                 for rows, mean, errors in _predictors(posterior, new, order, changes, rng):
-                    predictor = np.hstack([errors, -errors[:, : len(turn) - fresh]]) + mean[:, None]
-                    yield Drawn(rows, turn, link.probability(params, predictor, averaged[rows, None]))
+                    chances = link.probability(params, _mirrored(mean, errors, len(turn)), averaged[rows, None])
+                    yield Drawn(rows, turn, chances, coefficients)
+
+
+def _mirrored(mean: np.ndarray, errors: np.ndarray, count: int) -> np.ndarray:
+    """`count` draws: with these errors, and then with their opposites."""
+    return np.hstack([errors, -errors[:, : count - errors.shape[1]]]) + mean[:, None]
 
 
 def _predictors(
@@ -55,9 +64,6 @@ def _predictors(
         posterior.conditioner,
         changes.shape[1],
     )
-    if effects := posterior.penalised_effects:
-        own = square_root(effects.covariance) @ rng.standard_normal((len(effects.mean), count))
-        changes = np.vstack([changes, effects.slope @ changes + own])
     known, (precision, shift, by_design) = conditioner.inputs, posterior.sums
     at = conditioner.as_points(inputs_of(new, model.covariance.inputs, posterior.sites))
     both = {name: np.concatenate([known[name], at[name]]) for name in known}
@@ -66,10 +72,16 @@ def _predictors(
         unseen = np.flatnonzero(new.inputs[group.grouping.codes] >= group.grouping.levels)
         at_new[unseen] += model.scaled(group).draw(params, take(new.inputs, unseen), count, rng).T
     misfit = rng.standard_normal(at_data.shape) * np.sqrt(precision.clip(0))[:, None]
-    misfit -= precision[:, None] * at_data + by_design @ changes
-    design, kriged = with_group_columns(model, new.X, new.inputs), conditioner.kriging(precision, shift, misfit)
+    # No noise has a negative variance. Without that noise, half the precision gives the same spread to second order.
+    eased = np.where(precision < 0, precision / 2, precision)
+    misfit -= eased[:, None] * at_data
+    design, moved = with_group_columns(model, new.X, new.inputs), -(by_design @ changes)
+    parts = [(precision, moved + misfit)] if precision.min() >= 0 else [(precision, moved), (eased, misfit)]
+    krigings = [conditioner.kriging(own, shift, sums) for own, sums in parts]
     for rows in np.array_split(order, min(len(new), 1 + len(new) * count // _MOST_CORRECTED)):
-        mean, errors = kriged(take(at, rows))
+        (mean, errors), *others = (one(take(at, rows)) for one in krigings)
+        for _, more in others:
+            errors += more
         errors += at_new[rows]
         errors += design[rows] @ changes
         yield rows, design[rows] @ posterior.coefficients + new.offset[rows] + mean, errors

@@ -1,14 +1,17 @@
 """The model protocol, met by the latent engine."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.geometry.distances import locations
+from spatbin_jax.inference.arrays import check_better_than_chance
 from spatbin_jax.inference.estimate import Estimate, Prediction, Wanted
 from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.mixture import Normals
@@ -16,13 +19,16 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Grouping, Structure, Varying
+from spatbin_jax.inference.structure import Grouping, Observing, Structure, Varying
 from spatbin_jax.latent.choices import LatentOptions
+from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.fitting.fitter import Fitter
 from spatbin_jax.latent.fitting.methods import BLOCK_OPTIONS, METHODS
 from spatbin_jax.latent.fitting.own_likelihood import own_likelihood
 from spatbin_jax.latent.fitting.priors import with_priors
 from spatbin_jax.latent.layout.blocks import check_block_options
+from spatbin_jax.latent.observations.entries import chance_of_positive, is_imperfect
+from spatbin_jax.latent.observations.links import Link
 from spatbin_jax.latent.posterior.conditioning import NEARLY_DECIDED
 from spatbin_jax.latent.posterior.effects import Posterior, over_points
 from spatbin_jax.latent.posterior.overdispersion import overdispersion_p_value
@@ -33,6 +39,7 @@ from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.options import Domain, check_choice, check_flag
 
 _SEVERAL_TRIALS = 3
+_ACCURACY = Domain("a column, or above 0 and at most 1, such as 0.9 for 90%", lambda value: 0 < value <= 1)
 
 
 class LatentModel(Model):
@@ -57,7 +64,11 @@ class LatentModel(Model):
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        return self.regression.covariance.domains
+        return self.regression.domains
+
+    @property
+    def scale(self) -> str:
+        return self.regression.link.name
 
     def takes_priors(self, method: str) -> bool:
         return True
@@ -111,6 +122,8 @@ class LatentModel(Model):
         factors = estimate.choices.factors
         if self.regression.terms or factors is None or factors.cells is not None or estimate.optimum.failure:
             return None
+        if is_imperfect(sites) or not self.regression.has_field:
+            return None
         if any(one.fixed for one in estimate.space.spatial):
             return None  # a field that is held wrongly would look like overdispersion
         if np.median(np.bincount(locations(sites.coords)[1], sites.trials)) < _SEVERAL_TRIALS:
@@ -124,6 +137,7 @@ class LatentModel(Model):
         unmerged = self.options.merge and not (
             choices.in_blocks
             and choices.method == "ep"
+            and self.regression.has_field
             and not self.regression.with_penalised_groups(choices.penalised_groups).terms
         )
         return [name for name in given if name not in taken] + ["merge"] * bool(unmerged)
@@ -133,16 +147,51 @@ class LatentModel(Model):
 class StudyModel(LatentModel):
     """A latent model that takes groups, smooths, times and varying coefficients."""
 
-    temporal: str = field(default="iid", kw_only=True)
+    temporal: str = dataclasses.field(default="iid", kw_only=True)
+    field: bool = dataclasses.field(default=True, kw_only=True)
     # This is the formula's, not an option: `fit` fills it in.
-    structure: Structure = field(default=Structure(), kw_only=True, repr=False, compare=False)
+    structure: Structure = dataclasses.field(default=Structure(), kw_only=True, repr=False, compare=False)
 
     def check(self) -> None:
         check_choice("temporal", self.temporal, ("iid", "ar1"))
+        check_flag("field", self.field)
         super().check()
+
+    def regression_of(self, link: Link, shape: Field) -> LatentRegression:
+        if not self.field and (shape.stated is None or shape.anisotropy or shape.size == "one"):
+            message = "With field=False there is no field whose shape or nugget could be chosen. Leave out"
+            raise InputError(Message(message + " `anisotropy` and `nugget`, and give `smoothness` only as a number."))
+        return LatentRegression.of(link, shape, self.structure, self.temporal, lasting=self.field)
+
+    @property
+    def observing(self) -> Observing:
+        return Observing(needs_coords=self.field)
 
     def with_structure(self, structure: Structure) -> Model:
         return replace(self, structure=structure)
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         return super().unused_options(estimate) + ["temporal"] * (self.temporal != "iid" and not self.structure.timed)
+
+
+@dataclass(frozen=True)
+class TestedModel(StudyModel):
+    """One whose responses may come from a test that errs."""
+
+    sensitivity: float | str = dataclasses.field(default=1.0, kw_only=True)
+    specificity: float | str = dataclasses.field(default=1.0, kw_only=True)
+
+    def check(self) -> None:
+        for name, value in (("sensitivity", self.sensitivity), ("specificity", self.specificity)):
+            if not isinstance(value, str):
+                _ACCURACY.check(name, value)
+        if not isinstance(self.sensitivity, str) and not isinstance(self.specificity, str):
+            check_better_than_chance(self.sensitivity, self.specificity)
+        super().check()
+
+    @property
+    def observing(self) -> Observing:
+        return replace(super().observing, sensitivity=self.sensitivity, specificity=self.specificity)
+
+    def observed_chance(self, estimate: Estimate, new: Sites, probability: np.ndarray) -> np.ndarray:
+        return chance_of_positive(new, probability)

@@ -8,11 +8,11 @@ from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.covariance.field import Field, grid_option
 from spatbin_jax.latent.observations.links import LOGIT
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.models.latent_base.model import StudyModel
+from spatbin_jax.models.latent_base.model import TestedModel
 
 
 @dataclass(frozen=True)
-class SpatialLogit(StudyModel):
+class SpatialLogit(TestedModel):
     """Logistic regression with a Matérn field added to the predictor. The coefficients are conditional on the field.
 
     `smoothness` is a number, "estimate", or "profile", which tries the values in `smoothness_grid`.
@@ -22,6 +22,9 @@ class SpatialLogit(StudyModel):
     `block_method` is "laplace" or "ep"; by default the first where locations have many trials, and else the second.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".
+    `field=False` leaves out the lasting field. `coords` is then needed only for times, varying coefficients and maps.
+    `sensitivity` and `specificity` are a test's known chances of a right result, if the truth is yes and if it is no:
+    numbers, or columns. Results are then about the true state.
     """
 
     smoothness: float | str = 0.5
@@ -47,7 +50,7 @@ class SpatialLogit(StudyModel):
     @property
     def regression(self) -> LatentRegression:
         field = Field(self.smoothness, self.anisotropy, grid=self.smoothness_grid)
-        return LatentRegression.of(LOGIT, field, self.structure, self.temporal)
+        return self.regression_of(LOGIT, field)
 
     @property
     def options(self) -> LatentOptions:

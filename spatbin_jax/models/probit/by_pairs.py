@@ -15,7 +15,7 @@ from spatbin_jax.inference.fit_data import LaidOut
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.latent.choices import LatentChoices
+from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.fitting.fitter import check_terms
 from spatbin_jax.latent.fitting.notes import describe_field
 from spatbin_jax.latent.fitting.starts import centre_angle
@@ -45,7 +45,7 @@ def likelihood_by_pairs(model: LatentRegression, sites: Sites, rule: PairRule) -
 
 def fit_by_pairs(model: LatentRegression, sites: Sites, settings: Settings, rule: PairRule) -> Estimate:
     field = model.field
-    check_terms(model, "pairwise")
+    check_terms(model, LatentOptions(), sites, "pairwise")
     if field.smoothness == "profile" and "smoothness" not in settings.fixed:
         raise InputError(Message("smoothness='profile' needs a full likelihood. With pairs, use 'estimate'."))
     space, sites = model.space(sites, settings), sites.one_trial_each()

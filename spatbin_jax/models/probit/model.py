@@ -18,7 +18,7 @@ from spatbin_jax.latent.covariance.field import Field, grid_option
 from spatbin_jax.latent.fitting.fitter import check_options
 from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.models.latent_base.model import StudyModel
+from spatbin_jax.models.latent_base.model import TestedModel
 from spatbin_jax.models.pairs.choosing import PairRule, check_pair_options
 from spatbin_jax.models.probit.by_pairs import fit_by_pairs, likelihood_by_pairs
 from spatbin_jax.models.probit.correlations import describe_correlations, implied_correlations
@@ -26,7 +26,7 @@ from spatbin_jax.options import check_flag
 
 
 @dataclass(frozen=True)
-class SpatialProbit(StudyModel):
+class SpatialProbit(TestedModel):
     """A response is yes where its linear predictor, a Matérn field and independent noise sum to more than zero.
 
     Field and noise have a variance of one together, of which `nugget` is the noise's share, so the
@@ -37,6 +37,9 @@ class SpatialProbit(StudyModel):
     `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".
+    `field=False` leaves out the lasting field. `coords` is then needed only for times, varying coefficients and maps.
+    `sensitivity` and `specificity` are a test's known chances of a right result, if the truth is yes and if it is no:
+    numbers, or columns. Results are then about the true state.
     """
 
     smoothness: float | str = 0.5
@@ -66,7 +69,7 @@ class SpatialProbit(StudyModel):
     @property
     def regression(self) -> LatentRegression:
         field = Field(self.smoothness, self.anisotropy, "nugget" if self.nugget else "one", self.smoothness_grid)
-        return LatentRegression.of(PROBIT, field, self.structure, self.temporal)
+        return self.regression_of(PROBIT, field)
 
     @property
     def options(self) -> LatentOptions:
@@ -90,7 +93,7 @@ class SpatialProbit(StudyModel):
             found = fit_by_pairs(self.regression, sites, settings, PairRule.of(self))
         else:
             found = super().estimate(sites, settings)
-        if settings.refit or settings.method == "mcmc" or self.structure:
+        if settings.refit or settings.method == "mcmc" or self.structure or not self.field:
             return found
         note, details = describe_correlations(self.binary_correlations(found.params, sites), sites)
         return replace(found, notes=(*found.notes, note), details={**found.details, **details})
@@ -101,7 +104,7 @@ class SpatialProbit(StudyModel):
         return super().likelihood(estimate, sites, settings)
 
     def binary_correlations(self, params: Mapping[str, Any], sites: Sites) -> dict[str, np.ndarray]:
-        if self.regression.terms:
+        if self.regression.terms or not self.field:
             raise InputError(
                 "Binary correlations are for a probit with one field, and no groups, times or other fields."
             )

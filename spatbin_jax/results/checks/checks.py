@@ -16,6 +16,8 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import OF_DETECTION
+from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.results.checks.prior_faults import on_ridge, resting_on_priors
@@ -100,12 +102,15 @@ def run_checks(fit: FitRecord) -> Checks:
     offer = "Fit with priors=True. Or else: " if could_have_priors else ""
     search = _convergence(estimate), _curvature(estimate, explained, offer), _bounds(estimate, explained, offer)
     terms = [_priors(estimate)] if estimate.learned else []
-    terms += [_terms(faults)] if fit.design.structure else []
+    terms += [_terms(faults)] if fit.design.structure or fit.design.structure.every_grouping else []
     terms += [_close_pairs(estimate, sites)] if "deciding_pairs" in estimate.details else []
     with computing():
         p_value = fit.model.overdispersion(estimate, sites) if isinstance(fit.model, LatentModel) else None
         terms += [] if p_value is None else [_overdispersion(p_value)]
-        return Checks((*search, _range(estimate, sites), _events(fit), *terms, _dependence(fit.model, estimate, sites)))
+        has_field = not isinstance(fit.model, LatentModel) or fit.model.regression.has_field
+        reach = [_range(estimate, sites)] if has_field else []
+        dependence = [_dependence(fit.model, estimate, sites)] if fit.design.located else []
+        return Checks((*search, *reach, _events(fit), *terms, *dependence))
 
 
 def _spatial_names(estimate: Estimate, chosen: np.ndarray) -> list[str]:
@@ -192,10 +197,20 @@ def _range(estimate: Estimate, sites: Sites) -> Check:
 
 def _events(fit: FitRecord) -> Check:
     sites, structure = fit.arrangement.sites, fit.design.structure
-    bends = sum(fit.estimate.details["penalised_edf"][one.name] for one in structure.smooths)
+    bends = sum(
+        fit.estimate.details["penalised_edf"][one.name]
+        for one in structure.smooths
+        if not one.name.startswith(OF_DETECTION)
+    )
     coefficients = sites.X.shape[1] - structure.penalised_columns + bends
     yes, no = int(sites.y.sum()), int(np.sum(sites.trials - sites.y))
-    finding, needed = f"There are {yes:,} yeses and {no:,} noes", round(_EVENTS_PER_PARAMETER * (coefficients + 1))
+    finding = f"There are {yes:,} yeses and {no:,} noes"
+    if (detection := structure.detection) is not None:
+        # Sites inform occupancy, however often they are visited.
+        seen = np.bincount(site_numbers(sites)[1], sites.y) > 0
+        yes, no, coefficients = int(seen.sum()), int(np.sum(~seen)), coefficients - (detection.stop - detection.start)
+        finding = f"There are {yes:,} sites with a detection and {no:,} with none"
+    needed = round(_EVENTS_PER_PARAMETER * (coefficients + 1))
     if min(yes, no) >= needed:
         return Check("events", True, f"{finding}.")
     each = "each coefficient" + ", for each of the smooths' effective degrees of freedom" * bool(structure.smooths)

@@ -1,12 +1,13 @@
 """What can go wrong with groups, smooths, times and varying coefficients."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
+from spatbin_jax.latent.covariance.field import practical_range
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.results.maps.varying import covariate_of
 from spatbin_jax.results.record import FitRecord
@@ -43,7 +44,7 @@ def term_faults(fit: FitRecord) -> list[Fault]:
 
 def _variances(fit: FitRecord) -> Iterator[_Variance]:
     structure, inputs = fit.design.structure, fit.arrangement.sites.inputs
-    for grouping in structure.groupings:
+    for grouping in structure.every_grouping:
         group = Group(grouping)
         correlations = tuple(name for name in group.domains if name not in group.variances)
         squares = np.mean(group.values(inputs) ** 2, axis=0)
@@ -97,15 +98,20 @@ def _nearly_singular(block: np.ndarray) -> bool:
 
 
 def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
-    estimate, structure, diameter = fit.estimate, fit.design.structure, fit.arrangement.sites.scales.diameter
+    estimate, structure = fit.estimate, fit.design.structure
     remedies = {one.name: f"Let {covariate_of(one)} interact with the coordinates." for one in structure.varying}
     if structure.timed:
         remedies["time"] = "Give each time an intercept in the formula, as a factor or a group."
     for label, remedy in remedies.items():
         name = f"range[{label}]"
-        # The fields share their smoothness, so their practical ranges are in proportion to their ranges.
-        reach = estimate.details["practical_range"] * estimate.params[name] / estimate.params["range"]
-        if reach > diameter and name not in explained and not estimate.space.parameter(name).fixed:
+        reach = estimate.params[name] * practical_range(
+            estimate.params.get("smoothness") or cast(Any, fit.model).smoothness
+        )
+        if (
+            reach > fit.arrangement.sites.scales.diameter
+            and name not in explained
+            and not estimate.space.parameter(name).fixed
+        ):
             finding = f"By {name}, that field's practical range is {number(reach)}, beyond the region's diagonal."
             yield Fault(f"{finding} It cannot be told from a trend.", remedy, (name,))
 
@@ -126,7 +132,7 @@ def _smooths_of_coordinates(fit: FitRecord) -> Iterator[Fault]:
     for one in fit.design.structure.smooths if _field_sizes(fit.estimate) else ():
         rows, values = fit.design.smooth_values(one.name, fit.source.covariates)
         # By its values and not its name, since a copy in other units is the same coordinate.
-        if any(_nearly_equal(values, axis) for axis in fit.source.coords[rows].T):
+        if len(rows) and any(_nearly_equal(values, axis) for axis in fit.source.coords[rows].T):
             yield Fault(
                 f"{one.name} is a smooth of a coordinate, and the field already bends with the coordinates.",
                 f"Remove {one.name}, or give that coordinate a straight line.",

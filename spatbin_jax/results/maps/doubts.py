@@ -120,7 +120,7 @@ class Doubts:
         # A spline is unsafe as soon as it is outside its range. One warning then stands for every spline's own.
         strict = bool(curves) and self.outside > 0
         self._warn_of_ranges(strict)
-        if self.far and not self.marginal:
+        if self.far and self.fit.design.located and not self.marginal:
             self._warn_of_distance()
         for name in sorted(self.stale - set(self.chosen)):
             message = (

@@ -18,7 +18,7 @@ from spatbin_jax.inference.structure import TIME
 from spatbin_jax.options import POSITIVE, integer_from
 from spatbin_jax.quotas import usable_cores
 from spatbin_jax.results.maps.filling import filled, fixed_by_time
-from spatbin_jax.results.record import FitRecord
+from spatbin_jax.results.record import FitRecord, require_places
 
 _MOST_CELLS = 25_000_000
 
@@ -91,6 +91,7 @@ def like_the_data(longitudes: np.ndarray, fit: FitRecord) -> np.ndarray:
 def grid(
     fit: FitRecord, cells: int | None = None, spacing: float | None = None, at: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
+    require_places(fit, "map")
     at = at or {}
     if cells is not None and spacing is not None:
         raise InputError("Give the grid's number of cells or its spacing, not both.")

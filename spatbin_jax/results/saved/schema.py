@@ -19,7 +19,7 @@ from spatbin_jax.inference.prior_scores import Learned
 from spatbin_jax.inference.priors import RangePrior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import TIME
+from spatbin_jax.inference.structure import DETECTION, DETECTION_OFFSET, SENSITIVITY, SITE, SPECIFICITY, TIME
 from spatbin_jax.inference.uncertainty import Uncertainty
 from spatbin_jax.latent.choices import LatentChoices, PenalisedEffects, RowFactors
 from spatbin_jax.models import MODELS
@@ -111,6 +111,7 @@ _LATENT = Shape(
 _CHOICES = {
     "probit": _LATENT,
     "logit": _LATENT,
+    "occupancy": _LATENT,
     "cross-ratio": Shape(CrossRatioChoices, floor="floor"),
     "max-stable": Shape(MaxStableChoices, knots="knots"),
     "two-scale": Shape(
@@ -203,6 +204,11 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
     by_row = [one.codes for one in structure.groupings] + [one.values for one in structure.varying]
     wanted.append(((n,), *(sites.inputs[key] for key in by_row + [TIME] * structure.timed)))
     wanted += [((n, len(one.columns)), sites.inputs[one.values]) for one in structure.groupings if one.values]
+    if structure.detection is not None:
+        by_visit = [SITE, DETECTION_OFFSET, *(one.codes for one in structure.detection.groupings)]
+        wanted += [((n,), *(sites.inputs[key] for key in by_visit)), ((n, n_coefficients), sites.inputs[DETECTION])]
+    if parts["model"].observing.is_tested:
+        wanted.append(((n,), sites.inputs[SENSITIVITY], sites.inputs[SPECIFICITY]))
     if factors := isinstance(estimate.choices, LatentChoices) and estimate.choices.factors:
         wanted.append(((n,), *(one for one in factors if one is not None)))
     if (mixture := estimate.mixture) is not None:

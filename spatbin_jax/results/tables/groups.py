@@ -16,7 +16,7 @@ def random_effects(fit: FitRecord) -> dict[str, pd.DataFrame]:
     """By grouping, each level's effect given the responses. With slopes, the index is the level and the term."""
     # (x || g) is two groupings of one name, which users see as one table.
     by_name: dict[str, list[Grouping]] = {}
-    for grouping in fit.design.structure.groupings:
+    for grouping in fit.design.structure.every_grouping:
         by_name.setdefault(grouping.name, []).append(grouping)
     return {name: _effects(fit, name, groupings) for name, groupings in by_name.items()}
 
@@ -35,4 +35,6 @@ def _effects(fit: FitRecord, name: str, groupings: list[Grouping]) -> pd.DataFra
 
 
 def groups_table(fit: FitRecord) -> pd.DataFrame:
-    return pd.Series({one.name: one.levels for one in fit.design.structure.groupings}, dtype=int).to_frame("levels")
+    return pd.Series({one.name: one.levels for one in fit.design.structure.every_grouping}, dtype=int).to_frame(
+        "levels"
+    )

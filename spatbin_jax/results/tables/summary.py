@@ -5,18 +5,37 @@ import pandas as pd
 
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
+from spatbin_jax.inference.structure import SENSITIVITY, SPECIFICITY
+from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.results.checks.checks import Checks
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.record import FitRecord
-from spatbin_jax.results.tables.coefficients import estimates, intervals, p_values, standard_errors
+from spatbin_jax.results.tables.coefficients import table
 from spatbin_jax.results.tables.groups import groups_table
+from spatbin_jax.results.tables.occupancy import detection_in_words
 from spatbin_jax.results.tables.smooths import smooths_table
 from spatbin_jax.results.tables.times import times_in_words
 
 
+def _observation_facts(fit: FitRecord) -> dict[str, str]:
+    sites = fit.arrangement.sites
+    if fit.design.detection is not None:
+        first, site = site_numbers(sites)
+        seen = np.count_nonzero(np.bincount(site, sites.y))
+        visits = f"{sites.trials.sum():,.0f} to {len(first):,} sites, with a detection at {seen:,}"
+        return {"Detection": fit.design.detection.formula, "Visits": visits}
+    if fit.model.observing.is_tested:
+        spans = [
+            dict.fromkeys(f"{end(sites.inputs[key]):g}" for end in (min, max)) for key in (SENSITIVITY, SPECIFICITY)
+        ]
+        sensitivity, specificity = map(" to ".join, spans)
+        return {"Test": f"sensitivity {sensitivity}, specificity {specificity}; results are about the true state"}
+    return {}
+
+
 def summarise(fit: FitRecord, checks: Checks) -> Summary:
     estimate, criterion, spatial = fit.estimate, fit.criterion, spatial_table(fit.estimate)
-    coefficients = pd.concat([estimates(fit), standard_errors(fit), intervals(fit), p_values(fit)], axis=1)
+    coefficients = table(fit)
     optimum, uncertainty = estimate.optimum, estimate.uncertainty
     unit = "steps" if uncertainty.draws is None else "draws a chain"
     state = "NOT converged" if optimum.failure else "converged"
@@ -28,7 +47,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     elif uncertainty.sensitivity is not None:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     rows = f"{fit.nobs:,}" + (f" ({fit.dropped:,} more dropped for missing values)" if fit.dropped else "")
-    facts = {"Formula": fit.design.formula, "Rows": rows}
+    facts = {"Formula": fit.design.formula, "Rows": rows} | _observation_facts(fit)
     if fit.design.structure.timed:
         facts["Times"] = times_in_words(fit)
     if fit.design.unit:
@@ -52,7 +71,12 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         spatial = spatial.assign(**{name: one[n_coefficients:] for name, one in mixing.items()})
     tables = {"Coefficients": coefficients, "Spatial": spatial}
     notes = [f"Failed check, {one.name}: {one.finding} {one.remedy}" for one in checks.failures]
-    if fit.design.structure.groupings:
+    if fit.design.detection is not None:
+        tables = {"Coefficients": coefficients, "Detection": table(fit, detection=True), "Spatial": spatial}
+        notes += detection_in_words(fit)
+    if spatial.empty:
+        del tables["Spatial"]
+    if fit.design.structure.every_grouping:
         tables["Groups"] = groups_table(fit)
     if fit.design.structure.smooths:
         tables["Smooths"] = smooths_table(fit)
@@ -90,4 +114,6 @@ def spatial_table(estimate: Estimate) -> pd.DataFrame:
             min(ends[0], value),
             max(ends[1], value),
         )
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std_error", "lower", "upper"])
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["estimate", "std_error", "lower", "upper"], dtype=float
+    )

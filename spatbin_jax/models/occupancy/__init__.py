@@ -1,0 +1,1 @@
+"""The occupancy model: presence, seen through repeat visits that can miss it."""
