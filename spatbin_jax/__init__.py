@@ -12,6 +12,7 @@ from spatbin_jax.data import read_table
 from spatbin_jax.each.fits import Fits
 from spatbin_jax.each.fitting import fit_each
 from spatbin_jax.errors import ConvergenceWarning, DataWarning, InputError
+from spatbin_jax.explore.direct import direct_estimates
 from spatbin_jax.fit import Fit, load
 from spatbin_jax.inference.godambe import godambe
 from spatbin_jax.inference.maximize import maximize
@@ -42,6 +43,7 @@ __all__ = [
     "compare",
     "compare_grids",
     "cross_validate",
+    "direct_estimates",
     "extremal_dependence",
     "fit",
     "fit_each",

@@ -22,6 +22,7 @@ from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.structure import Observing
 from spatbin_jax.models import MODELS, SpatialProbit
+from spatbin_jax.models.latent_base.model import TestedModel
 from spatbin_jax.models.protocol import Model
 from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
@@ -73,6 +74,8 @@ def fit(
     time: str | None = None,
     rasters: Mapping[str, Any] | None = None,
     crs: Any = None,
+    graph: Any = None,
+    survey_weights: str | None = None,
     fixed: Mapping[str, float] | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -104,6 +107,9 @@ def fit(
         time: a column of numbers or dates. Each time gets a field of its own, beside the lasting one.
         rasters: GeoTIFFs by name, read at the sites as covariates. For one band of several, give (path, band).
         crs: the reference system of the `coords` columns, such as "EPSG:32631".
+        graph: for a term bym2(g) or icar(g), the areas: polygons, a table of neighbouring pairs, an INLA or GAL file,
+            or a libpysal graph. With no `coords` there is then no field.
+        survey_weights: for the probit and the logit, the column of sampling weights. Their scale does not matter.
         fixed: spatial parameters to hold at given values.
         seed: for whatever is simulated.
         progress: show progress on standard error; by default, if that is a terminal.
@@ -132,6 +138,10 @@ def fit(
     check_choice("precision", precision, ("float64", "float32"))
     if precision == "float32" and method not in ("blocks", "pairwise"):
         raise InputError(Message("precision='float32' is for method='blocks' or method='pairwise'. Name one of them."))
+    if survey_weights is not None and not isinstance(model, TestedModel):
+        raise InputError(
+            Message("`survey_weights` are for SpatialProbit and SpatialLogit. Use one, or leave them out.")
+        )
     if points is not None:
         integer_from(1).check("points", points)
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -156,6 +166,7 @@ def fit(
     with showing(progress), computing():
         report("Reading the data")
         roles: dict[str, Any] = {"trials": trials, "offset": offset, "time": time, "observing": model.observing}
+        roles |= {"graph": graph, "survey_weights": survey_weights}
         design, rows = prepare(formula, data, coords=coords, lonlat=lonlat, rasters=rasters, crs=crs, **roles)
         model = model.with_structure(design.structure)
         check_values("fixed", settings.fixed, model.domains)
@@ -216,6 +227,7 @@ def simulate(
     trials: str | None = None,
     offset: str | None = None,
     time: str | None = None,
+    graph: Any = None,
     seed: int = 0,
 ) -> np.ndarray:
     """An (n, rows) array of responses, drawn from stated parameters.
@@ -243,6 +255,7 @@ def simulate(
         trials=trials,
         offset=offset,
         time=time,
+        graph=graph,
         check=False,
         observing=model.observing,
     )

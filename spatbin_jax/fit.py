@@ -163,7 +163,7 @@ class Fit(MapMethods):
         """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals".
 
         With such terms in the formula, also "smooths" and "groups". With priors, "priors" sets each spatial
-        parameter's prior beside its posterior.
+        parameter's prior beside its posterior. With survey weights, "direct" sets the model beside direct estimates.
         """
         return fit_figure(self, kind)
 

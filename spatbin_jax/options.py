@@ -19,6 +19,7 @@ class Domain(NamedTuple):
 
 REAL = Domain("a finite number", math.isfinite)
 POSITIVE = Domain("a positive number", lambda value: 0 < value < math.inf)
+SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 DISTANCE = Domain("a positive distance", lambda value: value > 0)
 LEVEL = Domain("between 0 and 1", lambda value: 0 < value < 1)
 

@@ -49,7 +49,7 @@ def graph():
 
 
 def test_imports_point_up_the_layers_only(graph):
-    assert "spatbin_jax.results.record" in graph["spatbin_jax.fit"]
+    assert "spatbin_jax.results.record" in graph["spatbin_jax.fit_maps"]
     assert imports_of_later_layers(graph, LAYERS) == []
 
 

@@ -72,7 +72,7 @@ def fit(
     Example: spatbin fit frogs.csv "pres.abs ~ log(distance)" --coords easting,northing --report frogs.html
     """
     rasters = named_rasters(raster)
-    inputs = [data, *files_of(*(rasters or {}).values())]
+    inputs = [data, *filter(None, [roles.keywords.get("graph")]), *files_of(*(rasters or {}).values())]
     check_destinations(inputs, (save, ()), (output, GEOTIFFS), (report, PAGES), (plot, FIGURES))
     if each:
         formula = right_side(formula)
@@ -147,7 +147,10 @@ def cv(
     """
     rasters = named_rasters(raster)
     check_destinations(
-        [source, *files_of(*(rasters or {}).values())], (output, TABLES), (report, PAGES), (plot, FIGURES)
+        [source, roles.keywords.get("graph"), *files_of(*(rasters or {}).values())],
+        (output, TABLES),
+        (report, PAGES),
+        (plot, FIGURES),
     )
     check_layer(output, None if raster else crs)
     plan: dict[str, Any] = {"split": split, "blocks": blocks, "seed": seed}

@@ -92,8 +92,13 @@ def columns(
     trials: Trials = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
     time: Annotated[str | None, Option(metavar="COLUMN", help="Numbers or dates; each gets its own field.")] = None,
+    graph: Annotated[
+        Path | None, Option(metavar="FILE", help="For bym2() or icar(): polygons, pairs, or an INLA or GAL file.")
+    ] = None,
+    survey_weights: Annotated[str | None, Option(metavar="COLUMN", help="Sampling weights.")] = None,
 ) -> dict[str, Any]:
-    return {"coords": coords, "lonlat": lonlat, "trials": trials, "offset": offset, "time": time}
+    roles = {"coords": coords, "lonlat": lonlat, "trials": trials, "offset": offset, "time": time, "graph": graph}
+    return roles | ({} if survey_weights is None else {"survey_weights": survey_weights})
 
 
 def assumptions(

@@ -6,7 +6,7 @@ from typer.core import TyperCommand
 
 # Headings and their flags, in the order of printing.
 _SHARED = {
-    "Columns": "coords lonlat trials offset",
+    "Columns": "coords lonlat trials offset graph survey_weights",
     "Rasters and maps": "raster at crs exceed",
     "Output": "save output report plot borders effects json",
     "Model": "model anisotropy decay min_distance centering spacing origin shape",

@@ -15,6 +15,7 @@ from spatbin_jax.data import prepare
 from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.errors import InputError, quietly
 from spatbin_jax.fit import load
+from spatbin_jax.inference.structure import Observing
 
 
 def _as_columns(draws: np.ndarray) -> pd.DataFrame:
@@ -52,7 +53,7 @@ def simulate(
 
     Example: spatbin simulate sites.csv "~ 1" --coords x,y --params -1 --spatial range=2,nugget=0.3
     """
-    check_destinations([source], (output, TABLES))
+    check_destinations([source, roles.keywords.get("graph")], (output, TABLES))
     check_layer(output, crs, n)
     if formula is None:
         saved = load(source)
@@ -64,11 +65,14 @@ def simulate(
             draws.insert(0, "trials", saved.arrangement.in_row_order(saved.arrangement.sites.trials).astype(int))
         deliver(*fitted_rows(saved, draws), saved.design, output, crs, json)
         return
-    used = " ".join([formula, *map(str, roles.keywords.values())])
-    table = read(source, used, labels=label_columns("~" + formula.split("~", 1)[-1]))
+    if "survey_weights" in roles.keywords:
+        raise InputError("A simulation draws from the population, so it has no use for --survey-weights.")
+    used = " ".join([formula, *map(str, [*roles.keywords.values(), *assumed.keywords.values()])])
+    table = read(source, used, labels=label_columns("~" + formula.split("~", 1)[-1], observing=assumed().observing))
     stated = {"params": _coefficients(params), "spatial": named_numbers("--spatial", spatial)}
     draws = _as_columns(api.simulate(formula, table, **roles(), model=assumed(), **stated, n=n, seed=seed))
+    places = {name: value for name, value in roles().items() if name in ("coords", "lonlat")}
     # The simulation has warned of these columns already.
     with quietly():
-        design, rows = prepare("~ 1", table, **roles(), check=False)
+        design, rows = prepare("~ 1", table, **places, check=False, observing=Observing(needs_coords=False))
     deliver(beside(table, draws), rows.coords, design, output, crs, json)

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from spatbin_jax.cli.output import print_json
 from spatbin_jax.data import Design
 from spatbin_jax.data.geo.locations import active_geometry, as_layer
 from spatbin_jax.data.geo.reference_systems import known_crs, working_crs
-from spatbin_jax.data.reading.cells import plain_number
+from spatbin_jax.data.reading.cells import label, plain_number
 from spatbin_jax.errors import DataWarning, InputError, warn
 from spatbin_jax.fit import Fit
 from spatbin_jax.results.display import printable
@@ -105,6 +106,10 @@ def _write_csv(table: pd.DataFrame, destination: Any, shown: Any = str) -> None:
 def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: Path, crs: str | None) -> None:
     layer: Any = _with_text(table, str)
     if active_geometry(layer) is None:
+        if not design.located and (polygons := design.polygons) is not None and polygons.labels.name in layer:
+            places = polygons.labels.get_indexer(layer[polygons.labels.name].map(label))
+            shapes = np.append(polygons.shapes, np.array([None]))[places]
+            return _write_geopackage(replace(polygons, shapes=shapes).as_layer(_renamed(layer, ["geometry"])), path)
         if not design.located:
             raise InputError(
                 "These rows have no coordinates, so they cannot be a layer. Write a .csv or .parquet file."

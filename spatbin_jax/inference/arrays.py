@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from spatbin_jax.errors import InputError, Message
+from spatbin_jax.geometry.graphs import Graph
 from spatbin_jax.geometry.pairs import Pairs
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
@@ -83,6 +84,17 @@ def checked_test(rows: int, sensitivity: Any, specificity: Any) -> dict[str, np.
     check_better_than_chance(*found.values())
     exact = all(np.all(values == 1) for values in found.values())
     return {} if exact else {name: values + np.zeros(rows) for name, values in found.items()}
+
+
+def checked_graph(rows: int, areas: Any, pairs: Any) -> tuple[Graph, np.ndarray]:
+    areas, pairs = np.asarray(areas), np.asarray(pairs)
+    if areas.shape != (rows,) or areas.dtype.kind not in "iu" or areas.min() < 0:
+        raise InputError("areas must hold each response's area, as a whole number from 0.")
+    if pairs.shape[1:] != (2,) or not len(pairs) or pairs.dtype.kind not in "iu" or pairs.min() < 0:
+        raise InputError("graph must be a (pairs, 2) array of the numbers of areas that are neighbours.")
+    if np.any(pairs[:, 0] == pairs[:, 1]) or len(np.unique(np.sort(pairs), axis=0)) < len(pairs):
+        raise InputError("graph must list each pair of neighbours once, and no area as its own neighbour.")
+    return Graph(1 + int(max(areas.max(), pairs.max())), pairs), areas.astype(np.int64)
 
 
 def checked_structure(

@@ -54,7 +54,7 @@ class _Angles:
             lower[own], upper[own] = np.log([limit.lower, limit.upper]) if limit.log else (limit.lower, limit.upper)
             self.log[own] = limit.log
         self.box = Box(lower.astype(vector.dtype), upper.astype(vector.dtype))
-        working = jnp.where(self.log, jnp.log(jnp.where(self.log, vector, 1)), vector)
+        working = jnp.where(self.log, jnp.log(jnp.where(self.log & (vector > 0), vector, 1e-30)), vector)
         self.start = lax.stop_gradient(self.box.angle(working, inset=_INSET, xp=jnp))
 
     def params(self, angle: Array) -> Any:

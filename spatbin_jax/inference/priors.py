@@ -120,6 +120,42 @@ class RangePrior(Prior):
         return f"{_chance(self.probability)} that the practical range {_owner(name)} is below {below}{others}"
 
 
+@dataclass(frozen=True)
+class SharePrior(Prior):
+    """For the share of areas' variance that is spatial. It shrinks towards none (Riebler and others 2016).
+
+    It gives a chance of two in three to a share below a half. Its density depends on the graph, so it is kept as a
+    polynomial for the logarithm, over a span of the share's logit.
+    """
+
+    polynomial: tuple[float, ...]
+    span: float
+
+    @classmethod
+    def of(cls, shares: np.ndarray, distances: np.ndarray) -> "SharePrior":
+        """From each share's distance from a share of zero. The shares run from next to zero to next to one."""
+        distances = distances / distances[-1]
+        half, rates = np.interp(0.5, shares, distances), np.linspace(-10, 30, 4000)
+        rate = np.interp(2 / 3, np.expm1(-rates * half) / np.expm1(-rates), rates)
+        logits = np.log(shares / (1 - shares))
+        middles = (logits[1:] + logits[:-1]) / 2
+        heights = np.log(np.abs(np.diff(np.exp(-rate * distances))) / np.diff(shares))
+        return cls(tuple(np.polyfit(middles / middles[-1], heights, 9).tolist()), float(middles[-1]))
+
+    def unbounded(self, value: Any, xp: Any = np) -> Any:
+        return xp.log(value) - xp.log1p(-value)
+
+    def natural(self, unbounded: Any, xp: Any = np) -> Any:
+        return 1 / (1 + xp.exp(-unbounded))
+
+    def log_density(self, unbounded: Any, xp: Any = np) -> Any:
+        of_share = xp.polyval(xp.asarray(self.polynomial), xp.clip(unbounded / self.span, -1, 1))
+        return of_share - xp.logaddexp(0, unbounded) - xp.logaddexp(0, -unbounded)
+
+    def words(self, name: str, unit: str) -> str:
+        return f"{_chance(2 / 3)} that the spatial share {_owner(name)} is below a half"
+
+
 def _distance_of(correlation: Any, xp: Any) -> Any:
     """From a pair of independent normals to a pair with this correlation."""
     return xp.sqrt(-xp.log1p(-(correlation**2)))

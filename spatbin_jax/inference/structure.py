@@ -4,7 +4,9 @@ The formula gives them, and the latent models take them. Their values by row tra
 keys that are named here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from spatbin_jax.geometry.graphs import Graph
 
 # The key of each row's time, as a number.
 TIME = "time"
@@ -14,6 +16,10 @@ NO_EFFECT, AVERAGED = -1, -2
 SENSITIVITY, SPECIFICITY = "sensitivity", "specificity"
 # For visits: the keys of the site's number, of the design of detection, and of its offset.
 SITE, DETECTION, DETECTION_OFFSET = "site", "detection", "detection offset"
+# The keys of each row's sampling weight, over the mean of those; and of how many trials each of its own counts for.
+SURVEY_WEIGHT, EFFECTIVE_WEIGHT = "survey weight", "effective weight"
+# The kinds of grouping whose levels are the areas of a graph.
+OF_AREAS = ("bym2", "icar")
 # This begins the name of each term, smooth and grouping of detection.
 OF_DETECTION = "detection:"
 
@@ -25,6 +31,7 @@ class Grouping:
     name: str  # such as "village" or "district:village"
     levels: int  # that the fit saw. A code from here up is a new level, and different new levels have different codes
     columns: tuple[str, ...] = ("Intercept",)
+    kind: str = "independent"  # or one of OF_AREAS, whose levels are all the graph's areas, surveyed or not
 
     @property
     def codes(self) -> str:
@@ -86,9 +93,15 @@ class Structure:
     varying: tuple[Varying, ...] = ()
     timed: bool = False
     detection: Detection | None = None
+    located: bool = True  # whether the rows have coordinates
+    graph: Graph | None = field(default=None, compare=False)
 
     def __bool__(self) -> bool:
         return bool(self.groupings or self.smooths or self.varying or self.timed)
+
+    @property
+    def areas(self) -> Grouping | None:
+        return next((one for one in self.groupings if one.kind in OF_AREAS), None)
 
     @property
     def every_grouping(self) -> tuple[Grouping, ...]:

@@ -11,21 +11,20 @@ import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.inference.arrays import checked_sites, checked_structure, checked_test
-from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Structure
+from spatbin_jax.inference.arrays import checked_graph, checked_sites, checked_structure, checked_test
+from spatbin_jax.inference.structure import Grouping, Structure
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.approximations.genz import GenzData, genz_data
 from spatbin_jax.latent.covariance.field import SMOOTHNESS, Field
 from spatbin_jax.latent.layout.blocks import Conditional, Near, check_block_options, default_neighbours, in_blocks
 from spatbin_jax.latent.layout.data import Responses, by_unit
 from spatbin_jax.latent.layout.placement import lies_together
-from spatbin_jax.latent.layout.units import Params
+from spatbin_jax.latent.layout.units import Params, take
 from spatbin_jax.latent.observations.links import LOGIT, PROBIT, Link
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.options import check_choice, integer_from
-from spatbin_jax.runtime.devices import over_blocks
+from spatbin_jax.runtime.devices import in_dtype, over_blocks
 
 
 class _Covariance(NamedTuple):
@@ -57,14 +56,20 @@ class BlocksData:
 
 
 def _by_unit(
-    sites: Sites, smoothness: float, groups: Any, slopes: Any, time: Any, temporal: str, varying: Any
+    arrays: tuple[Any, ...], smoothness: float, temporal: str, terms: tuple[Any, ...], test: Any, areas: Any, graph: Any
 ) -> tuple[Responses, _Covariance]:
     SMOOTHNESS.check("smoothness", smoothness)
     check_choice("temporal", temporal, ("iid", "ar1"))
-    structure, inputs = checked_structure(len(sites), groups or {}, slopes or {}, time, varying or {})
-    return by_unit(replace(sites, inputs={**sites.inputs, **inputs}), inputs), _Covariance(
-        float(smoothness), structure, temporal
-    )
+    (y, X, coords, trials, offset), (groups, slopes, time, varying) = arrays, terms
+    structure, inputs = checked_structure(len(y), groups or {}, slopes or {}, time, varying or {})
+    if areas is not None or graph is not None:
+        found, codes = checked_graph(len(y), areas, graph)
+        grouping = Grouping("area", found.size, kind="bym2")
+        groupings, inputs = (*structure.groupings, grouping), inputs | {grouping.codes: codes}
+        structure = replace(structure, groupings=groupings, graph=found, located=coords is not None or bool(varying))
+        coords = coords if structure.located else found.positions[codes]
+    sites = replace(checked_sites(y, X, coords, trials, offset), inputs=inputs | checked_test(len(y), *test))
+    return by_unit(sites, inputs), _Covariance(float(smoothness), structure, temporal)
 
 
 def latent_data(
@@ -82,16 +87,22 @@ def latent_data(
     varying: Mapping[str, Any] | None = None,
     sensitivity: Any = 1.0,
     specificity: Any = 1.0,
+    areas: Any = None,
+    graph: Any = None,
 ) -> LatentData:
     """The `data` of `probit_ep`, `logit_ep` and `logit_laplace`, from responses, a design and `positions`.
 
     `groups={"g": labels}` adds (1 | g), and with `slopes={"g": {"x": values}}` it is (x | g). `time` adds a field for
     each time, and `varying={"x": values}` adds field(x). `params` then needs their parameters, named as in a fit.
     `sensitivity` and `specificity` are those of a test that errs, for expectation propagation alone.
+    `areas` numbers each row's area from 0, and `graph` has a row for each pair of neighbours. They add bym2(area), and
+    with `coords=None` there is then no field.
     """
-    sites = checked_sites(y, X, coords, trials, offset)
-    sites = replace(sites, inputs=checked_test(len(sites), sensitivity, specificity))
-    return jax.device_put(LatentData(*_by_unit(sites, smoothness, groups, slopes, time, temporal, varying)))
+    arrays, terms = (y, X, coords, trials, offset), (groups, slopes, time, varying)
+    data, covariance = _by_unit(arrays, smoothness, temporal, terms, (sensitivity, specificity), areas, graph)
+    stacked = take(data.inputs, None)
+    links = take(covariance.engine(LOGIT, "ep").covariance.links(stacked, stacked), 0)
+    return jax.device_put(LatentData(replace(data, inputs=data.inputs | in_dtype(links, data.X.dtype)), covariance))
 
 
 def blocks_data(
@@ -112,6 +123,8 @@ def blocks_data(
     varying: Mapping[str, Any] | None = None,
     sensitivity: Any = 1.0,
     specificity: Any = 1.0,
+    areas: Any = None,
+    graph: Any = None,
 ) -> BlocksData:
     """The `data` of `probit_blocks` and `logit_blocks`, with the options of `latent_data` and of `SpatialLogit`.
 
@@ -120,18 +133,22 @@ def blocks_data(
     """
     check_block_options(block_size, block_neighbors)
     check_choice("block_method", block_method, ("laplace", "ep"))
-    sites = checked_sites(y, X, coords, trials, offset)
-    sites = replace(sites, inputs=checked_test(len(sites), sensitivity, specificity))
-    data, covariance = _by_unit(sites, smoothness, groups, slopes, time, temporal, varying)
+    arrays, terms = (y, X, coords, trials, offset), (groups, slopes, time, varying)
+    data, covariance = _by_unit(arrays, smoothness, temporal, terms, (sensitivity, specificity), areas, graph)
     for grouping in covariance.structure.groupings:
-        if not lies_together(data.inputs["position"], data.inputs[grouping.codes])[0]:
+        if (
+            grouping != covariance.structure.areas
+            and not lies_together(data.inputs["position"], data.inputs[grouping.codes])[0]
+        ):
             raise InputError(
                 f"The levels of {grouping.name!r} are scattered, so blocks cannot see that they share an effect. "
                 "Give them columns in X, and a prior of your own."
             )
     neighbours = block_neighbors or default_neighbours(block_method, data, not covariance.structure)
     blocks = in_blocks(data, block_size, neighbours)
-    stacked = blocks.stacked(np.arange(len(blocks)), design=True)
+    stacked = in_dtype(
+        blocks.stacked(np.arange(len(blocks)), covariance.engine(LOGIT, "ep").covariance, True), data.X.dtype
+    )
     return jax.device_put(BlocksData(stacked, blocks.near, covariance, block_method))
 
 

@@ -11,12 +11,23 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.priors import Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import AVERAGED, DETECTION, DETECTION_OFFSET, Detection, Smooth, Structure
+from spatbin_jax.inference.structure import (
+    AVERAGED,
+    DETECTION,
+    DETECTION_OFFSET,
+    OF_AREAS,
+    Detection,
+    Grouping,
+    Smooth,
+    Structure,
+)
 from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.covariance.areas import AreaEffect, AreasByTime
 from spatbin_jax.latent.covariance.field import Field, NoField
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.local_noise import LocalNoise
 from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
+from spatbin_jax.latent.covariance.persistence import Persistence
 from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term, share_of_total
 from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.latent.layout.units import Params, inputs_of
@@ -24,6 +35,13 @@ from spatbin_jax.latent.observations.entries import chance_of_positive, site_num
 from spatbin_jax.latent.observations.links import Link, Probit
 from spatbin_jax.latent.observations.visits import Visits
 from spatbin_jax.options import Domain
+
+
+def _term_of(grouping: Grouping, structure: Structure) -> Group:
+    if grouping.kind not in OF_AREAS:
+        return Group(grouping)
+    assert structure.graph is not None
+    return AreaEffect(grouping, graph=structure.graph)
 
 
 @dataclass(frozen=True)
@@ -42,8 +60,14 @@ class LatentRegression:
         cls, link: Link, field: Field, structure: Structure, temporal: str, lasting: bool = True
     ) -> "LatentRegression":
         """Without a `lasting` field, `field` only gives the other fields their shape."""
-        shape, groups = replace(field, size="variance"), [Group(one) for one in structure.groupings]
-        times = [TimeField(shape, temporal == "ar1")] if structure.timed else []
+        shape, lasting = replace(field, size="variance"), lasting and structure.located
+        groups = [_term_of(one, structure) for one in structure.groupings]
+        areas = next((one for one in groups if isinstance(one, AreaEffect)), None)
+        times: list[TimeField | AreasByTime] = []
+        if structure.timed and areas is not None and not lasting:
+            times = [AreasByTime(areas, Persistence(temporal == "ar1"))]
+        elif structure.timed:
+            times = [TimeField(shape, temporal == "ar1")]
         if isinstance(link, Probit):
             # Only a variance that is the same at every site can be taken into the total.
             intercepts = [one.variances[0] for one in groups if one.grouping.values is None]
@@ -69,6 +93,11 @@ class LatentRegression:
     @property
     def domains(self) -> Mapping[str, Domain]:
         return {name: one for term in (self.covariance, *self.visit_groups) for name, one in term.domains.items()}
+
+    def group_of(self, grouping: Grouping) -> Group:
+        return next(
+            one for one in (*self.terms, *self.effect_groups) if isinstance(one, Group) and one.grouping == grouping
+        )
 
     def visits(self, sites: Sites) -> Visits | None:
         return Visits(sites, self.penalised_groups, self.visit_groups) if self.detection else None

@@ -6,13 +6,15 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.geometry.distances import evenly, locations
+from spatbin_jax.inference.structure import SURVEY_WEIGHT
 from spatbin_jax.options import check_choice
 from spatbin_jax.plots.dependence import draw_fitted_dependence
+from spatbin_jax.plots.graph_maps import can_be_mapped, direct_figure, draw_by_area, is_drawn_by_area
 from spatbin_jax.plots.groups import groups_figure
 from spatbin_jax.plots.maps import draw_responses, draw_values
 from spatbin_jax.plots.priors import priors_figure
 from spatbin_jax.plots.smooths import smooths_figure
-from spatbin_jax.plots.style import BLUE, panels
+from spatbin_jax.plots.style import BLUE, as_percent, panels
 from spatbin_jax.results.checks.dependence import fitted_dependence
 from spatbin_jax.results.checks.residuals import quantile_residuals
 from spatbin_jax.results.record import FitRecord, require_places
@@ -20,7 +22,7 @@ from spatbin_jax.results.record import FitRecord, require_places
 
 def _residuals(fit: FitRecord) -> Any:
     residuals, sites = quantile_residuals(fit).to_numpy()[fit.arrangement.order], fit.arrangement.sites
-    figure, (left, *others) = panels(1 + fit.design.located)
+    figure, (left, *others) = panels(1 + can_be_mapped(fit))
     ranks = np.unique(np.r_[evenly(fit.nobs, 2000), np.arange(fit.nobs)[:200], np.arange(fit.nobs)[-200:]])
     expected = special.ndtri((ranks + 0.5) / fit.nobs)
     band = (special.ndtri(special.betaincinv(ranks + 1, fit.nobs - ranks, tail)) for tail in (0.025, 0.975))
@@ -34,6 +36,11 @@ def _residuals(fit: FitRecord) -> Any:
     if not others:
         return figure
     right = others[0]
+    if is_drawn_by_area(fit):
+        colours: dict[str, Any] = {"cmap": "coolwarm", "vmin": -3, "vmax": 3}
+        drawn = draw_by_area(right, fit, residuals.clip(-9, 9), np.ones(fit.nobs), "By area", power=0.5, **colours)
+        figure.colorbar(drawn, ax=right, shrink=0.8, extend="both")
+        return figure
     first, which = locations(sites.coords)
     pooled = np.bincount(which, residuals.clip(-9, 9)) / np.sqrt(np.bincount(which))
     drawn = draw_values(
@@ -50,11 +57,19 @@ def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
         "smooths": smooths_figure,
         "groups": groups_figure,
         "priors": priors_figure,
+        "direct": direct_figure,
     }
     check_choice("The kind of plot", kind, ("overview", "data", "dependence", *whole_figures))
     if kind in whole_figures:
         return whole_figures[kind](fit)
-    require_places(fit, "map of its data, nor dependence by distance")
+    if is_drawn_by_area(fit) and kind != "dependence":
+        sites, (figure, (only,)) = fit.arrangement.sites, panels(1)
+        weights = sites.inputs.get(SURVEY_WEIGHT, 1)
+        title = f"Observed share of {fit.design.response}"
+        drawn = draw_by_area(only, fit, sites.y * weights, sites.trials * weights, title, cmap="viridis", vmin=0)
+        as_percent(figure.colorbar(drawn, ax=only, shrink=0.8).ax.yaxis)
+        return figure
+    require_places(fit, "map of its data, nor dependence by distance. It can plot its 'residuals'")
     dependence = None if kind == "data" else fitted_dependence(fit)
     figure, axes = panels(2 if kind == "overview" else 1)
     if kind != "dependence":

@@ -36,11 +36,26 @@ def draw_borders(axes: Any, shapes: np.ndarray, lonlat: bool = False) -> None:
     _collection(axes, shapes, False, facecolor="none", edgecolor="#222222", linewidth=0.4)
 
 
-def fill_polygons(axes: Any, shapes: np.ndarray, values: np.ndarray, vmin: float | None = None, **colours: Any) -> Any:
+def fill_polygons(
+    axes: Any,
+    shapes: np.ndarray,
+    values: np.ndarray,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    **colours: Any,
+) -> Any:
     gaps = np.isnan(values)
-    drawn = _collection(axes, shapes[~gaps], True, array=values[~gaps], edgecolor="#333333", linewidth=0.3, **colours)
+    drawn = _collection(
+        axes,
+        shapes[~gaps],
+        True,
+        array=values[~gaps],
+        edgecolor="#333333",
+        linewidth=min(0.3, 100 / len(shapes)),
+        **colours,
+    )
     if vmin is not None:
-        drawn.set_clim(vmin, np.nanmax(values))
+        drawn.set_clim(vmin, np.nanmax(values) if vmax is None else vmax)
     if gaps.any():
         _collection(axes, shapes[gaps], True, facecolor="white", edgecolor="#777777", linewidth=0.3, hatch="////")
     axes.autoscale_view()

@@ -8,6 +8,7 @@ from spatbin_jax.data.geo.areas import Areas
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.geometry.surfaces import positions
 from spatbin_jax.inference.structure import TIME
+from spatbin_jax.plots.graph_maps import AreaSheet, is_drawn_by_area
 from spatbin_jax.plots.maps import draw_values
 from spatbin_jax.plots.polygons import draw_borders
 from spatbin_jax.plots.style import as_percent, caption, exceedance_colours, literal, panels, percent
@@ -70,9 +71,30 @@ class _Sheet:
         return [f"Dots are {data}: white with a yes, black with none."] if shown.any() else []
 
 
+class _AreaMaps(AreaSheet):
+    """As a `_Sheet`, for a model of areas."""
+
+    @property
+    def height(self) -> float:
+        return float(np.clip(0.9 + 4.2 * self.shape, 2.6, 6))
+
+    def width(self, count: int) -> float:
+        return float(np.clip(1.4 + 5.4 / self.shape, 3.6, 5.4))
+
+    def draw_width(
+        self, axes: Any, table: Any, level: float, time: float | None = None, shares: bool = True
+    ) -> list[str]:
+        drawn = self.draw(
+            axes, table.upper - table.lower, f"Width of its {100 * level:g}% interval", cmap="YlOrBr", vmin=0
+        )
+        as_percent(axes.figure.colorbar(drawn, ax=axes, shrink=0.8).ax.yaxis)
+        return []
+
+
 def map_figure(surface: Surface, borders: Areas | None = None) -> Any:
     fit, table, exceed = surface.fit, surface.table[surface.rows.kept], surface.exceed
-    sheet, sentences = _Sheet(fit, surface.rows.coords, borders), [f"At {surface.held}."] if surface.held else []
+    sheet = _AreaMaps(fit, surface.rows.inputs) if is_drawn_by_area(fit) else _Sheet(fit, surface.rows.coords, borders)
+    sentences = [f"At {surface.held}."] if surface.held else []
     times = surface.rows.inputs.get(TIME)
     if times is not None and np.ptp(times) > 0:
         return _by_time(surface, sheet, sentences)
@@ -88,7 +110,7 @@ def map_figure(surface: Surface, borders: Areas | None = None) -> Any:
     return figure
 
 
-def _by_time(surface: Surface, sheet: _Sheet, sentences: list[str]) -> Any:
+def _by_time(surface: Surface, sheet: _Sheet | _AreaMaps, sentences: list[str]) -> Any:
     """A map for each time, on one scale: on a single map each time would hide the one before."""
     design, rows = surface.fit.design, surface.rows
     values, (times, first) = surface.table.probability[rows.kept], np.unique(rows.inputs[TIME], return_index=True)

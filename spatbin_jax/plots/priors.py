@@ -26,8 +26,12 @@ def _density(parameter: Parameter, quantiles: np.ndarray, cut: int = 0) -> tuple
 
 def priors_figure(fit: FitRecord) -> Any:
     if not (parameters := shown_priors(fit)):
-        message = "This fit has no priors to plot. A probit, logit or two-scale fit with priors=True has them"
-        raise InputError(Message(message + ", for each spatial parameter that is not fixed."))
+        message = (
+            "This fit has no priors to plot. A probit, logit, occupancy or two-scale fit with priors=True has them"
+        )
+        raise InputError(
+            Message(message + ", for each spatial parameter that is not fixed. The coefficients' are not drawn.")
+        )
     figure, axes = panels(len(parameters), width=4.0, height=3.0, across=3)
     for panel, parameter in zip(axes, parameters, strict=True):
         learned = fit.estimate.learned[parameter.name]

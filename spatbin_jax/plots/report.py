@@ -16,6 +16,7 @@ from spatbin_jax.errors import UNITS, InputError, Message, each_once, warn
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.plots.fit import fit_figure
+from spatbin_jax.plots.graph_maps import can_be_mapped
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
 from spatbin_jax.plots.priors import shown_priors
 from spatbin_jax.results.checks.checks import Checks
@@ -59,7 +60,11 @@ def _coefficient_map(fit: FitRecord, term: str) -> Any:
 
 def _maps_by_time(fit: FitRecord) -> Any:
     times = [fit.design.times[one] for one in evenly(len(fit.design.times), _MOST_TIMES)]
-    return map_figure(predicted(fit, NewSites(at_times(fit, grid(fit, _CELLS_BY_TIME), times)), Wanted()))
+    return map_figure(
+        predicted(
+            fit, NewSites(at_times(fit, grid(fit, _CELLS_BY_TIME if fit.design.located else None), times)), Wanted()
+        )
+    )
 
 
 def _occupied_sites(fit: FitRecord) -> Summary:
@@ -72,6 +77,9 @@ def _term_sections(fit: FitRecord) -> Sections:
     if structure.detection is not None:
         guide = "Some of the sites where the species was never seen are occupied too."
         sections["Occupied sites"] = guide, partial(_occupied_sites, fit)
+    if fit.design.survey_weights is not None:
+        guide = "The model should follow the direct estimates, draw the noisiest towards the rest, and be more precise."
+        sections["Beside the direct estimates"] = guide, partial(fit_figure, fit, "direct")
     if shown_priors(fit):
         guide = "Where the posterior is much like the prior, the data have said little of that parameter."
         sections["Priors"] = guide, partial(fit_figure, fit, "priors")
@@ -110,8 +118,9 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
             lambda: fit_figure(fit, "residuals"),
         ),
     }
-    mapped = "Predicted probability", "Data and dependence"
-    return {heading: parts for heading, parts in every.items() if fit.design.located or heading not in mapped}
+    left_out = set() if fit.design.located else {"Data and dependence"}
+    left_out |= set() if can_be_mapped(fit) else {"Predicted probability", "Probability by time"}
+    return {heading: parts for heading, parts in every.items() if heading not in left_out}
 
 
 def _image(figure: Any, heading: str) -> str:

@@ -69,4 +69,4 @@ class FitRecord:
 
 def require_places(fit: FitRecord, purpose: str) -> None:
     if not fit.design.located:
-        raise InputError(Message("This fit was given no `coords`, so it has no {}. Fit it with them.", purpose))
+        raise InputError(Message("This fit was given no `coords`, so it has no {}.", purpose))

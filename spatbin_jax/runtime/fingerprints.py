@@ -64,7 +64,8 @@ def describe(value: Any) -> Any:
     if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biufc":
         return kind.__name__, value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()
     if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-        return _name(kind), *(describe(getattr(value, field.name)) for field in dataclasses.fields(kind))
+        # As for JAX, a field that takes no part in equality has none in the compiled code.
+        return _name(kind), *(describe(getattr(value, one.name)) for one in dataclasses.fields(kind) if one.compare)
     return _describe_callable(value) if callable(value) and kind is not Mesh else _describe_jax(value)
 
 

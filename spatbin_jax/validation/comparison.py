@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, Message, warn
+from spatbin_jax.inference.structure import SURVEY_WEIGHT
 from spatbin_jax.options import check_choice
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.progress import showing
@@ -30,15 +31,17 @@ def _by_name(fits: tuple[Any, ...]) -> dict[Any, FitRecord]:
 def _check_same_data(fits: Mapping[Any, FitRecord]) -> None:
     def responses(fit: FitRecord) -> np.ndarray:
         sites = fit.arrangement.sites
-        table = np.column_stack([sites.coords, sites.y, sites.trials])
+        # Without coordinates, a row's place follows from the formula's terms.
+        places = [sites.coords] if all(one.design.located for one in fits.values()) else []
+        table = np.column_stack([*places, sites.y, sites.trials, sites.inputs.get(SURVEY_WEIGHT, np.ones(len(sites)))])
         return table[np.lexsort(table.T)]
 
     (name, first), *others = fits.items()
     for other, fit in others:
-        if not np.array_equal(responses(first), responses(fit)):
+        if first.nobs != fit.nobs or not np.allclose(responses(first), responses(fit), rtol=1e-12, atol=0):
             raise InputError(
                 f"{name!r} and {other!r} were fitted to different responses or sites ({first.nobs:,} and "
-                f"{fit.nobs:,} rows). Fit both to the same rows; a gap in a covariate drops its row."
+                f"{fit.nobs:,} rows). Fit both to the same rows and weights; a gap in a covariate drops its row."
             )
 
 
@@ -56,6 +59,8 @@ def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
                 f"Give both the same. {_BY_CV}"
             )
     for name, fit in fits.items():
+        if fit.design.survey_weights is not None:
+            raise InputError(f"{name!r} has survey weights, so its criterion is no test of the models. {_BY_CV}")
         if not np.isfinite(fit.criterion):
             raise InputError(f"{name!r} has no criterion, as its standard errors are {fit.std_errors}. {_BY_CV}")
     if len({fit.details.get("cells") for fit in fits.values()}) > 1:

@@ -15,7 +15,7 @@ from spatbin_jax.geometry.distances import clusters
 from spatbin_jax.inference.regression import critical_value, independence_fit
 from spatbin_jax.inference.settings import Refit
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import DETECTION
+from spatbin_jax.inference.structure import DETECTION, SURVEY_WEIGHT
 from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.results.display import Summary
 from spatbin_jax.results.record import FitRecord
@@ -53,8 +53,9 @@ class ValidationRecord:
     def folds(self) -> pd.DataFrame:
         """Each fold's size and log losses."""
         table = self.predictions.assign(**{name: losses(*columns) for name, columns in self._columns().items()})
-        totals = table.reset_index(drop=True).groupby("fold")[["trials", "observed", "spatial", "plain"]].sum()
-        totals[["spatial", "plain"]] = totals[["spatial", "plain"]].div(totals.trials, axis=0)
+        by_fold = table.assign(weight=self._columns()["plain"][1]).reset_index(drop=True).groupby("fold")
+        totals = by_fold[["trials", "observed", "spatial", "plain"]].sum()
+        totals[["spatial", "plain"]] = totals[["spatial", "plain"]].div(by_fold.weight.sum(), axis=0)
         return totals.rename(columns={"observed": "events"})
 
     @property
@@ -73,6 +74,8 @@ class ValidationRecord:
             )
         if is_imperfect(self.fit.arrangement.sites):
             notes.append("The true states are unknown, so the scores are for what was observed on each row.")
+        if self.fit.design.survey_weights is not None:
+            notes.append("The scores and the plain regression are weighted, so they are about the population.")
         if self.scores.isna().any(axis=None):
             notes.append("A calibration figure is nan where the predictions do not vary, or leave nothing in doubt.")
         tables = {"Scores": self.scores, "Log loss by fold": self.folds}
@@ -86,6 +89,9 @@ class ValidationRecord:
 
     def _columns(self) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
         y, trials = self.predictions.observed.to_numpy(), self.predictions.trials.to_numpy()
+        arrangement = self.fit.arrangement
+        if SURVEY_WEIGHT in arrangement.sites.inputs:
+            y, trials = np.array([y, trials]) * arrangement.in_row_order(arrangement.sites.inputs[SURVEY_WEIGHT])
         return {name: (y, trials, self.predictions[name].to_numpy()) for name in ("spatial", "plain")}
 
     def _gain(self) -> str:
@@ -96,7 +102,7 @@ class ValidationRecord:
         if not np.all(np.isfinite(self.scores.log_loss)):
             return "A log loss is infinite: an outcome that was given no chance occurred. Go by the Brier score."
         spatial, plain = (losses(*columns) for columns in self._columns().values())
-        arrangement, trials = self.fit.arrangement, self.predictions.trials.to_numpy()
+        arrangement, trials = self.fit.arrangement, self._columns()["plain"][1]
         places, which = places_of(self.fit)
         region = arrangement.in_row_order(clusters(places, _REGIONS)[which])
         gain = np.sum(plain - spatial) / trials.sum()
@@ -110,6 +116,8 @@ class ValidationRecord:
 
 
 def _plain_chances(rest: Sites, new: Sites, penalised: int) -> np.ndarray:
+    if SURVEY_WEIGHT in rest.inputs:
+        rest = replace(rest, y=rest.y * rest.inputs[SURVEY_WEIGHT], trials=rest.trials * rest.inputs[SURVEY_WEIGHT])
     if DETECTION in rest.inputs:
         # The terms of both formulas go into one regression. They may repeat each other, so all get the light penalty.
         rest, new = (replace(one, X=one.X + one.inputs[DETECTION]) for one in (rest, new))

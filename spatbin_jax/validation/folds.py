@@ -67,11 +67,12 @@ class FoldPlan(NamedTuple):
             raise InputError(
                 Message("{} folds need as many locations, and there are {}. Lower `folds`.", self.folds, len(places))
             )
-        if self.blocks is not None:
+        placed = fit.design.located or fit.design.areas is not None
+        if self.blocks is not None and not placed:
             require_places(fit, "blocks of sites")
-        if self.split == "random" or not fit.design.located:
+        if self.split == "random" or not placed:
             labels = (rng.permutation(len(places)) % self.folds)[which]
-            words = "random locations" if fit.design.located else "random sites"
+            words = "random locations" if placed else "random sites"
         else:
             count = min(self.blocks or 5 * self.folds, len(places))
             block = clusters(places, count)[which]
@@ -82,7 +83,7 @@ class FoldPlan(NamedTuple):
 def places_of(fit: FitRecord) -> tuple[np.ndarray, np.ndarray]:
     """As `distinct_places`. With no coordinates, each site is a place of its own."""
     sites = fit.arrangement.sites
-    if fit.design.located:
+    if fit.design.located or fit.design.areas is not None:
         return distinct_places(sites.coords)
     numbers = sites.inputs.get(SITE, np.arange(len(sites)))
     return distinct_places(np.column_stack([numbers, np.zeros(len(sites))]))

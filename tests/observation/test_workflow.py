@@ -100,6 +100,9 @@ def test_detection_takes_smooths_and_groups_and_occupancy_takes_seasons(visits_t
     assert np.corrcoef(curve.estimate, -(curve.index**2))[0, 1] > 0.9
     needed = fit.visits_needed({"w": [0.0, 0.0, 2.0], "observer": ["h", "a", "a"]})
     assert needed.visits.is_monotonic_increasing and list(fit.number_occupied().index) == [2020, 2021]
+    with pytest.warns(sb.DataWarning, match="Dropped 1 of"):
+        unknown = fit.visits_needed({"w": [0.0, np.nan, 0.0], "observer": ["d", "d", "new"]}).eval("upper - lower")
+    assert np.isnan(unknown[1]) and unknown[2] > 1.5 * unknown[0]
     fit.save(tmp_path / "f.spatbin")
     assert str(sb.load(tmp_path / "f.spatbin").summary()) == str(fit.summary())
     assert len(fit.plot("smooths").axes) == 2
@@ -142,6 +145,7 @@ def test_the_command_line(spatbin, table):
     assert code == 0 and json.loads(out)["detection"]["w"]["estimate"] == pytest.approx(0.7, abs=0.4)
     assert spatbin("cv", "f.spatbin", "-o", "cv.csv", "--plot", "cv.png")[0] == 0
     assert spatbin("predict", "f.spatbin", "v.csv", "-o", "p.csv")[0] == 0 and len(pd.read_csv("p.csv")) == len(table)
+    assert spatbin("simulate", "v.csv", "~ 1", *flags, "--params", "0,0,1")[0] == 0
     code, out, _ = spatbin("fit", "v.csv", "seen ~ a", "--no-field", "--sensitivity", "se", "--specificity", "0.95")
     assert code == 0 and "sensitivity 0.8, specificity 0.95" in out
 
@@ -188,3 +192,10 @@ def test_a_gap_in_a_covariate_of_detection_drops_its_row_aloud(table):
     with pytest.warns(sb.DataWarning, match="Dropped 3 of.*3 in 'w'"):
         model = sb.Occupancy("~ w", site="site", field=False)
         assert sb.fit("seen ~ a", table.assign(w=table.w.mask(table.index < 3)), model=model).dropped == 3
+
+
+def test_an_offsets_unit_moves_only_the_intercepts(table):
+    model = sb.Occupancy("~ w + offset(log(size))", site="site", field=False)
+    small, large = (sb.fit("seen ~ a + offset(log(size))", table.assign(size=one), model=model) for one in (1, 1e6))
+    np.testing.assert_allclose(large.params - small.params, [-np.log(1e6), 0], atol=1e-3)
+    np.testing.assert_allclose(large.occupied().occupied, small.occupied().occupied, atol=1e-4)

@@ -12,6 +12,7 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax.inference.block_sums import Dealer
+from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.layout.batches import Batches, Sample
 from spatbin_jax.latent.layout.blocks import in_blocks
 from spatbin_jax.likelihoods import latent_data
@@ -59,7 +60,7 @@ def test_a_sample_of_blocks_does_not_depend_on_the_batches(monkeypatch, each):
     blocks = in_blocks(jax.tree.map(np.asarray, latent_data(table.z, design(table), table[list(XY)]).responses), 2, 2)
 
     def weights():
-        batches = Batches(blocks, "float64")
+        batches = Batches(blocks, Field(), "float64")
         sample = batches.sample(100)
         return np.bincount(batches.rows[: sample.batches].ravel() + 1, sample.weights, 301)
 

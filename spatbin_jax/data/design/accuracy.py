@@ -10,7 +10,7 @@ from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import InputError, Mention, Message
 from spatbin_jax.inference.arrays import check_better_than_chance
-from spatbin_jax.inference.structure import SENSITIVITY, SPECIFICITY, Observing
+from spatbin_jax.inference.structure import SENSITIVITY, SPECIFICITY, SURVEY_WEIGHT, Observing
 
 
 def _stated(observing: Observing) -> dict[str, float | str]:
@@ -41,9 +41,10 @@ def with_accuracy(rows: Rows, observing: Observing, columns: Mapping[str, Column
 def check_positives(rows: Rows) -> None:
     """Refuse results that put the true prevalence at zero or one, where no coefficient has an estimate."""
     assert rows.y is not None
-    positives, negatives = rows.y.sum(), np.sum(rows.trials - rows.y)
+    weights = rows.inputs.get(SURVEY_WEIGHT, np.ones(len(rows.y)))
+    positives, negatives = weights @ rows.y, weights @ (rows.trials - rows.y)
     for kind, count, key, truth in (("positive", positives, SPECIFICITY, 0), ("negative", negatives, SENSITIVITY, 1)):
-        if count <= (false := rows.trials @ (1 - rows.inputs[key])):
+        if count <= (false := (weights * rows.trials) @ (1 - rows.inputs[key])):
             message = (
                 "There are {:,.0f} {} results, and at this {} about {:,.1f} false ones are expected alone. So the true "
                 "prevalence cannot be told from {}. Check that value: the test may be better than was stated."

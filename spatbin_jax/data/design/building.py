@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.data.design.area_graph import AreaGraph, check_matched
 from spatbin_jax.data.design.columns import Column, Columns
 from spatbin_jax.data.design.groupings import groupings_of, level_codes, slope_values
-from spatbin_jax.data.design.levels import as_in_fit, warn_of_alike
+from spatbin_jax.data.design.levels import NO_LEVEL, as_in_fit, warn_of_alike
 from spatbin_jax.data.design.responses import both_counts, successes, whole_trials
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.smooths import with_smooths
@@ -24,7 +25,7 @@ from spatbin_jax.data.geo.reference_systems import length_unit
 from spatbin_jax.data.messages import plural, which_rows
 from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
-from spatbin_jax.inference.structure import TIME, Varying
+from spatbin_jax.inference.structure import OF_AREAS, TIME, Varying
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."
 
@@ -45,6 +46,8 @@ class Roles:
     time: str | None = None
     time_unit: str | None = None  # for dates, "days" or "years"
     located: bool = True  # whether the rows have coordinates, in columns or as points
+    areas: AreaGraph | None = field(default=None, repr=False, compare=False)
+    survey_weights: str | None = None
 
     @property
     def system(self) -> str | None:
@@ -88,7 +91,8 @@ def build(
     # A probability does not depend on the trials, so new sites need none.
     if design.trials is not None and (first or response):
         trials = whole_trials(table.numbers(design.trials, Message("`trials`")), design.trials, index)
-        used[design.trials] = trials
+        # A table of areas often lists those that were not surveyed, with no trials.
+        used[design.trials] = trials if design.areas is None else np.where(trials == 0, np.nan, trials)
     if design.offset is not None:
         offset = used[design.offset] = table.numbers(design.offset, Message("`offset`"))
     if design.time is not None:
@@ -118,7 +122,14 @@ def build(
         inputs[TIME] = in_unit(times[kept], design.time_unit)
         covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit))
     coords = np.column_stack([x[kept], y[kept]])
-    if not design.located and (groupings := groupings_of(design.memory)):
+    groupings = groupings_of(design.memory)
+    for one in (one for one in groupings if one.kind in OF_AREAS):
+        assert design.areas is not None
+        codes, labels = inputs[one.codes], np.asarray(covariates[one.name])
+        named = [text for text in pd.unique(labels[codes >= one.levels]) if not NO_LEVEL.fullmatch(text)]
+        check_matched(one.name, named, design.memory["groups"][one.name][0])
+        coords = coords if design.located else design.areas.graph.positions[np.where(codes < one.levels, codes, 0)]
+    if not design.located and design.areas is None and groupings:
         # The engine puts near rows in one block. With no coordinates, those that share a level should be near.
         coords[:, 0] = inputs[max(groupings, key=lambda one: one.levels).codes]
     rows = Rows(counts, trials, X, offset, coords, kept, index, covariates, inputs, penalised)

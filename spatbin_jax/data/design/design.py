@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.data.design.area_graph import AreaGraph
 from spatbin_jax.data.design.building import Roles, build, multipliers
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.groupings import groupings_of, level_labels
@@ -19,6 +20,7 @@ from spatbin_jax.data.formulas.expressions import Interpreter
 from spatbin_jax.data.formulas.matrix import Builder
 from spatbin_jax.data.formulas.syntax import parse
 from spatbin_jax.data.formulas.usage import under_steps
+from spatbin_jax.data.geo.areas import Areas
 from spatbin_jax.data.geo.locations import coordinate_names
 from spatbin_jax.data.geo.raster_columns import with_rasters
 from spatbin_jax.data.messages import shortened
@@ -131,6 +133,7 @@ class Design(Roles):
     def structure(self) -> Structure:
         varying = tuple(map(Varying, self.memory.get("varying", [])))
         own = Structure(groupings_of(self.memory), smooths_of(self.memory, self.terms), varying, self.time is not None)
+        own = replace(own, located=self.located, graph=self.areas.graph if self.areas else None)
         if self.detection is None:
             return own
         theirs, places = self.detection.structure, np.flatnonzero(~self.own_columns).tolist()
@@ -141,6 +144,14 @@ class Design(Roles):
         start = int(self.own_columns.sum()) - own.penalised_columns
         detection = Detection(start, start + self.detection.unpenalised, groupings)
         return replace(own, smooths=(*own.smooths, *smooths), detection=detection)
+
+    @property
+    def polygons(self) -> Areas | None:
+        """Those of the graph's areas, if it was given as polygons."""
+        grouping = self.structure.areas
+        if self.areas is None or grouping is None:
+            return None
+        return self.areas.polygons(pd.Index(self.group_levels(grouping.name), name=grouping.name))
 
     def group_levels(self, name: str) -> list[str]:
         """The labels of a grouping's levels, by code."""
@@ -215,6 +226,7 @@ class Design(Roles):
         }
         roles |= {"time": self.time, "time_unit": self.time_unit, "located": self.located}
         roles |= {"detection": self.detection and self.detection.state()}
+        roles |= {"areas": self.areas and self.areas.state(), "survey_weights": self.survey_weights}
         return copy.deepcopy({**state, **roles, "offset": self.offset, "crs": self.crs, "memory": self.memory})
 
     @classmethod
@@ -223,4 +235,5 @@ class Design(Roles):
         fields = copy.deepcopy(check_state(state))
         parse(fields["formula"], fields["memory"]["columns"])
         fields["detection"] = state["detection"] and cls.from_state(state["detection"])
+        fields["areas"] = state["areas"] and AreaGraph.from_state(state["areas"])
         return cls(**{**fields, "terms": tuple(fields["terms"]), "coords": coordinate_names(fields["coords"])})

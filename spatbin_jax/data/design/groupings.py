@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from spatbin_jax.data.checks.estimability import check_estimable
-from spatbin_jax.data.design.state import Memory
+from spatbin_jax.data.design.state import GroupingState, Memory
 from spatbin_jax.data.formulas.matrix import Builder
 from spatbin_jax.data.formulas.special import GroupTerm
 from spatbin_jax.data.messages import listing, shortened
@@ -21,7 +21,9 @@ MAX_SLOPES = 10
 
 def groupings_of(memory: Memory) -> tuple[Grouping, ...]:
     return tuple(
-        Grouping(one["name"], len(memory["groups"][one["name"]][0]), tuple(one["columns"]))
+        Grouping(
+            one["name"], len(memory["groups"][one["name"]][0]), tuple(one["columns"]), one.get("kind", "independent")
+        )
         for one in memory.get("groupings", [])
     )
 
@@ -47,13 +49,18 @@ def slope_values(builder: Builder, memory: Memory) -> dict[str, np.ndarray]:
         name = _name(term, builder)
         X, labels = _slopes(term, name, builder)
         for chosen in [slice(None)] if term.correlated else [slice(j, j + 1) for j in range(len(labels))]:
-            found.append(grouping := Grouping(name, 0, labels[chosen]))
+            found.append(grouping := Grouping(name, 0, labels[chosen], term.kind))
             if grouping.values is not None:
                 values[grouping.values] = np.ascontiguousarray(X[:, chosen])
     if found:
         _check_distinct(found)
-        memory["groupings"] = [{"name": one.name, "columns": list(one.columns)} for one in found]
+        memory["groupings"] = list(map(_state_of, found))
     return values
+
+
+def _state_of(grouping: Grouping) -> GroupingState:
+    state = GroupingState(name=grouping.name, columns=list(grouping.columns))
+    return state if grouping.kind == "independent" else {**state, "kind": grouping.kind}
 
 
 def check_groupings(groupings: Sequence[Grouping], inputs: Mapping[str, np.ndarray], trials: np.ndarray) -> None:
@@ -65,7 +72,7 @@ def check_groupings(groupings: Sequence[Grouping], inputs: Mapping[str, np.ndarr
                 f"The group {name!r} has one level in the rows used, so there is no variance between levels to "
                 "estimate. Remove its term."
             )
-        if one.levels == len(trials) and np.all(trials == 1):
+        if one.kind == "independent" and one.levels == len(trials) and np.all(trials == 1):
             raise InputError(
                 f"The group {name!r} has a level for every row, and one yes or no cannot show how much levels differ. "
                 "Remove its term, or group the rows by something that they share."
@@ -107,6 +114,8 @@ def _check_distinct(groupings: Sequence[Grouping]) -> None:
         if one.name != other.name:
             continue
         name = shortened(one.name)
+        if one.kind != other.kind and one.columns == other.columns:
+            raise InputError(f"Two terms give an intercept to each level of {name!r}. Keep one; bym2() has both parts.")
         if shared := [column for column in one.columns if column in other.columns]:
             raise InputError(
                 f"The formula has {listing(shared)} twice for the group {name!r}. Remove one. A term such as "

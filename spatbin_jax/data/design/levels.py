@@ -17,7 +17,7 @@ from spatbin_jax.errors import DataWarning, warn
 
 _DIFFERENCES = "case, width, spaces or a full stop"
 # What a grid puts in a group's column for no level in particular.
-_NO_LEVEL = re.compile(r"\(+new\)+")
+NO_LEVEL = re.compile(r"\(+new\)+")
 
 
 def warn_of_alike(values: pd.Categorical, name: str, compared: bool) -> None:
@@ -39,7 +39,7 @@ def as_in_fit(values: pd.Categorical, alias: str, formula: Formula, memory: Memo
     in_factors, in_groups = _fitted_labels(alias, formula, memory)
     known = dict.fromkeys([*in_factors, *in_groups])
     labels = list(values.remove_unused_categories().categories)
-    unseen = [text for text in labels if text not in known and not _NO_LEVEL.fullmatch(text)]
+    unseen = [text for text in labels if text not in known and not NO_LEVEL.fullmatch(text)]
     if not known or (typed and not unseen):
         return values
     if not typed:

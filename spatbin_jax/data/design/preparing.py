@@ -9,6 +9,7 @@ import numpy as np
 from spatbin_jax.data.checks.doubtful_sites import warn_of_degrees, warn_of_stray_sites, warn_of_swapped_points
 from spatbin_jax.data.checks.estimability import check_estimable
 from spatbin_jax.data.design.accuracy import accuracy_columns, check_positives, with_accuracy
+from spatbin_jax.data.design.area_graph import AreaGraph, read_graph
 from spatbin_jax.data.design.building import build
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.design import Design
@@ -17,7 +18,8 @@ from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.state import Memory
 from spatbin_jax.data.design.visits import VisitColumns, check_histories, refuse_wide
-from spatbin_jax.data.formulas.syntax import parse
+from spatbin_jax.data.design.weights import read_weights, with_weights
+from spatbin_jax.data.formulas.syntax import Formula, parse
 from spatbin_jax.data.geo.locations import coordinate_names, has_points, reference_system
 from spatbin_jax.data.geo.raster_columns import with_rasters
 from spatbin_jax.data.geo.reference_systems import stated_system
@@ -25,8 +27,8 @@ from spatbin_jax.data.messages import shortened
 from spatbin_jax.data.reading.cells import label
 from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.data.reading.frames import as_frame
-from spatbin_jax.errors import InputError, Message
-from spatbin_jax.inference.structure import Observing
+from spatbin_jax.errors import InputError, Message, quietly
+from spatbin_jax.inference.structure import OF_AREAS, Observing
 
 _PLAIN = Observing()
 
@@ -42,6 +44,8 @@ def prepare(
     time: str | None = None,
     rasters: Any = None,
     crs: Any = None,
+    graph: Any = None,
+    survey_weights: str | None = None,
     check: bool = True,
     observing: Observing = _PLAIN,
 ) -> tuple[Design, Rows]:
@@ -55,8 +59,12 @@ def prepare(
     frame = as_frame(data, labels=label_columns(formula, observing=observing))
     names, why_missing = coordinate_names(coords), dict[str, str]()
     trials, offset, time = _column_name(trials, "trials"), _column_name(offset, "offset"), _column_name(time, "time")
-    asks_for_places = observing.needs_coords or time is not None or rasters is not None or lonlat or crs is not None
+    by_areas = graph is not None or re.search(rf"\b({'|'.join(OF_AREAS)})\s*\(", formula)
+    needs_coords = (observing.needs_coords or time is not None) and not by_areas
+    asks_for_places = needs_coords or rasters is not None or lonlat or crs is not None
     located = bool(names is not None or asks_for_places or has_points(frame))
+    if time is not None and names is None and not (observing.needs_coords or by_areas or has_points(frame)):
+        raise InputError(Message("`time` gives each time a field, so it needs `coords`. Or write (1 | {}).", time))
     if located:
         crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
     memory = Memory(columns=[], text=[], levels={}, transforms={})
@@ -77,10 +85,19 @@ def prepare(
     design = replace(design, response=response, crs=crs)
     if parsed.special.fields and not located:
         raise InputError(Message("A term field(x) varies over space, so it needs `coords`."))
+    design = replace(
+        design,
+        areas=_areas(graph, parsed, table, memory),
+        survey_weights=_column_name(survey_weights, "survey_weights"),
+    )
     also = accuracy if visits is None else visits.used
+    if design.survey_weights is not None:
+        also = {**also, design.survey_weights: read_weights(table, design.survey_weights, "survey_weights")}
     rows, design, groups = build(design, parsed, table, response is not None, first=True, also=also)
     if located:
         _warn_of_coordinates(design, table, rows, lonlat)
+    if design.survey_weights is not None and rows.y is not None:
+        rows = with_weights(rows, design.survey_weights, np.asarray(also[design.survey_weights])[rows.kept])
     if observing.is_tested:
         rows = with_accuracy(rows, observing, accuracy)
     if visits is not None:
@@ -96,6 +113,24 @@ def prepare(
     free = design.unpenalised
     check_estimable(rows.X[:, :free], rows.y, rows.trials, response, design.terms[:free], groups)
     return design, rows
+
+
+def _areas(graph: Any, formula: Formula, table: Columns, memory: Memory) -> AreaGraph | None:
+    """Every area of the graph becomes a level in `memory`, surveyed or not."""
+    term = next((one for one in formula.special.groups if one.kind in OF_AREAS), None)
+    if term is None:
+        if graph is not None:
+            raise InputError(Message("`graph` is for a term such as bym2(district). Add one to the formula."))
+        return None
+    name = formula.readable(term.keys[0])
+    if graph is None:
+        message = "{}({}) needs `graph`: the areas' polygons, or a table of the pairs that are neighbours."
+        raise InputError(Message(message, term.kind, name))
+    with quietly():
+        used = table.levels(name, table.not_gaps(name, (), False)).remove_unused_categories().categories
+    found, labels = read_graph(graph, name, list(used))
+    memory["groups"] = {name: [labels]}
+    return found
 
 
 def _check_structure(design: Design, rows: Rows) -> None:

@@ -24,6 +24,7 @@ class SmoothState(TypedDict):
 class GroupingState(TypedDict):
     name: str
     columns: list[str]
+    kind: NotRequired[str]  # unless its levels are independent
 
 
 class Memory(TypedDict):
@@ -77,6 +78,7 @@ _STATE = {
     "time": _NAME,
     "time_unit": _NAME,
     "located": bool,
+    "survey_weights": _NAME,
 }
 
 

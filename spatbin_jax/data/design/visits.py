@@ -51,8 +51,10 @@ class VisitColumns:
             self.formula = parse(formula, table.spellings(formula))
         except InputError as error:
             raise InputError(Message("In `detection`: {}", error)) from None
-        if self.formula.special.fields:
-            raise InputError(Message("`detection` takes no field(). Put that term in the formula of occupancy."))
+        if self.formula.special.fields or any(one.kind != "independent" for one in self.formula.special.groups):
+            raise InputError(
+                Message("`detection` takes covariates, smooths and groups. Put other terms in the fit's own formula.")
+            )
         self.memory = Memory(columns=list(self.formula.columns), text=[], levels={}, transforms={})
         self.variables = variables_of(self.memory, self.formula, table, response=False, first=True)
         self.used: dict[str, Column] = {self.formula.readable(alias): one for alias, one in self.variables.items()}
@@ -102,7 +104,7 @@ class VisitColumns:
             labels = self.labels[rows.kept].remove_unused_categories()
             design.memory["sites"] = {self.site: list(labels.categories)}
             places = labels.codes.astype(np.int64)
-        elif design.located:
+        elif design.located or design.areas is not None:
             places = np.unique(rows.coords[:, 0] + 1j * rows.coords[:, 1], return_inverse=True)[1]
         else:
             raise InputError(Message("Say which visits are to one site: name its column as `site`, or give `coords`."))

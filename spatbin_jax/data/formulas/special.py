@@ -1,4 +1,4 @@
-"""Reading the terms that are not fixed coefficients: (1 | g), s(x) and field(x).
+"""Reading the terms that are not fixed coefficients: (1 | g), s(x), field(x), bym2(g) and icar(g).
 
 The text here has aliases for columns already, and a bar is left in it only where it is outside every call.
 """
@@ -12,13 +12,14 @@ from typing import NamedTuple
 from spatbin_jax.data.formulas.expressions import Interpreter, check_expression, list_items
 from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import InputError
+from spatbin_jax.inference.structure import OF_AREAS
 
-CALLS = ("s", "field")
+CALLS = ("s", "field", *OF_AREAS)
 MAX_KNOTS = 100
 _DEFAULT_KNOTS = 10
 _TEXT = r""""[^"]*"|'[^']*'"""
 _TOKEN = re.compile(rf"{_TEXT}|\|\||.", re.DOTALL)
-_CALL = re.compile(r"\b(s|field)\s*\(")
+_CALL = re.compile(rf"\b({'|'.join(CALLS)})\s*\(")
 
 # Each term is a product of expressions; the intercept is the empty one.
 Terms = tuple[tuple[str, ...], ...]
@@ -28,6 +29,7 @@ class GroupTerm(NamedTuple):
     slopes: Terms
     keys: tuple[str, ...]  # each combination of these expressions' values is a level
     correlated: bool
+    kind: str = "independent"  # as for a `Grouping`
 
 
 class SmoothTerm(NamedTuple):
@@ -78,10 +80,14 @@ def separate(source: str, expand: Callable[[str], Terms], readable: Callable[[st
             if not left or not (slopes := expand(left)):
                 raise InputError(f"{shown!r} has nothing before the bar. For an intercept a group, write (1 | g).")
             groups += [GroupTerm(slopes, keys, bar == "|") for keys in _nested(right, shown)]
+        elif call[1] in OF_AREAS:
+            groups.append(GroupTerm(((),), (_column_of(_as_call(piece), shown),), True, call[1]))
         elif call[1] == "s":
             smooths.append(_smooth(_as_call(piece), shown, readable))
         else:
             fields.append(_field(_as_call(piece), shown))
+    if sum(one.kind in OF_AREAS for one in groups) > 1:
+        raise InputError("A formula takes one term of areas. Keep bym2(), which has icar() as a part.")
     named = [f"field({one})" for one in fields] + [smooth_name(one) for one in smooths]
     for name in named:
         if named.count(name) > 1:
@@ -140,6 +146,12 @@ def _as_call(source: str) -> ast.Call:
     node = ast.parse(source, mode="eval").body
     assert isinstance(node, ast.Call)
     return node
+
+
+def _column_of(call: ast.Call, shown: str) -> str:
+    if len(call.args) != 1 or call.keywords or not isinstance(call.args[0], ast.Name):
+        raise InputError(f"{shown!r} must name one column, and nothing else. Give any graph to the fit itself.")
+    return call.args[0].id
 
 
 def _field(call: ast.Call, shown: str) -> str:

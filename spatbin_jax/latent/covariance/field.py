@@ -19,11 +19,10 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Term
 from spatbin_jax.latent.layout.units import Inputs, Params
 from spatbin_jax.numerics.matern import MAX_SMOOTHNESS, Matern, matern_at, matern_on_host
-from spatbin_jax.options import POSITIVE, REAL, Domain, check_choice, check_flag
+from spatbin_jax.options import POSITIVE, REAL, SHARE, Domain, check_choice, check_flag
 
 SMOOTHNESS = Domain(f"above 0 and at most {MAX_SMOOTHNESS:g}", lambda value: 0 < value <= MAX_SMOOTHNESS)
 _RATIO = Domain("1 or more", lambda value: 1 <= value < np.inf)
-_SHARE = Domain("from 0 to 1", lambda value: 0 <= value <= 1)
 
 
 # The default prior takes a practical range to be unlikely below the lesser of these.
@@ -119,7 +118,7 @@ class Field(Term):
     @property
     def domains(self) -> Mapping[str, Domain]:
         found = {"variance": POSITIVE} if self.size == "variance" else {}
-        found |= {"range": POSITIVE} | ({"nugget": _SHARE} if self.size == "nugget" else {})
+        found |= {"range": POSITIVE} | ({"nugget": SHARE} if self.size == "nugget" else {})
         found |= {"smoothness": SMOOTHNESS} if self.stated is None else {}
         return found | ({"angle": REAL, "ratio": _RATIO} if self.anisotropy else {})
 

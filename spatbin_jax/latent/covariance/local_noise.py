@@ -30,7 +30,7 @@ class Neighbourhoods(NamedTuple):
 
 def neighbourhoods(data: Responses) -> Neighbourhoods:
     trials = np.bincount(data.which, data.times)
-    unit = np.repeat(np.arange(data.units), np.minimum(trials, 1 + _NEIGHBOURS).astype(int))
+    unit = np.repeat(np.arange(data.units), np.clip(np.rint(trials), 1, 1 + _NEIGHBOURS).astype(int))
     chosen = evenly(data.units, _MOST_UNITS)
     # Padded, so that data of nearly one size share compiled code.
     own = np.resize(chosen, dense_bucket(len(chosen)))

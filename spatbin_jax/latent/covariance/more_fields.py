@@ -8,29 +8,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spatbin_jax.inference.parameters import Parameter
-from spatbin_jax.inference.priors import PersistencePrior, Prior, SdPrior
+from spatbin_jax.inference.priors import Prior, SdPrior
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME, Varying
 from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.persistence import Persistence
 from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Term
 from spatbin_jax.latent.layout.units import Inputs, Params, distinct
 from spatbin_jax.options import POSITIVE, Domain
 
-_RHO = Domain("above 0 and below 1 (independent times are the default)", lambda value: 0 < value < 1)
-
 # Up to this many values, each time's field is drawn at every location. Beyond, only where it is needed.
 _MOST_DRAWN = 50_000_000
-
-
-def typical_gap(sites: Sites) -> float:
-    """Between one time and the next; one if there is only one time."""
-    gaps = np.diff(np.unique(sites.inputs[TIME]))
-    return float(np.median(gaps)) if len(gaps) else 1.0
 
 
 @dataclass(frozen=True)
@@ -92,23 +84,16 @@ class TimeField(_Another):
 
     @property
     def domains(self) -> Mapping[str, Domain]:
-        return {**super().domains, **({"rho[time]": _RHO} if self.ar1 else {})}
+        return {**super().domains, **Persistence(self.ar1).domains}
 
     def parameters(self, sites: Sites) -> tuple[Parameter, ...]:
-        if not self.ar1:
-            return super().parameters(sites)
-        # The start and the limits are those of the correlation across a typical gap, whatever the unit of time.
-        power = 1 / typical_gap(sites)
-        start, lower, upper = (max(one**power, 1e-300) for one in (0.4, 1e-3, 0.999))
-        return *super().parameters(sites), Parameter("rho[time]", start, lower, upper, log=power > 1.5)
+        return *super().parameters(sites), *Persistence(self.ar1).parameters(sites)
 
     def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
-        return super().priors(sites, fixed) | ({"rho[time]": PersistencePrior(typical_gap(sites))} if self.ar1 else {})
+        return super().priors(sites, fixed) | Persistence(self.ar1).priors(sites)
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
-        gap = jnp.abs(one[TIME][:, None] - other[TIME])
-        lasting = jnp.exp(gap * jnp.log(params["rho[time]"])) if self.ar1 else 0
-        return self.shape.matrix(self._own(params), one, other) * jnp.where(gap == 0, 1, lasting)
+        return self.shape.matrix(self._own(params), one, other) * Persistence(self.ar1).between(params, one, other)
 
     def diagonal(self, params: Params, at: Inputs) -> Any:
         return params[self.variance]
@@ -118,11 +103,7 @@ class TimeField(_Another):
         if count * len(times) * len(first) > _MOST_DRAWN:
             return super().draw(params, at, count, rng, quick)
         fields = self.shape.draw(self._own(params), {"position": at["position"][first]}, count * len(times), rng, quick)
-        fields = fields.reshape(count, len(times), len(first))
-        for later, gap in enumerate(np.diff(times) if self.ar1 else (), 1):
-            kept = params["rho[time]"] ** gap
-            fields[:, later] = kept * fields[:, later - 1] + np.sqrt(1 - kept**2) * fields[:, later]
-        return fields[:, when, where]
+        return Persistence(self.ar1).carried(params, times, fields.reshape(count, len(times), -1))[:, when, where]
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,13 @@ class Term(ABC):
         """Its parameters' default priors, on the logit's scale. One that is left out is flat between its limits."""
         return {}
 
+    def links(self, one: Inputs, other: Inputs) -> dict[str, np.ndarray]:
+        """In NumPy, further inputs that `one` needs for its `matrix` with `other`, which needs its own with itself.
+
+        They are for a term that looks its covariances up. Here every array has a first axis over sets of units.
+        """
+        return {}
+
     def hidden(self, params: Params, at: Inputs) -> Any:
         """In JAX, the part of `diagonal` that lies inside merged cells, and that `matrix` leaves out."""
         return 0.0
@@ -99,6 +106,9 @@ class Sum(Term):
     def diagonal(self, params: Params, at: Inputs) -> Any:
         return added(term.diagonal(params, at) for term in self.terms)
 
+    def links(self, one: Inputs, other: Inputs) -> dict[str, np.ndarray]:
+        return {key: values for term in self.terms for key, values in term.links(one, other).items()}
+
     def reach(self, params: Params) -> float:
         return max(term.reach(params) for term in self.terms)
 
@@ -137,6 +147,9 @@ class Scaled(Term):
 
     def hidden(self, params: Params, at: Inputs) -> Any:
         return self.term.hidden(params, at) * share_of_total(params, self.variances)
+
+    def links(self, one: Inputs, other: Inputs) -> dict[str, np.ndarray]:
+        return self.term.links(one, other)
 
     def reach(self, params: Params) -> float:
         return self.term.reach(params)

@@ -13,15 +13,16 @@ from spatbin_jax.inference.profile import best_on_grid
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import EFFECTIVE_WEIGHT
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import DEFAULT_GRID
-from spatbin_jax.latent.covariance.more_fields import typical_gap
+from spatbin_jax.latent.covariance.persistence import typical_gap
 from spatbin_jax.latent.fitting.expansion import expanded
 from spatbin_jax.latent.fitting.layouts import Layouts
 from spatbin_jax.latent.fitting.mcmc import sample_latent
 from spatbin_jax.latent.fitting.methods import METHODS, Size, automatic
-from spatbin_jax.latent.fitting.notes import describe_blocks, describe_field, describe_terms
+from spatbin_jax.latent.fitting.notes import describe_areas, describe_blocks, describe_field, describe_terms
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective
 from spatbin_jax.latent.fitting.points import as_one_point, as_weighted_points, with_sampled_priors
 from spatbin_jax.latent.fitting.priors import with_priors
@@ -65,6 +66,8 @@ def check_terms(model: LatentRegression, options: LatentOptions, sites: Sites, m
             "Imperfect observations are fitted by expectation propagation alone. Use method='ep' or method='blocks'"
         )
         raise InputError(Message(message + (", and leave out `block_method`." if options.block_method else ".")))
+    if EFFECTIVE_WEIGHT in sites.inputs and method in ("mcmc", "genz", "pairwise", "em"):
+        raise InputError(Message("Method {!r} takes no `survey_weights`. Leave `method` out.", method))
     if not (model.is_plain or method in ("auto", "blocks") or (method in METHODS and METHODS[method].takes_terms)):
         message = "Method {!r} takes one spatial field, and no groups, smooths, times or varying coefficients."
         raise InputError(Message(message + " Use method='ep' or method='blocks'.", method))
@@ -113,7 +116,7 @@ class Fitter:
             trials=int(sites.trials.sum()),
             typical_trials=float(np.median(self.layouts.trials)),
             prevalence=sites.y.sum() / sites.trials.sum(),
-            plain=model.is_plain and not is_imperfect(sites),
+            plain=model.is_plain and not is_imperfect(sites) and EFFECTIVE_WEIGHT not in sites.inputs,
             needs_sampler=model.link.name == "probit" and (sharp or settings.points is not None),
             may_use_laplace=settings.method == "blocks" and not (settings.use_priors or is_imperfect(sites)),
         )
@@ -255,13 +258,13 @@ class Fitter:
         words = METHODS[choices.method].words + " in conditional blocks" * choices.in_blocks + found.qualifier
         estimate = Estimate(
             method="blocks" if choices.in_blocks else choices.method,
-            kind=f"log-likelihood{words}",
+            kind=f"{'weighted ' * (EFFECTIVE_WEIGHT in self.sites.inputs)}log-likelihood{words}",
             composite=False,
             space=space,
             optimum=replace(found.optimum, value=loglik),
             uncertainty=uncertainty,
             notes=(*notes, *describe_terms(self.layouts.model), *found.notes),
-            details={**details, **found.details, "approximation": choices.method},
+            details={**details, **describe_areas(self.model), **found.details, "approximation": choices.method},
             choices=replace(choices, points=found.points, factors=factors),
         )
         if isinstance(objective, PenalisedObjective):

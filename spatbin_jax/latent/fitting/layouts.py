@@ -121,7 +121,7 @@ class Layouts:
     def batches(self, choices: LatentChoices, cells: np.ndarray | None) -> Batches:
         if not choices.in_blocks:
             refuse_past_memory(choices.method, self.data.units, 12, "method='blocks'")
-            return Batches(one_block(self.data), "float64")
+            return Batches(one_block(self.data), self.model.covariance, "float64")
         if self.precision == "float32" and self.trials.max() > _MOST_ROUGH_TRIALS:
             message = "A location has {:,.0f} trials. Past {:,}, rounding in float32 spoils the standard errors."
             warn(
@@ -130,7 +130,7 @@ class Layouts:
         progress.report("Making blocks")
         data = self.data if cells is None else by_unit(self.sites, (), cells)
         neighbours = self.options.block_neighbors or choices.neighbours
-        return Batches(in_blocks(data, self.options.block_size, neighbours), self.precision)
+        return Batches(in_blocks(data, self.options.block_size, neighbours), self.model.covariance, self.precision)
 
     def objective(
         self, choices: LatentChoices, batches: Batches, space: Space, traced: bool = False

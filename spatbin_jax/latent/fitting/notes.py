@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.covariance.areas import AreaEffect
 from spatbin_jax.latent.covariance.field import Field, NoField
 from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.covariance.icar import icar_of
 from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.layout.blocks import Blocks
 from spatbin_jax.latent.layout.units import Params
@@ -31,6 +34,15 @@ def describe_field(
             "regression, so the spatial parameters mean little.",
         )
     return notes, {"practical_range": reach} | ({} if gain is None else {"gain_over_independence": gain})
+
+
+def describe_areas(model: LatentRegression) -> dict[str, Any]:
+    """The scale of the graph's largest part: variance times share, over it, is that of an unscaled autoregression."""
+    for term in model.terms:
+        if isinstance(term, AreaEffect):
+            largest = term.graph.parts == np.argmax(np.bincount(term.graph.parts))
+            return {"icar_scale": float(icar_of(term.graph).scales[largest][0])}
+    return {}
 
 
 def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[str], dict[str, Any]]:

@@ -167,7 +167,9 @@ class LatentObjective(DifferencedObjective):
 
     @cached_property
     def _with_design(self) -> Any:
-        return jax.device_put(self.batches.blocks.stacked(np.arange(len(self.batches.blocks)), design=True))
+        return jax.device_put(
+            self.batches.blocks.stacked(np.arange(len(self.batches.blocks)), self.engine.covariance, design=True)
+        )
 
 
 class LeanObjective(LatentObjective):

@@ -16,7 +16,14 @@ from spatbin_jax.inference.objective import DifferencedObjective, Objective
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import DETECTION_OFFSET, SENSITIVITY, SITE, SPECIFICITY, Detection
+from spatbin_jax.inference.structure import (
+    DETECTION_OFFSET,
+    EFFECTIVE_WEIGHT,
+    SENSITIVITY,
+    SITE,
+    SPECIFICITY,
+    Detection,
+)
 from spatbin_jax.latent.approximations.genz import genz_likelihood
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.fitting.integrated import Integrated, refuse_too_large
@@ -32,7 +39,9 @@ from spatbin_jax.runtime.devices import over_blocks
 
 
 class _Layout(NamedTuple):
-    blocks: Responses  # `times` is zero for padding and otherwise one; a `sign` of zero stands for the response's own
+    blocks: (
+        Responses  # `times` is a trial's weight, or zero for padding; a `sign` of zero stands for the response's own
+    )
     row: Any  # (blocks, entries)
     groups: Any  # by row, the inputs of the penalised groups
     basis: Any  # makes the unpenalised columns of the design orthonormal
@@ -100,13 +109,14 @@ def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites
                 "`likelihood` and an `optimizer` need. Use poly() or bs() for a curve, and a factor for a group."
             )
         refuse_too_large(model, blocks)
-    stacked = blocks.stacked(np.arange(len(blocks)), design=False)
+    stacked = blocks.stacked(np.arange(len(blocks)), model.covariance, design=False)
     row = entries_of_rows(sites).row[blocks.entries]
     stacked = replace(
         stacked,
         sign=np.where((sites.trials[row] > 1) & (model.detection is None), stacked.sign, 0),
         chances=None,
-        times=np.sign(stacked.times),
+        times=np.sign(stacked.times)
+        * sites.inputs.get(EFFECTIVE_WEIGHT, np.ones(len(sites), stacked.times.dtype))[row],
         constant=np.zeros(len(blocks)),
     )
     groups = inputs_of(sites, [name for group in model.penalised_groups for name in group.inputs])

@@ -110,7 +110,7 @@ class _Solver:
             self.beta = np.r_[self.beta, effects.mean]
         self.unpenalised = len(self.beta) - self.penaliser.size
         blocks = objective.batches.blocks
-        block = jax.tree.map(lambda values: values[0], blocks.stacked(np.zeros(1, int), design=False))
+        block = jax.tree.map(lambda values: values[0], blocks.stacked(np.zeros(1, int), model.covariance, design=False))
         entries = blocks.entries[0]
         block, detecting = replace(block, offset=(data.X @ self.beta + data.offset)[entries]), None
         if (visits := objective.visits) is not None:

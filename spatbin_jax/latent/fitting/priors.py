@@ -10,6 +10,7 @@ from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.priors import CoefficientPrior, NuggetPrior, Prior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import DETECTION, DETECTION_OFFSET
 from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.options import POSITIVE
@@ -69,6 +70,14 @@ def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space
     return Space(space.coefficients, spatial, _of_coefficients(model, sites, settings, space.coefficients))
 
 
+def _cancelling_offsets(sites: Sites, count: int) -> np.ndarray:
+    """The coefficients that bring the predictors nearest to zero. A prior about them ignores an offset's unit."""
+    designs, offsets = [sites.X], [sites.offset]
+    if DETECTION in sites.inputs:
+        designs, offsets = [*designs, sites.inputs[DETECTION]], [*offsets, sites.inputs[DETECTION_OFFSET]]
+    return -np.linalg.lstsq(np.vstack(designs)[:, :count], np.concatenate(offsets))[0]
+
+
 def _of_coefficients(model: LatentRegression, sites: Sites, settings: Settings, count: int) -> CoefficientPrior | None:
     """They are flat, unless the user says otherwise or the observations are imperfect.
 
@@ -81,7 +90,7 @@ def _of_coefficients(model: LatentRegression, sites: Sites, settings: Settings, 
     if model.detection is not None:
         places = {"beta": slice(model.detection.start), "detection": slice(model.detection.start, count)}
     spread = _IMPERFECT_SD * model.link.per_logit
-    found = CoefficientPrior(np.zeros(count), np.eye(count) / spread**2, words="")
+    found = CoefficientPrior(_cancelling_offsets(sites, count), np.eye(count) / spread**2, words="")
     words = []
     for name, own in places.items():
         if name in settings.priors:

@@ -38,7 +38,7 @@ def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Spac
         or _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"])
     ):
         found = _adjusted(found, objective, space, optimum)
-    plain = count < _FEWEST_FOR_HAC or not objective.has_scores or not reach
+    plain = count < _FEWEST_FOR_HAC or not objective.has_scores or not 0 < reach < np.inf
     return found if plain else _by_sandwich(found, objective, space, optimum.theta, reach)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spatbin_jax.inference.block_sums import Dealer, block_devices
+from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout import kernels
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional
 from spatbin_jax.latent.layout.data import PaddedRows, Responses
@@ -65,7 +66,8 @@ class Curvature(NamedTuple):
 
 
 class Batches:
-    def __init__(self, blocks: Blocks, precision: str) -> None:
+    def __init__(self, blocks: Blocks, covariance: Term, precision: str) -> None:
+        self._covariance = covariance
         self.blocks, self.dtype, (count, size) = blocks, np.dtype(precision), blocks.units.shape
         self.dealer = Dealer.of(block_devices(count, size) if count > 1 else None, count, size)
         # After the first few the order is random, so that the first batches are a fair sample.
@@ -76,7 +78,7 @@ class Batches:
         self._placed = [self.dealer.place(self._on_host(rows)) for rows in self.rows]
 
     def _on_host(self, rows: np.ndarray) -> Responses:
-        found = self.blocks.stacked(rows, design=False)
+        found = self.blocks.stacked(rows, self._covariance, design=False)
         if self.dtype == np.float32:
             # Far from the region's centre, float32 would leave the distances within a block few digits.
             found.inputs["position"] -= found.inputs["position"][:, self.blocks.near.units, None].copy()

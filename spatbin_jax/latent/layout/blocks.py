@@ -13,6 +13,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.latent.approximations.engine import Engine
+from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout.data import Responses, entries_of
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.options import integer_from
@@ -88,13 +89,16 @@ class Blocks:
         """A row of -1 is an empty block."""
         return np.where(rows[:, None] < 0, -1, self.entries[rows])
 
-    def stacked(self, rows: np.ndarray, design: bool) -> Responses:
+    def stacked(self, rows: np.ndarray, covariance: Term, design: bool) -> Responses:
         """These blocks along a first axis, with or without the design and the offsets."""
         data, entries = self.data if design else replace(self.data, X=None, offset=None), self.entries_in(rows)
         found = data.part(self.units[rows], entries)
         constant = np.where(rows < 0, 0, data.constant / len(self)).astype(data.constant.dtype)
         which = None if self.places is None else self.places[rows]
-        return replace(found, which=which, times=np.where(entries < 0, 0, found.times), constant=constant)
+        inputs = found.inputs | covariance.links(found.inputs, found.inputs)
+        return replace(
+            found, inputs=inputs, which=which, times=np.where(entries < 0, 0, found.times), constant=constant
+        )
 
 
 def _widened(table: np.ndarray, width: int, fill: int) -> np.ndarray:

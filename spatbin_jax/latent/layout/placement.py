@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.latent.covariance.areas import AreaEffect
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.regression import LatentRegression
 
@@ -33,6 +34,8 @@ def lies_together(positions: np.ndarray, codes: np.ndarray) -> tuple[bool, float
 
 
 def _is_local(group: Group, sites: Sites) -> bool:
+    if isinstance(group, AreaEffect):
+        return True  # only the covariance can hold the dependence between areas
     together, typical = lies_together(sites.coords, sites.inputs[group.grouping.codes])
     return together and (typical <= _MOST_LOCAL or group.size > MOST_PENALISED / 2)
 

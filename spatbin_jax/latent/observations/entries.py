@@ -6,7 +6,7 @@ import numpy as np
 
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import SENSITIVITY, SITE, SPECIFICITY
+from spatbin_jax.inference.structure import EFFECTIVE_WEIGHT, SENSITIVITY, SITE, SPECIFICITY
 from spatbin_jax.latent.observations.kinds import NEVER
 
 
@@ -49,6 +49,8 @@ def entries_of_rows(sites: Sites) -> Entries:
         seen = np.bincount(which, sites.y) > 0
         chances = np.column_stack([np.zeros(len(first)), np.where(seen, NEVER, 0)])
         return Entries(first, 2.0 * seen - 1, np.ones(len(first)), constant, chances)
+    if EFFECTIVE_WEIGHT in sites.inputs:
+        times = times * sites.inputs[EFFECTIVE_WEIGHT][row]
     if SENSITIVITY in sites.inputs:
         chances = chances_of_test(sign, sites.inputs[SENSITIVITY][row], sites.inputs[SPECIFICITY][row])
         return Entries(row, sign, times, constant, chances)

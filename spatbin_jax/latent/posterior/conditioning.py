@@ -125,10 +125,10 @@ class Conditioner:
     def kriging(self, precision: np.ndarray, shift: np.ndarray, others: np.ndarray) -> Callable[[Inputs], Any]:
         """A function that gives the latent effect's mean at new sites: for the shift, and for each column of others."""
         sums, covariance = PaddedRows(others, shift, float), self.engine.covariance
-        kernel = partial(patch_effects, Kriging(covariance, covariance, bool(precision.min() < 0), variances=False))
+        kriging = Kriging(covariance, covariance, bool(precision.min() < 0), variances=False)
 
         def at(new: Inputs) -> tuple[np.ndarray, np.ndarray]:
-            found = self._blended(kernel, new, self.patches.shares(new["position"]), precision, sums)
+            found = self._blended(kriging, new, self.patches.shares(new["position"]), precision, sums)
             return found[:, -1], found[:, : others.shape[1]]
 
         return at
@@ -136,14 +136,14 @@ class Conditioner:
     def _effect(
         self, term: Term, new: Inputs, shares: Shares, precision: np.ndarray, shift: np.ndarray, design: Any
     ) -> Effect:
-        kernel = partial(
-            patch_effects, Kriging(self.engine.covariance, term, bool(precision.min() < 0), variances=True)
-        )
-        found = self._blended(kernel, new, shares, precision, PaddedRows(design, shift, float))
+        kriging = Kriging(self.engine.covariance, term, bool(precision.min() < 0), variances=True)
+        found = self._blended(kriging, new, shares, precision, PaddedRows(design, shift, float))
         return Effect(found[:, -1], np.maximum(found[:, 0], 0), found[:, 1], found[:, 2 : 2 + design.shape[1]])
 
-    def _blended(self, kernel: Any, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows) -> np.ndarray:
-        """A kernel's result for each site, averaged over the patches that it has shares in."""
+    def _blended(
+        self, kriging: Kriging, new: Inputs, shares: Shares, precision: np.ndarray, sums: PaddedRows
+    ) -> np.ndarray:
+        """The result for each site, averaged over the patches that it has shares in."""
         size, precision = self.members.shape[1], np.append(precision, 0)
         width = self._sites_at_once(shares)
         patch, table = _jobs(shares, width)
@@ -158,13 +158,15 @@ class Conditioner:
 
         def start(jobs: np.ndarray) -> Any:
             members, sites = self.members[patch[jobs]], take(new, shares.site[table[jobs]])
-            known = take(self.inputs, members), precision[members], sums.take(members), jobs >= 0
+            at = take(self.inputs, members)
+            sites |= kriging.wanted.links(sites, at)
+            known = at | kriging.covariance.links(at, at), precision[members], sums.take(members), jobs >= 0
             if self.dtype == np.float32:
                 # Far from the region's centre, float32 would leave the distances within a patch few digits.
                 origin = known[0]["position"][:, :1].copy()
                 known[0]["position"] -= origin
                 sites["position"] -= origin
-            return kernel(dealer.mesh, *in_dtype((self.params, known, sites), self.dtype))
+            return patch_effects(kriging, dealer.mesh, *in_dtype((self.params, known, sites), self.dtype))
 
         with blas_threads_for(size):
             for number, (jobs, results) in enumerate(zip(batches, in_batches(start, batches, ahead), strict=True)):

@@ -13,7 +13,7 @@ from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import Grouping, Varying
 from spatbin_jax.latent.choices import PenalisedEffects, RowFactors
-from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.latent.covariance.areas import AreaEffect
 from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout.data import sums_by_unit, units_of
@@ -96,7 +96,7 @@ class Posterior:
 
     def group_effects(self, grouping: Grouping) -> Part:
         """Level by level, with a level's columns side by side."""
-        group, width = Group(grouping), len(grouping.columns)
+        group, width = self.model.group_of(grouping), len(grouping.columns)
         if self.penalised_effects and group in self.model.effect_groups:
             first = sum(one.size for one in self.model.effect_groups[: self.model.effect_groups.index(group)])
             own = slice(first, first + group.size)
@@ -109,6 +109,8 @@ class Posterior:
         codes, rows = self.sites.inputs[grouping.codes], np.zeros(grouping.levels, np.int64)
         firsts = locations(codes[:, None])[0]
         rows[codes[firsts]] = firsts
+        if isinstance(group, AreaEffect):
+            rows = rows[group.graph.nearest(codes[firsts])]
         at = {"position": inputs_of(self.sites, ())["position"][np.repeat(rows, width)]}
         at[grouping.codes] = np.repeat(np.arange(grouping.levels), width)
         if grouping.values:

@@ -61,7 +61,9 @@ def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.n
     data, params = by_unit(sites, engine.covariance.inputs), estimate.params
     if data.units > DENSE_UP_TO:
         with blas_threads_for(2 * _NEIGHBOURS):
-            objective = LatentObjective(engine, Batches(in_blocks(data, None, _NEIGHBOURS), "float64"), estimate.space)
+            objective = LatentObjective(
+                engine, Batches(in_blocks(data, None, _NEIGHBOURS), engine.covariance, "float64"), estimate.space
+            )
             objective.inner_tolerance = 1e-3
             if found := kept_factors(objective, estimate.optimum.theta, sites, None):
                 return found
@@ -69,7 +71,9 @@ def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.n
             Message("The field given the responses cannot be found at these estimates. Use marginal=True.")
         )
     alone = replace(data, X=data.X[:, :0], offset=data.observed(params).predictor)
-    block = jax.tree.map(lambda values: values[0], one_block(alone).stacked(np.zeros(1, int), design=True))
+    block = jax.tree.map(
+        lambda values: values[0], one_block(alone).stacked(np.zeros(1, int), engine.covariance, design=True)
+    )
     with blas_threads_for(data.units):
         factors, settled = _solved(
             engine, spatial_part(params), replace(block, X=None), engine.approximation.cold(block)

@@ -72,7 +72,7 @@ def _predictors(
         unseen = np.flatnonzero(new.inputs[group.grouping.codes] >= group.grouping.levels)
         at_new[unseen] += model.scaled(group).draw(params, take(new.inputs, unseen), count, rng).T
     misfit = rng.standard_normal(at_data.shape) * np.sqrt(precision.clip(0))[:, None]
-    # No noise has a negative variance. Without that noise, half the precision gives the same spread to second order.
+    # No noise has a negative variance. Without that noise, half the precision gives the same spread to first order.
     eased = np.where(precision < 0, precision / 2, precision)
     misfit -= eased[:, None] * at_data
     design, moved = with_group_columns(model, new.X, new.inputs), -(by_design @ changes)

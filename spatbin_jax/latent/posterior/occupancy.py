@@ -41,6 +41,10 @@ def mean_detection(model: LatentRegression, estimate: Estimate, sites: Sites) ->
         if (effects := point.estimate.choices.penalised_effects) is not None:
             contrast = contrast + slopes[count:] @ effects.slope
             variance = slopes[count:] @ effects.covariance @ slopes[count:]
+        for group in model.visit_groups:
+            # One new visit can have a level that the fit has not seen.
+            unseen = sites.inputs[group.grouping.codes] >= group.grouping.levels
+            variance += shares @ (unseen * group.variance(point.estimate.params, sites.inputs))
         found.append([[special.logit(mean)], [np.sqrt(variance + contrast @ point.covariance @ contrast)]])
     return Normals(np.array([one.weight for one in points]), *np.moveaxis(np.array(found), 1, 0))
 

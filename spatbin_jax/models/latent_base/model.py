@@ -19,7 +19,7 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Grouping, Observing, Structure, Varying
+from spatbin_jax.inference.structure import SURVEY_WEIGHT, Grouping, Observing, Structure, Varying
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.fitting.fitter import Fitter
@@ -96,7 +96,9 @@ class LatentModel(Model):
         return kind(self.regression, estimate, sites)
 
     def margin(self, params: Mapping[str, Any], choices: Any, sites: Sites) -> Margin:
-        return Pointwise(partial(self.regression.marginal, params, sites), sites.trials)
+        return Pointwise(
+            partial(self.regression.marginal, params, sites), sites.trials * sites.inputs.get(SURVEY_WEIGHT, 1)
+        )
 
     def given(self, estimate: Estimate, sites: Sites, rows: np.ndarray) -> Estimate:
         choices = estimate.choices
@@ -122,7 +124,7 @@ class LatentModel(Model):
         factors = estimate.choices.factors
         if self.regression.terms or factors is None or factors.cells is not None or estimate.optimum.failure:
             return None
-        if is_imperfect(sites) or not self.regression.has_field:
+        if is_imperfect(sites) or SURVEY_WEIGHT in sites.inputs or not self.regression.has_field:
             return None
         if any(one.fixed for one in estimate.space.spatial):
             return None  # a field that is held wrongly would look like overdispersion
@@ -158,8 +160,12 @@ class StudyModel(LatentModel):
         super().check()
 
     def regression_of(self, link: Link, shape: Field) -> LatentRegression:
-        if not self.field and (shape.stated is None or shape.anisotropy or shape.size == "one"):
-            message = "With field=False there is no field whose shape or nugget could be chosen. Leave out"
+        if not (self.field and self.structure.located) and (
+            shape.stated is None or shape.anisotropy or shape.size == "one"
+        ):
+            message = (
+                "With field=False or no `coords`, there is no field whose shape or nugget could be chosen. Leave out"
+            )
             raise InputError(Message(message + " `anisotropy` and `nugget`, and give `smoothness` only as a number."))
         return LatentRegression.of(link, shape, self.structure, self.temporal, lasting=self.field)
 

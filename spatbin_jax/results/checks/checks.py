@@ -11,17 +11,15 @@ import pandas as pd
 
 from spatbin_jax.errors import ConvergenceWarning, InputError, each_once
 from spatbin_jax.geometry.distances import locations
-from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.lorelogram import bin_pairs
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import OF_DETECTION
 from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.models.latent_base.model import LatentModel
-from spatbin_jax.models.protocol import Model
+from spatbin_jax.results.checks.excess import excess_by_distance, excess_of_neighbours
 from spatbin_jax.results.checks.prior_faults import on_ridge, resting_on_priors
-from spatbin_jax.results.checks.replicas import Replicas, replicas
+from spatbin_jax.results.checks.replicas import replicas
 from spatbin_jax.results.checks.term_faults import Fault, term_faults
 from spatbin_jax.results.display import wrapped
 from spatbin_jax.results.record import FitRecord
@@ -109,7 +107,7 @@ def run_checks(fit: FitRecord) -> Checks:
         terms += [] if p_value is None else [_overdispersion(p_value)]
         has_field = not isinstance(fit.model, LatentModel) or fit.model.regression.has_field
         reach = [_range(estimate, sites)] if has_field else []
-        dependence = [_dependence(fit.model, estimate, sites)] if fit.design.located else []
+        dependence = [_dependence(fit)] if fit.design.located or fit.design.areas else []
         return Checks((*search, *reach, _events(fit), *terms, *dependence))
 
 
@@ -244,36 +242,24 @@ def _overdispersion(p_value: float) -> Check:
     return Check("overdispersion", False, finding, remedy)
 
 
-def _excess_correlation(found: Replicas) -> tuple[float, float]:
-    """A Monte Carlo p-value for residuals more alike than the fit's simulations, and the distance where they are."""
-    sites, responses = found.sites, np.column_stack([found.sites.y, found.draws.T])
-    residuals = responses - responses.mean(axis=1, keepdims=True)
-    # Fitting removed the covariates' pattern from the data's residuals. For a fair test, remove it from all.
-    design = np.column_stack([np.ones(len(sites)), sites.X])
-    residuals -= design @ np.linalg.lstsq(design, residuals)[0]
-    residuals /= np.maximum(residuals.std(axis=0), 1e-12)
-    (first, second, distance), which, _ = bin_pairs(PairFinder(sites.coords), bins=12, most=200_000)
-    used = np.unique(which)
-    sums = np.array([np.bincount(which, one[first] * one[second])[used] for one in residuals.T.copy()])
-    excess = (sums - sums.mean(axis=0)) / np.maximum(sums.std(axis=0), 1e-12)
-    worst = excess.max(axis=1)
-    return float(np.mean(worst >= worst[0])), float(distance[which == used[np.argmax(excess[0])]].mean())
-
-
-def _dependence(model: Model, estimate: Estimate, sites: Sites) -> Check:
+def _dependence(fit: FitRecord) -> Check:
+    estimate, sites = fit.estimate, fit.arrangement.sites
+    if fit.design.survey_weights is not None:
+        return Check("dependence", None, "A weighted sample is not like the fit's simulations. See plot('direct').")
     if estimate.optimum.failure:
         return Check("dependence", None, "This needs a converged fit.")
     try:
         with warnings.catch_warnings(action="error", category=ConvergenceWarning), each_once(afresh=True):
-            found = replicas(model, estimate, sites, _SIMULATIONS, seed=0)
-        p_value, distance = _excess_correlation(found)
+            found = replicas(fit.model, estimate, sites, _SIMULATIONS, seed=0)
+        p_value, where = (
+            excess_by_distance(found) if fit.design.located else excess_of_neighbours(found, fit.design.structure)
+        )
     except (ConvergenceWarning, InputError) as obstacle:
         return Check("dependence", None, f"The fit could not be simulated. {obstacle}")
     if p_value > _SIGNIFICANCE:
         return Check(
             "dependence", True, f"Residuals are no more alike than the fit implies{found.scope} (p = {p_value:.2f})."
         )
-    apart = measure(distance, sites.unit)
-    finding = f"Residuals {apart} apart are more alike than the fit implies{found.scope} (p = {p_value:.3f})."
+    finding = f"Residuals {where} are more alike than the fit implies{found.scope} (p = {p_value:.3f})."
     remedy = "Standard errors may be too small. Free what is fixed, add a covariate or a trend, or try another model."
     return Check("dependence", False, finding, remedy)

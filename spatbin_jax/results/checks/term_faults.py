@@ -8,7 +8,7 @@ import numpy as np
 from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.covariance.field import practical_range
-from spatbin_jax.latent.covariance.groups import Group
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.results.maps.varying import covariate_of
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.smooths import smooths_table
@@ -45,7 +45,7 @@ def term_faults(fit: FitRecord) -> list[Fault]:
 def _variances(fit: FitRecord) -> Iterator[_Variance]:
     structure, inputs = fit.design.structure, fit.arrangement.sites.inputs
     for grouping in structure.every_grouping:
-        group = Group(grouping)
+        group = cast(LatentModel, fit.model).regression.group_of(grouping)
         correlations = tuple(name for name in group.domains if name not in group.variances)
         squares = np.mean(group.values(inputs) ** 2, axis=0)
         for name, column, square in zip(group.variances, grouping.columns, squares, strict=True):
@@ -100,7 +100,7 @@ def _nearly_singular(block: np.ndarray) -> bool:
 def _endless_ranges(fit: FitRecord, explained: set[str]) -> Iterator[Fault]:
     estimate, structure = fit.estimate, fit.design.structure
     remedies = {one.name: f"Let {covariate_of(one)} interact with the coordinates." for one in structure.varying}
-    if structure.timed:
+    if "range[time]" in estimate.params:
         remedies["time"] = "Give each time an intercept in the formula, as a factor or a group."
     for label, remedy in remedies.items():
         name = f"range[{label}]"

@@ -22,6 +22,7 @@ from spatbin_jax.data.reading.rasters import Raster, names_a_raster, opened
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.results.maps.cells import TableCells, places_of
 from spatbin_jax.results.maps.raster_cells import RasterCells
+from spatbin_jax.results.record import require_places
 
 # Totals hold every cell in memory at once.
 MOST_SUMMED = 100_000_000
@@ -84,6 +85,8 @@ def of_rasters(cells: RasterCells, zones: Zones, counts: Raster | None) -> Share
 
 def of_table(cells: TableCells, zones: Zones | None, weights: Raster | str | None) -> Shares:
     """`weights` is a raster of counts or the name of a column. With no `zones`, all the cells are one area."""
+    if zones is not None or isinstance(weights, Raster):
+        require_places(cells.fit, "way to lay polygons or rasters over its rows. Give columns instead")
     if zones is not None and cells.extent is not None:
         return _of_grid(cells, *cells.extent, zones, weights)
     places, design = places_of(cells.fit, cells.table), cells.fit.design

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.data.geo.areas import Areas
+from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.inference.estimate import Wanted
+from spatbin_jax.inference.sites import Sites
 from spatbin_jax.options import integer_from
 from spatbin_jax.quotas import usable_memory
-from spatbin_jax.results.maps.area_weights import weighted
+from spatbin_jax.results.maps.area_weights import Weighted, weighted
 from spatbin_jax.results.maps.cells import NewSites
 from spatbin_jax.results.maps.joint import check_draws, pieces
 from spatbin_jax.results.maps.prediction import checked, predictor_of
@@ -58,6 +61,32 @@ def _warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) ->
         )
 
 
+def totals_and_draws(
+    fit: FitRecord, sites: Sites, weights: Any, draws: int, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the sites' probabilities under (sums, sites) weights; and (sums, draws) joint draws of them."""
+    weights, drawn = weights.tocsc(), np.zeros((weights.shape[0], draws))
+    with computing():
+        predictor = predictor_of(fit)
+        for piece in pieces(predictor, sites, draws, seed, paired=True):
+            drawn[:, piece.numbers] += weights[:, piece.rows] @ piece.chances
+        # From the map's own probabilities, and not from the draws, so that small areas add up exactly to large ones.
+        return weights @ predictor.columns(sites, Wanted(level=0))["probability"], drawn
+
+
+def _of_graph(fit: FitRecord, found: Weighted) -> Areas | None:
+    """Each sum's polygon, from those of the graph's areas that it takes in."""
+    polygons, grouping = fit.design.polygons, fit.design.structure.areas
+    if polygons is None or grouping is None or fit.design.located:
+        return None
+    sums, rows = found.weights.nonzero()
+    codes, shapely = found.sites.inputs[grouping.codes][rows], geo_library("shapely", "A polygon")
+    known, shapes = (codes >= 0) & (codes < grouping.levels), np.full(len(found.labels), shapely.Polygon())
+    for number, own in pd.Series(codes[known]).groupby(sums[known]).unique().items():
+        shapes[number] = shapely.union_all(polygons.shapes[own])
+    return Areas(found.labels, shapes, polygons.system)
+
+
 def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFrame:
     """With `geometry`, a GeoDataFrame if the areas are polygons."""
     checked(Wanted(asked.level, exceed=asked.exceed))
@@ -69,13 +98,8 @@ def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFram
     if (needed := 16 * len(found.labels) * asked.draws) > usable_memory():
         message = "{:,} draws for {:,} areas need {:,.0f} GB, which is more than there is. Lower `draws`."
         raise InputError(Message(message, asked.draws, len(found.labels), needed / 1e9))
-    weights, totals = found.weights.tocsc(), np.zeros((len(found.labels), asked.draws))
-    with computing():
-        predictor = predictor_of(fit)
-        for piece in pieces(predictor, found.sites, asked.draws, asked.seed, paired=True):
-            totals[:, piece.numbers] += weights[:, piece.rows] @ piece.chances
-        # From the map's own probabilities, and not from the draws, so that small areas add up exactly to large ones.
-        total = weights @ predictor.columns(found.sites, Wanted(level=0))["probability"]
+    weights = found.weights
+    total, totals = totals_and_draws(fit, found.sites, weights, asked.draws, asked.seed)
     _warn_of_gaps(found.labels, weight := weights.sum(axis=1), found.left_out)
     lower, upper = np.quantile(totals, [(1 - asked.level) / 2, (1 + asked.level) / 2], axis=1)
     sums = np.where(weight > 0, [total, np.minimum(lower, total), np.maximum(upper, total)], np.nan)
@@ -86,4 +110,5 @@ def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFram
     columns |= dict(zip(("total", "total_lower", "total_upper"), sums, strict=True))
     table = pd.DataFrame(columns | {"weight": weight, "left_out": found.left_out}, index=found.labels)
     table.attrs = {"level": float(asked.level), "exceed": asked.exceed and float(asked.exceed)}
-    return found.polygons.as_layer(table) if geometry and found.polygons else table
+    polygons = (found.polygons or _of_graph(fit, found)) if geometry else None
+    return polygons.as_layer(table) if polygons else table

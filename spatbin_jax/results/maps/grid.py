@@ -91,7 +91,6 @@ def like_the_data(longitudes: np.ndarray, fit: FitRecord) -> np.ndarray:
 def grid(
     fit: FitRecord, cells: int | None = None, spacing: float | None = None, at: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
-    require_places(fit, "map")
     at = at or {}
     if cells is not None and spacing is not None:
         raise InputError("Give the grid's number of cells or its spacing, not both.")
@@ -99,12 +98,23 @@ def grid(
         integer_from(2).check("The grid's number of cells", cells)
     if spacing is not None:
         POSITIVE.check("spacing", spacing)
-    axes, centres = coordinate_columns(fit), _centres(fit, cells, spacing)
+    areas = None if fit.design.located else fit.design.structure.areas
+    if areas is None:
+        require_places(fit, "grid. Give a table of new rows")
+    elif cells or spacing:
+        raise InputError("A model of areas predicts for its own areas. Leave out the grid's size and spacing.")
+    axes, centres = (
+        coordinate_columns(fit),
+        fit.design.areas.graph.positions if areas and fit.design.areas else _centres(fit, cells, spacing),
+    )
     names = [name for name in map(str, fit.source.covariates) if name not in axes]
     for name in at.keys() - set(names):
         raise no_such_column(name, names, Message("`at`"))
     left_open = {*fit.design.only_groups, *fixed_by_time(fit)}
     held = {name: _held_value(fit, name) for name in names if name not in left_open}
     places = pd.DataFrame({name: centres[:, axis] for name, axis in axes.items()}, index=pd.RangeIndex(len(centres)))
+    if areas is not None and areas.name not in at:
+        places[areas.name] = fit.design.group_levels(areas.name)
+        held.pop(areas.name, None)
     table = filled(fit, places, held | dict(at))[[*axes, *names]]
-    return table if fit.design.coords else as_layer(table, centres, fit.design.crs)
+    return table if fit.design.coords or areas else as_layer(table, centres, fit.design.crs)

@@ -99,7 +99,13 @@ def with_levels(
             apart |= np.asarray(rows.covariates[name] == unseen_level(fit, name))
         if grouping.name in choices:
             apart |= codes >= grouping.levels
-        if fit.design.located and columns and columns[-1] not in of_areas and not apart.all():
+        if (
+            fit.design.located
+            and grouping.kind == "independent"
+            and columns
+            and columns[-1] not in of_areas
+            and not apart.all()
+        ):
             apart |= _made_up(fit, grouping, pd.Categorical(rows.covariates[columns[-1]]), sites, ~apart)
         own = max(codes.max() + 1, grouping.levels) + np.arange(len(sites))
         inputs[grouping.codes] = np.where(apart, _CODES.get(choices.get(grouping.name, "new"), own), codes)

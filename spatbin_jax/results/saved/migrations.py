@@ -72,7 +72,7 @@ def _from_version_2(document: Document) -> Document:
 
 def _from_version_3(document: Document) -> Document:
     """Version 3 named no device, predicted in float64, and had coordinates and exact responses in every fit."""
-    document["design"] |= {"located": True, "detection": None}
+    document["design"] |= {"located": True, "detection": None, "areas": None, "survey_weights": None}
     document["settings"]["device"] = ""
     name, choices = document["model"]["name"], document["choices"]
     if name in ("probit", "logit", "two-scale"):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from spatbin_jax.data import Rows
 from spatbin_jax.data.design.arrangement import as_sites
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.sites import Sites
@@ -70,25 +71,26 @@ def number_occupied(fit: FitRecord, level: float, draws: int, seed: int) -> pd.D
     return pd.DataFrame(columns, pd.Index(["all"] if design.time is None else design.times, name=design.time))
 
 
-def _new_visits(fit: FitRecord, new: Any) -> tuple[Sites, pd.Index]:
+def _new_visits(fit: FitRecord, new: Any) -> tuple[Sites, Rows]:
     assert fit.design.detection is not None
     rows = fit.design.detection.rows(new)
     inputs = fit.design.visit_inputs(rows) | {SITE: np.arange(len(rows.X))}
     inputs[DETECTION] = inputs[DETECTION] @ fit.arrangement.basis
-    return replace(as_sites(rows, fit.design.detection), inputs=inputs), rows.index[rows.kept]
+    return replace(as_sites(rows, fit.design.detection), inputs=inputs), rows
 
 
 def visits_needed(fit: FitRecord, new: Any, chance: float, level: float) -> pd.DataFrame:
     model = _regression(fit)
     LEVEL.check("chance", chance)
     LEVEL.check("level", level)
-    cases, index = [fit.arrangement.sites], pd.Index(["average visit"])
+    cases, index, kept = [fit.arrangement.sites], pd.Index(["average visit"]), np.ones(1, bool)
     if new is not None:
-        visits, index = _new_visits(fit, new)
-        cases = [visits[[row]] for row in range(len(visits))]
+        visits, rows = _new_visits(fit, new)
+        cases, index, kept = [visits[[row]] for row in range(len(visits))], rows.index, rows.kept
     found = [mean_detection(model, fit.estimate, one) for one in cases]
-    logits = np.array([np.r_[one.quantile(0.5), *one.interval(level)] for one in found])
-    needed = np.ceil(np.log1p(-chance) / -np.logaddexp(0, logits[:, [0, 2, 1]]))
+    logits = np.full((len(index), 3), np.nan)
+    logits[kept] = [np.r_[one.quantile(0.5), *one.interval(level)] for one in found]
+    needed = np.ceil(np.log1p(-chance) / special.log_expit(-logits[:, [0, 2, 1]]))
     columns = ["detection", "lower", "upper", "visits", "visits_lower", "visits_upper"]
     return pd.DataFrame(np.hstack([special.expit(logits), needed]), index, columns)
 

@@ -47,6 +47,8 @@ class ProfileRecord:
 
 def profile(fit: FitRecord, name: str, values: Any, level: float) -> ProfileRecord:
     LEVEL.check("level", level)
+    if not fit.model.domains:
+        raise InputError("This fit has no variance or range to profile. For its coefficients, see their intervals.")
     check_choice("The parameter to profile", name, list(fit.model.domains))
     sites, estimate, settings = fit.arrangement.sites, fit.estimate, fit.settings
     with showing(None), computing():

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.data.messages import plural
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.regression import critical_value
-from spatbin_jax.inference.structure import SENSITIVITY, SPECIFICITY
+from spatbin_jax.inference.structure import EFFECTIVE_WEIGHT, SENSITIVITY, SPECIFICITY
 from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.results.checks.checks import Checks
 from spatbin_jax.results.display import Summary
@@ -33,6 +34,15 @@ def _observation_facts(fit: FitRecord) -> dict[str, str]:
     return {}
 
 
+def _areas_in_words(fit: FitRecord) -> str:
+    graph, grouping = fit.design.structure.graph, fit.design.structure.areas
+    assert graph is not None and grouping is not None
+    islands, surveyed = int(graph.islands.sum()), len(np.unique(fit.arrangement.sites.inputs[grouping.codes]))
+    parts = plural(int(graph.parts.max()) + 1 - islands, "connected part")
+    shape = f"{plural(len(graph.pairs), 'pair')} of neighbours, {parts} and {plural(islands, 'island')}"
+    return f"{graph.size:,}, of which {graph.size - surveyed:,} have no data; {shape}"
+
+
 def summarise(fit: FitRecord, checks: Checks) -> Summary:
     estimate, criterion, spatial = fit.estimate, fit.criterion, spatial_table(fit.estimate)
     coefficients = table(fit)
@@ -48,6 +58,11 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         errors += "; intervals and p-values also allow for the spatial parameters being estimated"
     rows = f"{fit.nobs:,}" + (f" ({fit.dropped:,} more dropped for missing values)" if fit.dropped else "")
     facts = {"Formula": fit.design.formula, "Rows": rows} | _observation_facts(fit)
+    if fit.design.areas is not None:
+        facts["Areas"] = _areas_in_words(fit)
+    if fit.design.survey_weights is not None:
+        size = fit.arrangement.sites.inputs[EFFECTIVE_WEIGHT] @ fit.arrangement.sites.trials
+        facts["Weights"] = f"{fit.design.survey_weights}, for an effective sample of {size:,.0f}"
     if fit.design.structure.timed:
         facts["Times"] = times_in_words(fit)
     if fit.design.unit:
@@ -56,7 +71,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         "Method": f"{estimate.method}, {state} after {optimum.steps} {unit}{device}",
         "Objective": objective,
     }
-    if np.isfinite(criterion):
+    if np.isfinite(criterion) and fit.design.survey_weights is None:
         meaning = " (Takeuchi's criterion: AIC with the sandwich's penalty)" * estimate.criterion_name.startswith("TIC")
         facts[estimate.criterion_name] = f"{criterion:,.2f}{meaning}"
     if estimate.mixture is not None:
