@@ -202,6 +202,7 @@ def cross_validate(
         formula: a `Fit`; or a formula, with `data` and any `options` of `fit`.
         folds: how many; or each row's fold, as an array or as the name of a column of `data`.
         split: "blocks" holds out compact groups of sites, "random" scattered locations, and "time" whole times.
+            "forecast" predicts each of the later times from those before it.
         blocks: the number of those groups; by default five a fold.
         seed: for dealing them into folds, and with a formula for the fits too.
     """

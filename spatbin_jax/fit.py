@@ -28,6 +28,7 @@ from spatbin_jax.results.maps.cells import in_system
 from spatbin_jax.results.maps.mapping import MapRequest
 from spatbin_jax.results.saved import storage
 from spatbin_jax.results.tables import coefficients, occupancy
+from spatbin_jax.results.tables.effect_curves import effect_curve
 from spatbin_jax.results.tables.effects import marginal_effects
 from spatbin_jax.results.tables.groups import random_effects
 from spatbin_jax.results.tables.profile import profile
@@ -139,6 +140,13 @@ class Fit(MapMethods):
         """Each covariate's effect on the probability of yes, averaged over the sites: one scale for all models."""
         return marginal_effects(self, level)
 
+    def effect_curve(self, name: str, values: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """The mean `probability` over the sites, with its interval, if each had these `values` of one covariate.
+
+        By default they span the covariate's range, or are its levels.
+        """
+        return effect_curve(self, name, values, level)
+
     def simulate(self, n: int = 1, seed: int = 0) -> np.ndarray:
         """(n, rows) new responses at the fitted sites, not conditional on the observed ones."""
         return simulated_responses(self, n, seed)
@@ -160,7 +168,8 @@ class Fit(MapMethods):
         return with_face(Profile, profile(self, name, values, level))
 
     def plot(self, kind: str = "overview") -> Any:
-        """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", or "residuals".
+        """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", "residuals", or
+        "effects".
 
         With such terms in the formula, also "smooths" and "groups". With priors, "priors" sets each spatial
         parameter's prior beside its posterior. With survey weights, "direct" sets the model beside direct estimates.

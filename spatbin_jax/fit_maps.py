@@ -15,13 +15,15 @@ from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.options import check_choice
 from spatbin_jax.plots.areas import areas_figure, ranking_figure
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
+from spatbin_jax.plots.trends import trend_figure
 from spatbin_jax.results.maps.areas import DRAWS, Aggregation, aggregate
 from spatbin_jax.results.maps.cells import NewSites, in_system
 from spatbin_jax.results.maps.geotiff import predict_raster
 from spatbin_jax.results.maps.grid import grid
 from spatbin_jax.results.maps.joint import sample
 from spatbin_jax.results.maps.mapping import MapRequest, mapped
-from spatbin_jax.results.maps.prediction import predicted
+from spatbin_jax.results.maps.prediction import linear_predictor, predicted
+from spatbin_jax.results.maps.trends import trend
 from spatbin_jax.results.maps.varying import coefficient_surface
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.progress import showing
@@ -37,6 +39,7 @@ class MapMethods(FitRecord):
         *,
         exceed: float | None = None,
         median: bool = False,
+        scale: str = "probability",
         rasters: Mapping[str, Any] | None = None,
         at: Mapping[str, Any] | None = None,
         groups: str | Mapping[str, str] | None = None,
@@ -51,6 +54,7 @@ class MapMethods(FitRecord):
             marginal: predict from the covariates alone, and not from the observed responses nearby.
             exceed: adds `exceedance`, the chance that the site's probability is above this.
             median: adds the `median` of the site's probability. `probability` is its mean.
+            scale: "link" gives the linear predictor instead: its `estimate`, `std_error`, `lower` and `upper`.
             rasters: GeoTIFFs by name, to read at the new sites.
             at: one value for each covariate or time that the table lacks.
             groups: for rows with no fitted level of a group: "new" gives each a fresh level, "average" averages the
@@ -59,7 +63,9 @@ class MapMethods(FitRecord):
         """
         if are_rasters(new) and new:
             raise InputError("`predict` takes a table. For rasters, use `predict_raster`.")
-        return predicted(self, NewSites(new, at, groups, rasters), Wanted(level, marginal, exceed, median)).table
+        check_choice("scale", scale, ("probability", "link"))
+        asked, wanted = NewSites(new, at, groups, rasters), Wanted(level, marginal, exceed, median)
+        return linear_predictor(self, asked, wanted) if scale == "link" else predicted(self, asked, wanted).table
 
     @each_once()
     def predict_raster(
@@ -155,6 +161,46 @@ class MapMethods(FitRecord):
         if geometry and active_geometry(table) is None:
             warn(Message("geometry=True was not used, since `by` gives no polygons."), UserWarning)
         return table
+
+    @each_once()
+    def trend(
+        self,
+        new: Any = None,
+        by: Any = None,
+        weights: Any = None,
+        times: Any = None,
+        baseline: Any = None,
+        level: float = 0.95,
+        *,
+        label: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        crs: Any = None,
+        draws: int = DRAWS,
+        seed: int = 0,
+        progress: bool | None = None,
+        groups: str | Mapping[str, str] | None = None,
+    ) -> pd.DataFrame:
+        """At each time: the mean `probability` of the same new sites, their `total`, and the `change` from a baseline.
+
+        `rate` is the average change in the probability a year, or a unit of time if the times are numbers. Each has an
+        interval, such as `change_lower` to `change_upper`. `surveyed` is false for a forecast or a gap.
+
+        Args:
+            new: a table of new sites with no column of times, or a GeoTIFF for each covariate. By default, `grid()`.
+            by: areas, as for `aggregate`. Left out, all the sites are one.
+            weights: as for `aggregate`, and likewise the arguments after `level`.
+            times: surveyed or not; by default those of the fit.
+            baseline: the time from which `change` is measured; by default the first.
+            level: the coverage of the intervals.
+        """
+        asked = Aggregation(new, by, weights, None, level, label, at, draws, seed, groups=groups)
+        with showing(progress):
+            return trend(in_system(self, crs), asked, times, baseline)
+
+    def plot_trend(self, table: pd.DataFrame, kind: str = "probability") -> Any:
+        """A figure of a table from `trend`: its "probability", "total" or "change", with the band."""
+        check_choice("The kind of plot", kind, ("probability", "total", "change"))
+        return trend_figure(table, str(self.design.response), kind)
 
     def varying_coefficient(self, term: str, new: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The whole coefficient of a term such as "field(depth)", at `new` sites or else on `grid()`.

@@ -18,29 +18,33 @@ from spatbin_jax.plots.report import write_report
 from spatbin_jax.results.maps import areas
 from spatbin_jax.results.maps.mapping import MapRequest
 
+BY = Option(metavar="FILE|COLUMN,...", help="Polygons, a GeoTIFF or a column that names the areas; then more columns.")
+Label = Annotated[str | None, Option(metavar="COLUMN", help="The polygons' column of names.")]
+Weights = Annotated[
+    str | None, Option(metavar="FILE|COLUMN", help="Counts, such as people. By default km², or one a row.")
+]
+Draws = Annotated[int, Option(help="The joint draws behind the intervals.")]
+
+
+def divisions_of(by: str) -> list[str]:
+    return [by] if os.path.exists(by) else by.split(",")
+
 
 @with_options(read=reading)
 def aggregate(
     fit: SavedFit,
     new: Annotated[Path | None, Argument(help="A table of new sites. With none, the cells of --raster.")] = None,
     *,
-    by: Annotated[
-        str,
-        Option(
-            metavar="FILE|COLUMN,...", help="Polygons, a GeoTIFF or a column that names the areas; then more columns."
-        ),
-    ],
-    label: Annotated[str | None, Option(metavar="COLUMN", help="The polygons' column of names.")] = None,
-    weights: Annotated[
-        str | None, Option(metavar="FILE|COLUMN", help="Counts, such as people. By default km², or one a row.")
-    ] = None,
+    by: Annotated[str, BY],
+    label: Label = None,
+    weights: Weights = None,
     raster: Raster = None,
     at: At = None,
     groups: Groups = None,
     crs: Crs = None,
     exceed: Exceed = None,
     level: Level = 0.95,
-    draws: Annotated[int, Option(help="The joint draws behind the intervals.")] = areas.DRAWS,
+    draws: Draws = areas.DRAWS,
     seed: Seed = 0,
     output: Output = None,
     plot: Plot = None,
@@ -55,7 +59,7 @@ def aggregate(
     Example: spatbin aggregate fit.spatbin --raster evi=evi.tif --by districts.gpkg --weights people.tif --exceed 0.2
     """
     given = GivenSites(new, raster, at, read)
-    parts = [by] if os.path.exists(by) else by.split(",")
+    parts = divisions_of(by)
     check_destinations(
         [fit, *given.files, *files_of(*parts, weights)], (output, TABLES), (report, PAGES), (plot, FIGURES)
     )

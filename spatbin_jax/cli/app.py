@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import spatbin_jax
-from spatbin_jax.cli import aggregate, explore, fit, predict, simulate
+from spatbin_jax.cli import aggregate, explore, fit, predict, simulate, trend
 from spatbin_jax.cli.help import GroupedCommand
 from spatbin_jax.cli.messages import flags_of, worded
 from spatbin_jax.errors import InputError, each_once
@@ -26,6 +26,7 @@ app = typer.Typer(
 app.command("fit", cls=GroupedCommand)(fit.fit)
 app.command("predict", cls=GroupedCommand)(predict.predict)
 app.command("aggregate", cls=GroupedCommand)(aggregate.aggregate)
+app.command("trend", cls=GroupedCommand)(trend.trend)
 app.command("cv", cls=GroupedCommand)(fit.cv)
 app.command("simulate", cls=GroupedCommand)(simulate.simulate)
 app.command("lorelogram", cls=GroupedCommand)(explore.lorelogram)

@@ -127,7 +127,7 @@ def cv(
     roles: Group,
     folds: Annotated[str, Option(metavar="N|COLUMN", help="How many folds, or the column that gives them.")] = "5",
     split: Annotated[
-        str, Option(metavar="NAME", help="What to hold out: blocks of sites, random locations, or time.")
+        str, Option(metavar="NAME", help="What to hold out: blocks of sites, random locations, time, or forecast.")
     ] = "blocks",
     blocks: Annotated[int | None, Option(help="The number of blocks; by default five a fold.")] = None,
     raster: Raster = None,

@@ -31,6 +31,7 @@ _OWN = {
         "Grid, where no table is given": "grid spacing",
     },
     "aggregate": {"Areas": "by label weights exceed level draws groups"},
+    "trend": {"Times": "times baseline", "Areas": "by label weights level draws groups"},
     "simulate": {"Simulation": "n seed params spatial"},
     "lorelogram": {"Distances": "bins max_distance"},
     "odds-ratio": {"Distances": "max_lag"},

@@ -11,7 +11,7 @@ def fit_record(result: Fit, effects: bool = False) -> dict[str, Any]:
     tables = {name.lower(): table.to_dict("index") for name, table in summary.tables.items()}
     names = "method", "converged", "nobs", "loglik", "criterion", "std_errors", "details"
     head: dict[str, Any] = {"model": result.model.name, "formula": result.design.formula}
-    if result.design.structure.timed:
+    if result.design.time is not None:
         head["times"] = times_record(result)
     tail = {"checks": result.check().table.to_dict("index"), "notes": summary.notes}
     if effects:

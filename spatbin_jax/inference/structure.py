@@ -31,7 +31,9 @@ class Grouping:
     name: str  # such as "village" or "district:village"
     levels: int  # that the fit saw. A code from here up is a new level, and different new levels have different codes
     columns: tuple[str, ...] = ("Intercept",)
-    kind: str = "independent"  # or one of OF_AREAS, whose levels are all the graph's areas, surveyed or not
+    # Or one of OF_AREAS, whose levels are all the graph's areas, surveyed or not; or "ar1", whose levels are `times`.
+    kind: str = "independent"
+    times: tuple[float, ...] = ()
 
     @property
     def codes(self) -> str:
@@ -91,7 +93,7 @@ class Structure:
     groupings: tuple[Grouping, ...] = ()
     smooths: tuple[Smooth, ...] = ()
     varying: tuple[Varying, ...] = ()
-    timed: bool = False
+    timed: bool = False  # whether each time has a field of its own
     detection: Detection | None = None
     located: bool = True  # whether the rows have coordinates
     graph: Graph | None = field(default=None, compare=False)

@@ -29,6 +29,7 @@ from spatbin_jax.latent.covariance.local_noise import LocalNoise
 from spatbin_jax.latent.covariance.more_fields import TimeField, VaryingField
 from spatbin_jax.latent.covariance.persistence import Persistence
 from spatbin_jax.latent.covariance.terms import LARGE_SD, TAIL, Scaled, Term, share_of_total
+from spatbin_jax.latent.covariance.time_intercepts import TimeIntercepts
 from spatbin_jax.latent.fitting.methods import METHODS
 from spatbin_jax.latent.layout.units import Params, inputs_of
 from spatbin_jax.latent.observations.entries import chance_of_positive, site_numbers
@@ -38,6 +39,8 @@ from spatbin_jax.options import Domain
 
 
 def _term_of(grouping: Grouping, structure: Structure) -> Group:
+    if grouping.kind == "ar1":
+        return TimeIntercepts(grouping)
     if grouping.kind not in OF_AREAS:
         return Group(grouping)
     assert structure.graph is not None

@@ -10,20 +10,26 @@ from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.data.geo.reference_systems import as_system
 from spatbin_jax.errors import InputError, Message
-from spatbin_jax.plots.polygons import fill_polygons
+from spatbin_jax.plots.polygons import fill_polygons, name_polygons
 from spatbin_jax.plots.style import (
     BLUE,
     RED,
+    area_name,
     as_percent,
     caption,
+    colour_bar,
     exceedance_colours,
     literal,
+    map_panels,
     panels,
     percent,
     short_label,
+    title,
 )
+from spatbin_jax.plots.trends import trend_figure
 
 _MOST_A_PANEL, _MOST_NAMED = 40, 120
+_MOST_ON_A_MAP = 60
 
 # An area is coloured as above or below the threshold if it has at least this chance of being so.
 _SURE = 0.9
@@ -41,12 +47,15 @@ def _threshold(table: pd.DataFrame) -> float | None:
     return table.attrs.get("exceed") if "exceedance" in table else None
 
 
-def area_name(label: Any) -> str:
-    """An area that is divided further has several labels, such as a zone and a year."""
-    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+def is_by_time(table: pd.DataFrame) -> bool:
+    name = table.attrs.get("time")
+    return name is not None and name in table.index.names and table.index.get_level_values(name).nunique() > 1
 
 
 def ranking_figure(table: Any, response: str) -> Any:
+    """Times are not ranked. They go in order, on a line."""
+    if is_by_time(_checked(table)):
+        return trend_figure(table, response, "probability")
     ranked = _checked(table).dropna(subset="probability").sort_values("probability", ascending=False, kind="stable")
     exceed, named = _threshold(table), len(ranked) <= _MOST_NAMED
     parts = np.array_split(np.arange(len(ranked)), -(-len(ranked) // _MOST_A_PANEL) if named else 1)
@@ -100,14 +109,14 @@ def areas_figure(table: Any, response: str) -> Any:
         maps.append((table.upper - table.lower, "Width of its interval", {"cmap": "YlOrBr", "vmin": 0}))
     else:
         maps.append((table.exceedance, f"Chance that it is above {percent(exceed)}", exceedance_colours()))
-    figure, all_axes = panels(
-        2, float(np.clip(1.4 + 5.4 / shape, 3.6, 5.4)), float(np.clip(0.9 + 4.2 * shape, 2.6, 6.3))
-    )
-    for axes, (values, title, colours) in zip(all_axes, maps, strict=True):
+    figure, all_axes = map_panels(2, shape)
+    for axes, (values, heading, colours) in zip(all_axes, maps, strict=True):
         drawn = fill_polygons(axes, shapes, values.to_numpy(), **colours)
-        as_percent(figure.colorbar(drawn, ax=axes, shrink=0.7).ax.yaxis)
+        colour_bar(drawn, axes, shares=True)
         axes.set_aspect(stretch)
         axes.set_axis_off()
-        axes.set_title(literal(title), loc="left")
+        title(axes, heading)
+    if len(table) <= _MOST_ON_A_MAP:
+        name_polygons(all_axes[0], shapes, [short_label(area_name(one)) for one in table.index])
     caption(figure, ["Hatched areas have no result."] * bool(table.probability.isna().any()))
     return figure

@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from spatbin_jax.explore.lorelogram import LorelogramRecord
-from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels
+from spatbin_jax.plots.style import BLUE, GREY, RED, distance_label, panels, title
 from spatbin_jax.results.checks.dependence import Dependence
 from spatbin_jax.results.tables.extremal import ExtremalRecord
 from spatbin_jax.wording import measure
 
 
-def _finish(axes: Any, lonlat: bool, title: str) -> None:
+def _finish(axes: Any, unit: str, heading: str) -> None:
     axes.axhline(0, color="black", linewidth=0.6)
-    axes.set(xlabel=distance_label(lonlat), ylabel="log cross-ratio", xlim=(0, None))
+    if unit == "m" and axes.get_xlim()[1] >= 2000:
+        axes.xaxis.set_major_formatter(lambda value, _: f"{value / 1000:g}")
+        unit = "km"
+    axes.set(xlabel=distance_label(unit), ylabel="log cross-ratio", xlim=(0, None))
     axes.locator_params(axis="x", nbins=6)
-    axes.set_title(title, loc="left")
+    title(axes, heading)
     axes.legend(frameon=False)
 
 
@@ -28,27 +31,27 @@ def lorelogram_figure(result: LorelogramRecord) -> Any:
     distance = np.linspace((table.start.iloc[0] + table.end.iloc[0]) / 2, table.end.iloc[-1], 200)
     axes.plot(distance, result.alpha / distance, color=BLUE, label=f"{measure(result.alpha)} / distance")
     axes.axvline(result.cutoff, color=RED, linestyle="--", label=f"suggested cut-off, {measure(result.cutoff)}")
-    _finish(axes, result.lonlat, "Lorelogram")
+    _finish(axes, "km" * result.lonlat, "Lorelogram")
     return figure
 
 
-def draw_fitted_dependence(axes: Any, found: Dependence, lonlat: bool) -> None:
+def draw_fitted_dependence(axes: Any, found: Dependence, unit: str) -> None:
     distance = found.observed.distance
     lower, middle, upper = np.quantile(found.simulated, [0.025, 0.5, 0.975], axis=0)
     axes.plot(distance, found.observed.log_cross_ratio, "o", color="black", label="observed", zorder=3)
     axes.plot(distance, middle, color=BLUE, label="simulated from the fit: median")
     axes.fill_between(distance, lower, upper, color=BLUE, alpha=0.18, linewidth=0, label="and central 95%")
-    _finish(axes, lonlat, f"Dependence{found.scope}")
+    _finish(axes, unit, f"Dependence{found.scope}")
 
 
 def extremal_figure(result: ExtremalRecord) -> Any:
     figure, all_axes = panels(3, width=4.2)
     measures = {"extremal_coefficient": ("Extremal coefficient", 2), "chi": ("χ", 0), "kappa": ("Cohen's κ", 0)}
-    for axes, (column, (title, independent)) in zip(all_axes, measures.items(), strict=True):
+    for axes, (column, (heading, independent)) in zip(all_axes, measures.items(), strict=True):
         axes.plot(result.table.distance, result.table[f"empirical_{column}"], "o", color="black", label="observed")
         axes.plot(result.table.distance, result.table[column], color=BLUE, label="fitted")
         axes.axhline(independent, color="black", linewidth=0.6)
-        axes.set(xlabel=distance_label(result.lonlat), xlim=(0, None))
-        axes.set_title(title, loc="left")
+        axes.set(xlabel=distance_label("km" * result.lonlat), xlim=(0, None))
+        title(axes, heading)
     all_axes[0].legend(frameon=False, loc="lower right")
     return figure

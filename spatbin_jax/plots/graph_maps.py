@@ -9,7 +9,7 @@ from spatbin_jax.data.geo.reference_systems import is_in_degrees
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.structure import Grouping
 from spatbin_jax.plots.polygons import fill_polygons
-from spatbin_jax.plots.style import BLUE, GREY, as_percent, caption, literal, panels
+from spatbin_jax.plots.style import BLUE, GREY, as_percent, caption, panels, title
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.direct import beside_direct
 
@@ -37,7 +37,7 @@ class AreaSheet:
         self.stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.1) if is_in_degrees(polygons.system) else 1
         self.shape = self.stretch * (north - south) / (east - west)
 
-    def draw(self, axes: Any, values: Any, title: str, rows: Any = slice(None), **colours: Any) -> Any:
+    def draw(self, axes: Any, values: Any, heading: str, rows: Any = slice(None), **colours: Any) -> Any:
         codes, by_area = self.codes[rows], np.full(len(self.shapes), np.nan)
         if len(np.unique(codes)) < len(codes) or codes.min() < 0 or codes.max() >= len(by_area):
             message = "A map needs one row for each {!r}. To average several, use `aggregate` with geometry=True."
@@ -46,17 +46,17 @@ class AreaSheet:
         drawn = fill_polygons(axes, self.shapes, by_area, **colours)
         axes.set_aspect(self.stretch)
         axes.set_axis_off()
-        axes.set_title(literal(title), loc="left")
+        title(axes, heading)
         return drawn
 
 
 def draw_by_area(
-    axes: Any, fit: FitRecord, values: np.ndarray, divisors: np.ndarray, title: str, power: float = 1, **colours: Any
+    axes: Any, fit: FitRecord, values: np.ndarray, divisors: np.ndarray, heading: str, power: float = 1, **colours: Any
 ) -> Any:
     """Each area's sum of the fitted rows' values, over a power of the sum of their divisors."""
     sheet = AreaSheet(fit, fit.arrangement.sites.inputs)
     sheet.codes, which = np.unique(sheet.codes, return_inverse=True)
-    return sheet.draw(axes, np.bincount(which, values) / np.bincount(which, divisors) ** power, title, **colours)
+    return sheet.draw(axes, np.bincount(which, values) / np.bincount(which, divisors) ** power, heading, **colours)
 
 
 def direct_figure(fit: FitRecord) -> Any:
@@ -65,9 +65,9 @@ def direct_figure(fit: FitRecord) -> Any:
     left.hlines(table.model, table.direct_lower, table.direct_upper, color=GREY, linewidth=0.8)
     left.vlines(table.direct, table.lower, table.upper, color=BLUE, alpha=0.5, linewidth=0.8)
     left.plot(table.direct, table.model, "o", color=BLUE, markersize=4)
-    left.set_title("Estimates, with 95% intervals", loc="left")
+    title(left, "Estimates, with 95% intervals")
     right.plot(table.direct_upper - table.direct_lower, table.upper - table.lower, "o", color=BLUE, markersize=4)
-    right.set_title("The intervals' widths", loc="left")
+    title(right, "The intervals' widths")
     for axes in (left, right):
         limits = 0, max(axes.get_xlim()[1], axes.get_ylim()[1])
         axes.axline((0, 0), slope=1, color="black", linewidth=0.6)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.plots.style import BLUE, literal, panels, short_label
+from spatbin_jax.plots.style import BLUE, panels, short_label, title
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.groups import random_effects
 
@@ -25,13 +25,18 @@ def groups_figure(fit: FitRecord) -> Any:
     rows = max(len(table) if len(table) <= _MOST_NAMED else 16 for table in tables.values())
     width, height = 5.4 if len(tables) < 3 else 4.0, max(1.5 + 0.16 * rows, 3)
     figure, all_axes = panels(len(tables), width, height, across=3)
-    for axes, (title, table) in zip(all_axes, tables.items(), strict=True):
-        ranked = table.sort_values("estimate", kind="stable")
+    for axes, (heading, table) in zip(all_axes, tables.items(), strict=True):
+        # Times keep their order, from the top down.
+        ranked = (
+            table[::-1]
+            if heading == fit.design.time and len(table) <= _MOST_NAMED
+            else table.sort_values("estimate", kind="stable")
+        )
         (_draw_named if len(table) <= _MOST_NAMED else _draw_crowd)(axes, ranked)
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set_xlabel(f"effect on the {fit.model.scale} scale")
         axes.locator_params(axis="x", nbins=6)
-        axes.set_title(literal(f"{title}, {len(table):,} levels"), loc="left")
+        title(axes, f"{heading}, {len(table):,} levels")
     figure.supxlabel("Lines are 95% intervals.", fontsize="small", x=0.01, ha="left")
     return figure
 

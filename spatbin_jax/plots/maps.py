@@ -10,19 +10,25 @@ from spatbin_jax.geometry.distances import locations
 from spatbin_jax.geometry.lattice import find_lattice
 from spatbin_jax.geometry.surfaces import Geometry
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.plots.style import GREY, RED, literal
+from spatbin_jax.plots.style import GREY, RED, colour_bar, literal, title
 
 
 def frame_map(axes: Any, design: Design, coords: np.ndarray) -> dict[str, Any]:
     """Label the axes and give them true proportions. Returns how to draw this many points."""
     names = design.coords or (("longitude", "latitude") if design.lonlat else ("x", "y"))
-    unit = f" ({design.unit})" if design.unit and not design.lonlat else ""
-    axes.set(xlabel=literal(names[0]) + unit, ylabel=literal(names[1]) + unit)
+    unit, divisor = "°" if design.lonlat else design.unit, 1
+    # Coordinates of six or seven digits would overprint.
+    if not design.lonlat and np.abs(coords).max() >= 1e4 and np.ptp(coords, axis=0).max() >= 2000:
+        unit, divisor = {"m": "km", "": "thousands"}.get(unit, f"1,000 {unit}"), 1000
+    axes.set(
+        **{f"{axis}label": literal(name) + f" ({unit})" * bool(unit) for axis, name in zip("xy", names, strict=True)}
+    )
     squeeze = max(np.cos(np.radians(coords[:, 1].mean())), 0.1) if design.lonlat else 1
     axes.set_aspect(1 / squeeze, adjustable="datalim")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(lambda value, _: f"{round(value, 9) + 0:,.10g}".replace("-", "−"))
-    axes.locator_params(nbins=5 if np.abs(coords).max() < 1e5 else 4)
+        axis.set_major_formatter(lambda value, _: f"{round(value / divisor, 9) + 0:,.10g}".replace("-", "−"))
+    narrow = axes.figure.get_figwidth() / axes.get_subplotspec().get_gridspec().ncols < 4
+    axes.locator_params(nbins=(5 if np.abs(coords).max() < 1e5 * divisor else 4) - 2 * narrow)
     return {
         "s": float(np.clip(25_000 / len(coords), 0.3, 24)),
         "linewidths": 0,
@@ -53,10 +59,10 @@ def draw_responses(axes: Any, design: Design, sites: Sites) -> None:
     marker = frame_map(axes, design, coords)
     if sites.trials.sum() > 1.5 * len(first):
         points = axes.scatter(*coords.T, c=share, cmap="viridis", vmin=0, **marker)
-        axes.figure.colorbar(points, ax=axes, label="share of yes", shrink=0.8)
+        colour_bar(points, axes, label="share of yes")
     else:
         axes.scatter(*coords[share < 1].T, color=GREY, label="no", **marker)
         axes.scatter(*coords[share > 0].T, color=RED, label="yes", **marker)
         grow = np.sqrt(24 / marker["s"])
         axes.legend(frameon=False, markerscale=grow, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
-    axes.set_title(literal(design.response or ""), loc="left")
+    title(axes, design.response or "")

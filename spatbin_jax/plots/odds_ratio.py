@@ -3,7 +3,7 @@
 from typing import Any
 
 from spatbin_jax.explore.odds_ratio import OddsRatioRecord
-from spatbin_jax.plots.style import BLUE, GREY, RED, panels
+from spatbin_jax.plots.style import BLUE, GREY, RED, panels, title
 
 _LINES = {"x": (BLUE, "o-", 3), "y": (RED, "s-", 3), "diagonal": (GREY, "-", 2), "antidiagonal": (GREY, "--", 2)}
 
@@ -17,7 +17,7 @@ def odds_ratio_figure(result: OddsRatioRecord) -> Any:
             colour, style, layer = _LINES[str(direction)]
             axes.plot(rows.lag, rows[column], style, color=colour, markersize=4, zorder=layer, label=direction)
         axes.axhline(independent, color="black", linewidth=0.6)
-        axes.set_title(column.replace("_", " ").capitalize(), loc="left")
+        title(axes, column.replace("_", " ").capitalize())
         axes.set_xlabel("lag (cells)")
         axes.xaxis.get_major_locator().set_params(integer=True, steps=[1, 2, 4, 10])
     all_axes[0].legend(frameon=False)

@@ -60,3 +60,21 @@ def fill_polygons(
         _collection(axes, shapes[gaps], True, facecolor="white", edgecolor="#777777", linewidth=0.3, hatch="////")
     axes.autoscale_view()
     return drawn
+
+
+def name_polygons(axes: Any, shapes: np.ndarray, names: list[str]) -> None:
+    """The largest first, leaving out any name that would overprint another."""
+    from matplotlib import patheffects
+
+    shapely, taken = geo_library("shapely", "A polygon"), list[Any]()
+    style = {"fontsize": "x-small", "path_effects": [patheffects.withStroke(linewidth=2, foreground="white")]}
+    axes.figure.draw_without_rendering()
+    for place in np.argsort(-shapely.area(shapes)):
+        if not shapes[place].is_empty:
+            (x, y), name = shapely.point_on_surface(shapes[place]).coords[0], names[place]
+            text = axes.text(x, y, name, ha="center", va="center", in_layout=False, **style)
+            box = text.get_window_extent().padded(1)
+            if box.count_overlaps(taken):
+                text.remove()
+            else:
+                taken.append(box)

@@ -11,7 +11,16 @@ from spatbin_jax.inference.structure import TIME
 from spatbin_jax.plots.graph_maps import AreaSheet, is_drawn_by_area
 from spatbin_jax.plots.maps import draw_values
 from spatbin_jax.plots.polygons import draw_borders
-from spatbin_jax.plots.style import as_percent, caption, exceedance_colours, literal, panels, percent
+from spatbin_jax.plots.style import (
+    as_percent,
+    caption,
+    colour_bar,
+    exceedance_colours,
+    literal,
+    map_panels,
+    percent,
+    title,
+)
 from spatbin_jax.results.maps.prediction import Surface
 from spatbin_jax.results.maps.varying import CoefficientSurface
 from spatbin_jax.results.record import FitRecord, require_places
@@ -32,30 +41,25 @@ class _Sheet:
         both = sites.geometry.map_coordinates(np.vstack([new, sites.coords[first]]))
         self.new, self.known = np.split(both, [len(new)])
         self.wide, self.tall = np.ptp(self.new, axis=0)
-        self.height = float(np.clip(1.3 + 3.8 * self.tall / max(self.wide, 1e-9), 2.8, 6))
+        squeeze = max(np.cos(np.radians(self.new[:, 1].mean())), 0.1) if fit.design.lonlat else 1
+        self.shape = self.tall / max(self.wide * squeeze, 1e-9)
 
-    def width(self, count: int) -> float:
-        """Of each of this many panels. A tall region needs less."""
-        return float(np.clip(1.9 + 5 * self.wide / max(self.tall, 1e-9), 3.9, 5.4 if count < 3 else 4.8))
-
-    def draw(self, axes: Any, values: Any, title: str, rows: Any = slice(None), **colours: Any) -> Any:
+    def draw(self, axes: Any, values: Any, heading: str, rows: Any = slice(None), **colours: Any) -> Any:
         drawn = draw_values(axes, self.fit.design, self.new[rows], np.asarray(values)[rows], **colours)
         if self.borders is not None:
             draw_borders(axes, self.borders, self.fit.design.lonlat)
         # The frame hugs the map, unless that would leave only a strip.
         axes.set_adjustable("box" if self.wide / 4 < self.tall < 4 * self.wide else "datalim")
-        axes.set_title(literal(title), loc="left")
+        title(axes, heading)
         return drawn
 
     def draw_width(
         self, axes: Any, table: Any, level: float, time: float | None = None, shares: bool = False
     ) -> list[str]:
         """The width of the intervals, under the data's sites if they are few. Returns what the caption should add."""
-        title = f"Width of its {100 * level:g}% interval"
-        drawn = self.draw(axes, table.upper - table.lower, title, cmap="YlOrBr", vmin=0)
-        bar = axes.figure.colorbar(drawn, ax=axes, shrink=0.8)
-        if shares:
-            as_percent(bar.ax.yaxis)
+        heading = f"Width of its {100 * level:g}% interval"
+        drawn = self.draw(axes, table.upper - table.lower, heading, cmap="YlOrBr", vmin=0)
+        colour_bar(drawn, axes, shares)
         known, middle = self.known, (self.new.min(axis=0) + self.new.max(axis=0)) / 2
         sites = self.fit.arrangement.sites
         rows = np.ones(len(sites), bool) if time is None else sites.inputs[TIME] == time
@@ -74,20 +78,13 @@ class _Sheet:
 class _AreaMaps(AreaSheet):
     """As a `_Sheet`, for a model of areas."""
 
-    @property
-    def height(self) -> float:
-        return float(np.clip(0.9 + 4.2 * self.shape, 2.6, 6))
-
-    def width(self, count: int) -> float:
-        return float(np.clip(1.4 + 5.4 / self.shape, 3.6, 5.4))
-
     def draw_width(
         self, axes: Any, table: Any, level: float, time: float | None = None, shares: bool = True
     ) -> list[str]:
         drawn = self.draw(
             axes, table.upper - table.lower, f"Width of its {100 * level:g}% interval", cmap="YlOrBr", vmin=0
         )
-        as_percent(axes.figure.colorbar(drawn, ax=axes, shrink=0.8).ax.yaxis)
+        colour_bar(drawn, axes, shares=True)
         return []
 
 
@@ -98,14 +95,14 @@ def map_figure(surface: Surface, borders: Areas | None = None) -> Any:
     times = surface.rows.inputs.get(TIME)
     if times is not None and np.ptp(times) > 0:
         return _by_time(surface, sheet, sentences)
-    figure, all_axes = panels(2 if exceed is None else 3, sheet.width(2 if exceed is None else 3), sheet.height)
+    figure, all_axes = map_panels(2 if exceed is None else 3, sheet.shape)
     drawn = sheet.draw(all_axes[0], table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
-    as_percent(figure.colorbar(drawn, ax=all_axes[0], shrink=0.8).ax.yaxis)
+    colour_bar(drawn, all_axes[0], shares=True)
     sentences += sheet.draw_width(all_axes[1], table, surface.level, None if times is None else times[0], shares=True)
     if exceed is not None:
-        title = f"Chance that it is above {percent(exceed)}"
-        drawn = sheet.draw(all_axes[2], table.exceedance, title, **exceedance_colours())
-        as_percent(figure.colorbar(drawn, ax=all_axes[2], shrink=0.8).ax.yaxis)
+        heading = f"Chance that it is above {percent(exceed)}"
+        drawn = sheet.draw(all_axes[2], table.exceedance, heading, **exceedance_colours())
+        colour_bar(drawn, all_axes[2], shares=True)
     caption(figure, sentences)
     return figure
 
@@ -119,23 +116,26 @@ def _by_time(surface: Surface, sheet: _Sheet | _AreaMaps, sentences: list[str]) 
         values, colours = surface.table.exceedance[rows.kept], exceedance_colours()
         label = f"chance that the {label} is above {percent(surface.exceed)}"
     shown = evenly(len(times), _MOST_TIMES)
-    figure, all_axes = panels(len(shown), 3.6, 0.75 * sheet.height, across=2 if len(shown) == 4 else 3)
+    figure, all_axes = map_panels(len(shown), sheet.shape, bars=False)
     for axes, one in zip(all_axes, shown, strict=True):
-        title = f"{design.time} = {time_label(rows.covariates[str(design.time)][first[one]])}"
+        heading = f"{design.time} = {time_label(rows.covariates[str(design.time)][first[one]])}"
         here = rows.inputs[TIME] == times[one]
-        drawn = sheet.draw(axes, values, title, here, **colours)
-    as_percent(figure.colorbar(drawn, ax=all_axes, shrink=0.8, label=literal(label)).ax.yaxis)
+        drawn = sheet.draw(axes, values, heading, here, **colours)
+        axes.label_outer()
+    as_percent(
+        figure.colorbar(drawn, ax=all_axes, location="bottom", shrink=0.5, aspect=35, label=literal(label)).ax.xaxis
+    )
     caption(figure, sentences + [f"These are {len(shown)} of the {len(times):,} times."] * (len(shown) < len(times)))
     return figure
 
 
 def coefficient_figure(surface: CoefficientSurface, borders: Areas | None = None) -> Any:
     sheet, table = _Sheet(surface.fit, surface.coords, borders), surface.table
-    figure, (left, right) = panels(2, height=sheet.height)
+    figure, (left, right) = map_panels(2, sheet.shape)
     # Zero is the middle of the scale, so that the colour tells the effect's sign.
-    most, title = table.estimate.abs().max(), f"Coefficient of {surface.covariate}"
-    drawn = sheet.draw(left, table.estimate, title, cmap="coolwarm", vmin=-most, vmax=most)
-    figure.colorbar(drawn, ax=left, shrink=0.8)
+    most, heading = table.estimate.abs().max(), f"Coefficient of {surface.covariate}"
+    drawn = sheet.draw(left, table.estimate, heading, cmap="coolwarm", vmin=-most, vmax=most)
+    colour_bar(drawn, left)
     sentences = [
         f"On the {surface.fit.model.scale} scale. The interval is above zero at {np.mean(table.lower > 0):.0%} of "
         f"these sites, and below it at {np.mean(table.upper < 0):.0%}."

@@ -4,7 +4,7 @@ from typing import Any
 
 from scipy import special
 
-from spatbin_jax.plots.style import BLUE, RED, panels
+from spatbin_jax.plots.style import BLUE, RED, panels, title
 from spatbin_jax.results.tables.profile import ProfileRecord
 from spatbin_jax.wording import measure
 
@@ -20,6 +20,6 @@ def profile_figure(result: ProfileRecord) -> Any:
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
     axes.set(xlabel=result.name, ylabel="log-likelihood, less its maximum")
-    axes.set_title("Profile likelihood", loc="left")
+    title(axes, "Profile likelihood")
     axes.legend(frameon=False, loc="lower center")
     return figure

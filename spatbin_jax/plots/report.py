@@ -15,6 +15,7 @@ from typing import Any
 from spatbin_jax.errors import UNITS, InputError, Message, each_once, warn
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Wanted
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.plots.fit import fit_figure
 from spatbin_jax.plots.graph_maps import can_be_mapped
 from spatbin_jax.plots.prediction import coefficient_figure, map_figure
@@ -49,6 +50,7 @@ footer { margin-top: 2rem; font-size: 0.85rem }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MOST_TIMES, _CELLS_BY_TIME = 6, 60
+_OF_THE_GRID = "Predicted probability", "Probability by time"
 
 # By heading: a sentence on how to read the section, and a function that makes its table or figure.
 Sections = Mapping[str, tuple[str, Callable[[], Any]]]
@@ -83,6 +85,8 @@ def _term_sections(fit: FitRecord) -> Sections:
     if shown_priors(fit):
         guide = "Where the posterior is much like the prior, the data have said little of that parameter."
         sections["Priors"] = guide, partial(fit_figure, fit, "priors")
+    if fit.design.variables and isinstance(fit.model, LatentModel):
+        sections["Effects"] = "Averaged over the field and any groups.", partial(fit_figure, fit, "effects")
     if structure.smooths:
         guide = "Each curve is centred on zero. One effective degree of freedom (edf) is a straight line."
         sections["Smooths"] = guide, partial(fit_figure, fit, "smooths")
@@ -119,7 +123,7 @@ def _sections(fit: FitRecord, check: Callable[[], Checks]) -> Sections:
         ),
     }
     left_out = set() if fit.design.located else {"Data and dependence"}
-    left_out |= set() if can_be_mapped(fit) else {"Predicted probability", "Probability by time"}
+    left_out |= set() if can_be_mapped(fit) else set(_OF_THE_GRID)
     return {heading: parts for heading, parts in every.items() if heading not in left_out}
 
 
@@ -127,7 +131,9 @@ def _image(figure: Any, heading: str) -> str:
     figure.savefig(picture := io.BytesIO(), format="png", dpi=150, metadata={"Software": None})
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close(figure)
-    return f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    width = round(96 * figure.get_figwidth())  # at its own size, so that all figures have one size of type
+    content = base64.b64encode(picture.getvalue()).decode()
+    return f'<img alt="{heading}" width="{width}" src="data:image/png;base64,{content}">'
 
 
 def _warning(text: str) -> str:
@@ -168,6 +174,9 @@ def write_report(
     title = html.escape(f"{fit.model.title}: {fit.design.formula}")
     check_writable(Path(path).expanduser())
     every = {**(leading or {}), **_sections(fit, check), **(more or {})}
+    if "Map" in every:
+        # The map that was asked for stands in for those of the fit's own grid.
+        every = {heading: parts for heading, parts in every.items() if heading not in _OF_THE_GRID}
     with each_once() as said:
         earlier = list(said.values())
         sections = [_section(heading, *parts, said) for heading, parts in every.items()]

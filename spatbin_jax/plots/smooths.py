@@ -6,7 +6,7 @@ import numpy as np
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import evenly
-from spatbin_jax.plots.style import BLUE, literal, panels
+from spatbin_jax.plots.style import BLUE, literal, panels, title
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.smooths import smooth_curves, smooths_table
 
@@ -28,6 +28,6 @@ def smooths_figure(fit: FitRecord) -> Any:
         axes.vlines(ticks, 0, 0.03, transform=axes.get_xaxis_transform(), color="black", linewidth=0.5, alpha=0.5)
         axes.set(xlabel=literal(curve.index.name), ylabel=f"effect on the {fit.model.scale} scale")
         axes.locator_params(nbins=6)
-        axes.set_title(literal(f"{smooth.name}, {edf[smooth.name]:.1f} edf"), loc="left")
+        title(axes, f"{smooth.name}, {edf[smooth.name]:.1f} edf")
     figure.supxlabel("Bands are pointwise 95% intervals. Ticks mark the data.", fontsize="small", x=0.01, ha="left")
     return figure

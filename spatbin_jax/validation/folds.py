@@ -15,8 +15,9 @@ from spatbin_jax.inference.structure import SITE, TIME
 from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.options import check_choice, integer_from
 from spatbin_jax.results.record import FitRecord, require_places
+from spatbin_jax.results.tables.times import time_label
 
-_SPLITS = ("blocks", "random", "time")
+_SPLITS = ("blocks", "random", "time", "forecast")
 OTHER_FOLDS = Message("Or change the folds: more of them, more `blocks`, or split='random'.")
 
 
@@ -53,14 +54,25 @@ class FoldPlan(NamedTuple):
         """Whether the user gave each row's fold, and not just their number."""
         return not isinstance(self.folds, numbers.Number)
 
+    def fitted(self, labels: np.ndarray, fold: Any) -> np.ndarray:
+        """Which rows a fold is predicted from."""
+        return labels < fold if self.split == "forecast" else labels != fold
+
+    def scored(self, labels: np.ndarray) -> list[Any]:
+        """The folds that are predicted. The first times of a forecast are in fold 0, and are only fitted."""
+        return [fold for fold in pd.unique(labels).tolist() if self.split != "forecast" or fold > 0]
+
     def assign(self, fit: FitRecord) -> tuple[np.ndarray, str]:
         """Each used row's fold, and the scheme in words."""
         if self.given:
             labels = _given_labels(self.folds, fit)
             _check_whole_sites(fit, labels)
             return labels, f"{len(pd.unique(labels))}, as given"
-        if self.split == "time":
-            return _by_time(fit, self.folds)
+        if self.split in ("time", "forecast"):
+            if fit.design.time is None:
+                message = f"split={self.split!r} needs a fit with `time`. Give that, or give the column as `folds`."
+                raise InputError(Message(message))
+            return (_by_time if self.split == "time" else _forecasts)(fit, self.folds)
         sites, rng = fit.arrangement.sites, np.random.default_rng(self.seed)
         places, which = places_of(fit)
         if len(places) < self.folds:
@@ -100,12 +112,32 @@ def _check_whole_sites(fit: FitRecord, labels: np.ndarray) -> None:
 
 def _by_time(fit: FitRecord, most: int) -> tuple[np.ndarray, str]:
     """Runs of successive times, since near times are alike as near sites are. With few times, each is a fold."""
-    if fit.design.time is None:
-        raise InputError(Message("split='time' needs a fit with `time`. Give that, or give the column as `folds`."))
     times, which = np.unique(fit.arrangement.sites.inputs[TIME], return_inverse=True)
     folds = min(most, len(times))
     words = "one time each" if folds == len(times) else "successive times"
     return fit.arrangement.in_row_order(which * folds // len(times) + 1), f"{folds}, of {words}"
+
+
+def _forecasts(fit: FitRecord, most: int) -> tuple[np.ndarray, str]:
+    """The later half of the times at most, in runs. Each run is to be predicted from all that came before it."""
+    times, which = np.unique(fit.arrangement.sites.inputs[TIME], return_inverse=True)
+    if len(times) < 3:
+        raise InputError(Message("split='forecast' needs three times: two to fit, and one to predict. Use 'blocks'."))
+    first = max(2, len(times) // 2)
+    folds = min(most, len(times) - first)
+    labels = np.where(which < first, 0, (which - first) * folds // (len(times) - first) + 1)
+    return fit.arrangement.in_row_order(labels), f"{folds}, each forecast from the times before it"
+
+
+def fold_name(fit: FitRecord, labels: np.ndarray, fold: Any) -> str:
+    """With its times, if it has only some of them."""
+    if fit.design.time is not None:
+        times = fit.source.covariates[fit.design.time][labels == fold]
+        own = fit.arrangement.in_row_order(fit.arrangement.sites.inputs[TIME])[labels == fold]
+        if len(np.unique(own)) < len(fit.design.times):
+            ends = dict.fromkeys(time_label(times.iloc[end(own)]) for end in (np.argmin, np.argmax))
+            return f"{fold} ({fit.design.time} {' to '.join(ends)})"
+    return str(fold)
 
 
 def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -140,7 +172,7 @@ def _rows(fit: FitRecord, chosen: np.ndarray) -> str:
     return which_rows(fit.index, chosen)
 
 
-def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
+def check_folds(fit: FitRecord, plan: FoldPlan, labels: np.ndarray) -> None:
     """Refuse, before any refit, if leaving out some fold would leave a coefficient with no estimate.
 
     A fold may take whole levels of a group with it. They are then predicted as new levels are.
@@ -149,8 +181,8 @@ def check_folds(fit: FitRecord, labels: np.ndarray) -> None:
     free = fit.design.unpenalised
     times = None if fit.design.time is None else fit.arrangement.in_row_order(fit.arrangement.sites.inputs[TIME])
     y, trials = (fit.arrangement.in_row_order(one) for one in (fit.arrangement.sites.y, fit.arrangement.sites.trials))
-    for fold in pd.unique(labels):
-        rest = labels != fold
+    for number in plan.scored(labels):
+        rest, fold = plan.fitted(labels, number), fold_name(fit, labels, number)
         if times is not None and np.ptp(times[rest]) == 0:
             raise InputError(
                 Message(

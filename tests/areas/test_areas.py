@@ -188,7 +188,7 @@ def test_weights_give_the_population_and_their_scale_does_not_matter(tmp_path):
     assert whole.upper[1] - whole.lower[1] == pytest.approx(direct.upper - direct.lower, rel=0.2)
     fit.report(tmp_path / "r.html")
     assert "Beside the direct estimates" in (tmp_path / "r.html").read_text()
-    assert sb.cross_validate(fit, folds=2).scores.calibration_shift.abs().max() < 0.2
+    assert sb.cross_validate(fit, folds=2).scores.calibration_intercept.abs().max() < 0.2
     with pytest.raises(sb.InputError, match="has survey weights"):
         sb.compare(fit, scaled)
 

@@ -25,7 +25,7 @@ from spatbin_jax.data.geo.reference_systems import length_unit
 from spatbin_jax.data.messages import plural, which_rows
 from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
-from spatbin_jax.inference.structure import OF_AREAS, TIME, Varying
+from spatbin_jax.inference.structure import OF_AREAS, TIME, Grouping, Varying
 
 _RESPONSE_REMEDY = " A response may also be yes/no or true/false; for other words, write I({} == 'word')."
 
@@ -120,6 +120,10 @@ def build(
     if design.time is not None:
         design = _with_times(design, times[kept], dated) if first else _same_kind_of_times(design, dated)
         inputs[TIME] = in_unit(times[kept], design.time_unit)
+        if "ar1" in design.memory:
+            # As for any group, a time that the fit did not see has a code past those of its levels.
+            codes = pd.Index(design.memory["times"]).get_indexer(pd.Index(times[kept]))
+            inputs[Grouping(str(design.time), 0).codes] = np.where(codes < 0, len(design.memory["times"]), codes)
         covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit))
     coords = np.column_stack([x[kept], y[kept]])
     groupings = groupings_of(design.memory)
@@ -145,7 +149,7 @@ def multipliers(builder: Builder, memory: Memory) -> dict[str, np.ndarray]:
 
 
 def _with_times(design: AnyRoles, times: np.ndarray, dated: bool) -> AnyRoles:
-    if any(one.name == "time" for one in groupings_of(design.memory)):
+    if design.memory.get("ar1", True) and any(one.name == "time" for one in groupings_of(design.memory)):
         raise InputError(
             Message("The group 'time' and the fields of `time` would both have a variance[time]. Rename the column.")
         )

@@ -16,6 +16,7 @@ from spatbin_jax.data.design.groupings import groupings_of, level_labels
 from spatbin_jax.data.design.rows import Rows, Source
 from spatbin_jax.data.design.smooths import curve_columns, curve_matrix, curve_values, smooths_of, with_smooths
 from spatbin_jax.data.design.state import Memory, check_state
+from spatbin_jax.data.design.times import in_unit
 from spatbin_jax.data.formulas.expressions import Interpreter
 from spatbin_jax.data.formulas.matrix import Builder
 from spatbin_jax.data.formulas.syntax import parse
@@ -24,6 +25,8 @@ from spatbin_jax.data.geo.areas import Areas
 from spatbin_jax.data.geo.locations import coordinate_names
 from spatbin_jax.data.geo.raster_columns import with_rasters
 from spatbin_jax.data.messages import shortened
+from spatbin_jax.data.reading.cells import label
+from spatbin_jax.data.reading.dates import without_midnight
 from spatbin_jax.data.reading.frames import as_frame
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.structure import (
@@ -31,6 +34,7 @@ from spatbin_jax.inference.structure import (
     DETECTION_OFFSET,
     OF_DETECTION,
     Detection,
+    Grouping,
     Smooth,
     Structure,
     Varying,
@@ -132,7 +136,11 @@ class Design(Roles):
     @property
     def structure(self) -> Structure:
         varying = tuple(map(Varying, self.memory.get("varying", [])))
-        own = Structure(groupings_of(self.memory), smooths_of(self.memory, self.terms), varying, self.time is not None)
+        groupings, timed = groupings_of(self.memory), self.memory.get("ar1", self.time is not None)
+        if "ar1" in self.memory:
+            times = in_unit(np.array(self.memory["times"]), self.time_unit)
+            groupings += (Grouping(str(self.time), len(times), kind="ar1", times=tuple(times.tolist())),)
+        own = Structure(groupings, smooths_of(self.memory, self.terms), varying, timed)
         own = replace(own, located=self.located, graph=self.areas.graph if self.areas else None)
         if self.detection is None:
             return own
@@ -157,6 +165,8 @@ class Design(Roles):
         """The labels of a grouping's levels, by code."""
         if found := self._of_detection(name):
             return found[0].group_levels(found[1])
+        if name == self.time and name not in self.memory.get("groups", {}):
+            return [label(one) if self.time_unit is None else without_midnight(str(one)) for one in self.times]
         return level_labels(self.memory, name)
 
     def smooth_columns(self, name: str) -> np.ndarray:

@@ -64,7 +64,7 @@ def prepare(
     asks_for_places = needs_coords or rasters is not None or lonlat or crs is not None
     located = bool(names is not None or asks_for_places or has_points(frame))
     if time is not None and names is None and not (observing.needs_coords or by_areas or has_points(frame)):
-        raise InputError(Message("`time` gives each time a field, so it needs `coords`. Or write (1 | {}).", time))
+        raise InputError(Message("`time` gives each time a field, so it needs `coords`. Or write ar1({}).", time))
     if located:
         crs, lonlat = reference_system(frame, lonlat, crs) if names is None else stated_system(crs, lonlat)
     memory = Memory(columns=[], text=[], levels={}, transforms={})
@@ -83,6 +83,15 @@ def prepare(
         raise InputError(Message("cbind() gives the trials already, as successes plus failures. Leave out `trials`."))
     response, memory["columns"] = parsed.response and parsed.readable(parsed.response), list(parsed.columns)
     design = replace(design, response=response, crs=crs)
+    if parsed.special.ar1 is not None:
+        if time not in (None, column := parsed.readable(parsed.special.ar1)):
+            message = "A fit has one column of times, but ar1() names {!r} and `time` names {!r}. Give both the same."
+            raise InputError(Message(message, column, time))
+        design, memory["ar1"] = replace(design, time=column), time is not None
+        if column == "time" and memory["ar1"]:
+            raise InputError(
+                Message("ar1(time) and the fields of `time` would share variance[time]. Rename the column.")
+            )
     if parsed.special.fields and not located:
         raise InputError(Message("A term field(x) varies over space, so it needs `coords`."))
     design = replace(
@@ -135,13 +144,18 @@ def _areas(graph: Any, formula: Formula, table: Columns, memory: Memory) -> Area
 
 def _check_structure(design: Design, rows: Rows) -> None:
     structure = design.structure
-    check_groupings(structure.groupings, rows.inputs, rows.trials)
+    check_groupings([one for one in structure.groupings if one.kind != "ar1"], rows.inputs, rows.trials)
     for one in structure.varying:
         if np.ptp(rows.inputs[one.values]) == 0:
             raise InputError(
                 f"The covariate of {shortened(one.name)} is constant in the rows used, so the term only repeats the "
                 "model's own field. Remove it."
             )
+    if "ar1" in design.memory:
+        if len(design.times) < 3:
+            raise InputError(f"ar1({design.time}) needs three times or more. With fewer, write factor({design.time}).")
+        if any(one.name == design.time for one in structure.groupings[:-1]):
+            raise InputError(f"ar1({design.time}) and a group of the same column cannot both be fitted. Keep one.")
     if structure.timed and len(design.memory["times"]) == 1:
         raise InputError(
             Message(

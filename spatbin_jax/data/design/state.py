@@ -40,6 +40,7 @@ class Memory(TypedDict):
     varying: NotRequired[list[str]]  # the names of the fields that multiply a covariate
     times: NotRequired[list[float]]  # distinct and sorted; dates in milliseconds since 1970
     sites: NotRequired[dict[str, list[str]]]  # by the column that names the sites of visits: its labels
+    ar1: NotRequired[bool]  # if the formula has ar1(): whether each time has a field too
     day_first: NotRequired[dict[str, bool]]  # by the mark in the fit's dates, such as the / of 14/01/2016
 
 
@@ -63,6 +64,7 @@ _OPTIONAL_MEMORY = {
     "varying": [str],
     "times": [_NUMBER],
     "sites": {str: [str]},
+    "ar1": bool,
     "day_first": {str: bool},
 }
 _STATE = {

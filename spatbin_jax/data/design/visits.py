@@ -51,7 +51,11 @@ class VisitColumns:
             self.formula = parse(formula, table.spellings(formula))
         except InputError as error:
             raise InputError(Message("In `detection`: {}", error)) from None
-        if self.formula.special.fields or any(one.kind != "independent" for one in self.formula.special.groups):
+        if (
+            self.formula.special.fields
+            or self.formula.special.ar1
+            or any(one.kind != "independent" for one in self.formula.special.groups)
+        ):
             raise InputError(
                 Message("`detection` takes covariates, smooths and groups. Put other terms in the fit's own formula.")
             )

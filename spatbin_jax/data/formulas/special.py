@@ -1,4 +1,4 @@
-"""Reading the terms that are not fixed coefficients: (1 | g), s(x), field(x), bym2(g) and icar(g).
+"""Reading the terms that are not fixed coefficients: (1 | g), s(x), field(x), bym2(g), icar(g) and ar1(t).
 
 The text here has aliases for columns already, and a bar is left in it only where it is outside every call.
 """
@@ -14,7 +14,7 @@ from spatbin_jax.data.messages import shortened
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.structure import OF_AREAS
 
-CALLS = ("s", "field", *OF_AREAS)
+CALLS = ("s", "field", "ar1", *OF_AREAS)
 MAX_KNOTS = 100
 _DEFAULT_KNOTS = 10
 _TEXT = r""""[^"]*"|'[^']*'"""
@@ -44,6 +44,7 @@ class Special(NamedTuple):
     groups: tuple[GroupTerm, ...] = ()
     smooths: tuple[SmoothTerm, ...] = ()
     fields: tuple[str, ...] = ()
+    ar1: str | None = None  # the column of times
 
     @property
     def covariates(self) -> list[str]:
@@ -62,6 +63,7 @@ def separate(source: str, expand: Callable[[str], Terms], readable: Callable[[st
     if not _has_special(source):
         return source, Special()
     rest, groups, smooths, fields = "", list[GroupTerm](), list[SmoothTerm](), list[str]()
+    times: list[str] = []
     for sign, piece in _split(source, ("+", "-")):
         if not _has_special(piece):
             rest += f" {sign} {piece}"
@@ -82,17 +84,23 @@ def separate(source: str, expand: Callable[[str], Terms], readable: Callable[[st
             groups += [GroupTerm(slopes, keys, bar == "|") for keys in _nested(right, shown)]
         elif call[1] in OF_AREAS:
             groups.append(GroupTerm(((),), (_column_of(_as_call(piece), shown),), True, call[1]))
+        elif call[1] == "ar1":
+            times.append(_column_of(_as_call(piece), shown))
         elif call[1] == "s":
             smooths.append(_smooth(_as_call(piece), shown, readable))
         else:
             fields.append(_field(_as_call(piece), shown))
     if sum(one.kind in OF_AREAS for one in groups) > 1:
         raise InputError("A formula takes one term of areas. Keep bym2(), which has icar() as a part.")
+    if len(times) > 1:
+        raise InputError("A formula takes one ar1(), since a fit has one column of times.")
     named = [f"field({one})" for one in fields] + [smooth_name(one) for one in smooths]
     for name in named:
         if named.count(name) > 1:
             raise InputError(f"The formula has {shortened(readable(name))} twice. Remove one.")
-    return re.sub(r"^\+ *(?=.)", "", rest.strip()) or "1", Special(tuple(groups), tuple(smooths), tuple(fields))
+    return re.sub(r"^\+ *(?=.)", "", rest.strip()) or "1", Special(
+        tuple(groups), tuple(smooths), tuple(fields), next(iter(times), None)
+    )
 
 
 def smooth_name(term: SmoothTerm) -> str:
@@ -150,7 +158,7 @@ def _as_call(source: str) -> ast.Call:
 
 def _column_of(call: ast.Call, shown: str) -> str:
     if len(call.args) != 1 or call.keywords or not isinstance(call.args[0], ast.Name):
-        raise InputError(f"{shown!r} must name one column, and nothing else. Give any graph to the fit itself.")
+        raise InputError(f"{shown!r} must name one column, and nothing else, as in bym2(district) or ar1(year).")
     return call.args[0].id
 
 

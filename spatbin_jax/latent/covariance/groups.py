@@ -94,6 +94,19 @@ class Group(Term):
         root = xp.asarray([row + [0.0] * (len(self.variances) - len(row)) for row in self._root(params)])
         return root @ root.T
 
+    @property
+    def sets(self) -> int:
+        """How many independent sets its effects come in. `level_covariance` is that of one set."""
+        return self.grouping.levels
+
+    def leftover_variance(self, params: Params, at: Inputs) -> np.ndarray:
+        """What the fitted levels' effects would leave unknown of each row's effect."""
+        return (at[self.grouping.codes] >= self.grouping.levels) * self.variance(params, at)
+
+    def leftover_draws(self, params: Params, at: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, rows) draws of that part, for rows of new levels."""
+        return self.draw(params, at, count, rng)
+
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
         codes = one[self.grouping.codes][:, None]
         same = (codes == other[self.grouping.codes]) & (codes >= 0)
@@ -119,7 +132,7 @@ class Group(Term):
         loadings = [one * (levels[which] >= 0) for one in self._loadings(params, at)]
         return added(rng.standard_normal((count, len(levels)))[:, which] * one for one in loadings)
 
-    def design(self, at: Inputs) -> sparse.csr_array:
+    def design(self, at: Inputs, params: Params | None = None) -> sparse.csr_array:
         """(rows, levels × columns), a level's columns side by side. A new level's row is zeros."""
         codes, width = at[self.grouping.codes], len(self.grouping.columns)
         rows = np.flatnonzero((codes >= 0) & (codes < self.grouping.levels))

@@ -17,9 +17,9 @@ from spatbin_jax.options import Domain
 _RHO = Domain("above 0 and below 1 (independent times are the default)", lambda value: 0 < value < 1)
 
 
-def typical_gap(sites: Sites, key: str = TIME) -> float:
+def typical_gap(sites: Sites) -> float:
     """Between one time and the next; one if there is only one time."""
-    gaps = np.diff(np.unique(sites.inputs[key]))
+    gaps = np.diff(np.unique(sites.inputs[TIME]))
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 
@@ -29,7 +29,6 @@ class Persistence:
 
     ar1: bool
     rho: str = "rho[time]"
-    key: str = TIME  # of the times among the inputs
 
     @property
     def domains(self) -> Mapping[str, Domain]:
@@ -39,15 +38,15 @@ class Persistence:
         if not self.ar1:
             return ()
         # The start and the limits are those of the correlation across a typical gap, whatever the unit of time.
-        power = 1 / typical_gap(sites, self.key)
+        power = 1 / typical_gap(sites)
         start, lower, upper = (max(one**power, 1e-300) for one in (0.4, 1e-3, 0.999))
         return (Parameter(self.rho, start, lower, upper, log=power > 1.5),)
 
     def priors(self, sites: Sites) -> dict[str, Prior]:
-        return {self.rho: PersistencePrior(typical_gap(sites, self.key))} if self.ar1 else {}
+        return {self.rho: PersistencePrior(typical_gap(sites))} if self.ar1 else {}
 
     def between(self, params: Params, one: Inputs, other: Inputs) -> Array:
-        gap = jnp.abs(one[self.key][:, None] - other[self.key])
+        gap = jnp.abs(one[TIME][:, None] - other[TIME])
         return jnp.where(gap == 0, 1, jnp.exp(gap * jnp.log(params[self.rho])) if self.ar1 else 0)
 
     def carried(self, params: Params, times: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -115,9 +115,7 @@ class Integrated:
         """S, and half its log-determinant."""
         share = share_of_total(params, self.model.link.averaged)
         sets = [(one.stop - one.start, params[one.parameter].reshape(1, 1)) for one in self.model.smooths]
-        sets += [
-            (one.grouping.levels, share * one.level_covariance(params, jnp)) for one in self.model.penalised_groups
-        ]
+        sets += [(one.sets, share * one.level_covariance(params, jnp)) for one in self.model.penalised_groups]
         parts, half_log_det = [], jnp.zeros((), params["beta"].dtype)
         for count, covariance in sets:
             lower = cholesky(covariance)

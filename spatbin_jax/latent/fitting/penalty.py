@@ -53,7 +53,7 @@ class Penaliser:
 
     def __init__(self, model: LatentRegression, space: Space) -> None:
         shapes = [(one.stop - one.start, 1) for one in model.smooths]
-        shapes += [(one.grouping.levels, len(one.grouping.columns)) for one in model.effect_groups]
+        shapes += [(one.sets, one.size // one.sets) for one in model.effect_groups]
         covariances: list[Callable[[Params], np.ndarray]] = [
             partial(_of_smooth, one.parameter) for one in model.smooths
         ]

@@ -36,6 +36,8 @@ def lies_together(positions: np.ndarray, codes: np.ndarray) -> tuple[bool, float
 def _is_local(group: Group, sites: Sites) -> bool:
     if isinstance(group, AreaEffect):
         return True  # only the covariance can hold the dependence between areas
+    if group.grouping.kind == "ar1":
+        return False  # every block shares these effects, wherever each time was surveyed
     together, typical = lies_together(sites.coords, sites.inputs[group.grouping.codes])
     return together and (typical <= _MOST_LOCAL or group.size > MOST_PENALISED / 2)
 

@@ -180,10 +180,10 @@ class Conditioner:
         each = len(shares.site) / np.count_nonzero(np.bincount(shares.patch))
         return few if len(self.members) > 1 and each <= 3 * few else some if each <= 2 * many else many
 
-    def at_home(self, precision: np.ndarray, shift: np.ndarray) -> Effect:
+    def at_home(self, precision: np.ndarray, shift: np.ndarray, design: Any = None) -> Effect:
         """The latent effect at the data's own units."""
-        shares, no_design = self.patches.at_home(), np.zeros((len(shift), 0))
-        return self._effect(self.engine.covariance, self.inputs, shares, precision, shift, no_design)
+        design = np.zeros((len(shift), 0)) if design is None else design
+        return self._effect(self.engine.covariance, self.inputs, self.patches.at_home(), precision, shift, design)
 
     def refined(self, data: Responses, factors: np.ndarray) -> np.ndarray:
         """A factor from a block has seen only the neighbours that came before. Match it again given those all round.

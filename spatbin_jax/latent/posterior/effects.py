@@ -11,13 +11,13 @@ from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import Grouping, Varying
+from spatbin_jax.inference.structure import TIME, Grouping, Varying
 from spatbin_jax.latent.choices import PenalisedEffects, RowFactors
 from spatbin_jax.latent.covariance.areas import AreaEffect
 from spatbin_jax.latent.covariance.more_fields import VaryingField
-from spatbin_jax.latent.covariance.terms import Term
+from spatbin_jax.latent.covariance.terms import Term, share_of_total
 from spatbin_jax.latent.layout.data import sums_by_unit, units_of
-from spatbin_jax.latent.layout.units import Inputs, count_of, inputs_of, take
+from spatbin_jax.latent.layout.units import Inputs, Params, count_of, inputs_of, take
 from spatbin_jax.latent.posterior.conditioning import FOR_PREDICTING, Conditioner
 from spatbin_jax.latent.posterior.factors import DENSE_UP_TO, solved_factors
 from spatbin_jax.latent.posterior.histories import Histories
@@ -37,13 +37,13 @@ class Part(NamedTuple):
         return np.maximum(np.einsum("ij,ij->i", self.contrast @ covariance, self.contrast), 0)
 
 
-def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs) -> Any:
+def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs, params: Params | None = None) -> Any:
     """The design, followed by the columns of the penalised groups' levels."""
     if not model.effect_groups:
         return X
     # Detection's groups have no part in this predictor.
     gap = sparse.csr_array((len(X), sum(one.size for one in model.visit_groups)))
-    return sparse.hstack([X, *(one.design(inputs) for one in model.penalised_groups), gap], format="csr")
+    return sparse.hstack([X, *(one.design(inputs, params) for one in model.penalised_groups), gap], format="csr")
 
 
 class Posterior:
@@ -65,11 +65,11 @@ class Posterior:
         self.conditioner = Conditioner(
             engine, estimate.params, inputs, None if dense else FOR_PREDICTING, choices.precision
         )
-        self.histories = None
+        self.design, self.row_shift, self.histories = design, shift, None
         if (visits := model.visits(sites)) is not None:
             factors = RowFactors(precision, shift, cells)
             self.histories = Histories(visits, self.conditioner, sites, design, self.coefficients, factors)
-            self.sums = *self.sums[:2], self.sums[2] + self.histories.by_coefficients()
+            self.sums = *self.sums[:2], self.sums[2] + self.histories.by_coefficients(which)
 
     def _part(self, term: Term, at: Inputs, design: Any) -> Part:
         """Of `term` at these inputs, plus this design times the coefficients and the penalised groups' effects."""
@@ -87,11 +87,12 @@ class Posterior:
     def predictor(self, new: Sites) -> Part:
         model, params = self.model, self.estimate.params
         at = inputs_of(new, model.covariance.inputs, self.sites)
-        found = self._part(model.covariance, at, with_group_columns(model, new.X, new.inputs))
+        found = self._part(model.covariance, at, with_group_columns(model, new.X, new.inputs, params))
         variance = found.variance
         for group in model.penalised_groups:
-            unseen = new.inputs[group.grouping.codes] >= group.grouping.levels
-            variance = variance + unseen * model.scaled(group).diagonal(params, new.inputs)
+            variance = variance + group.leftover_variance(params, new.inputs) * share_of_total(
+                params, model.link.averaged
+            )
         return Part(found.mean + new.offset, variance, found.contrast)
 
     def group_effects(self, grouping: Grouping) -> Part:
@@ -113,6 +114,8 @@ class Posterior:
             rows = rows[group.graph.nearest(codes[firsts])]
         at = {"position": inputs_of(self.sites, ())["position"][np.repeat(rows, width)]}
         at[grouping.codes] = np.repeat(np.arange(grouping.levels), width)
+        if grouping.times:
+            at[TIME] = np.array(grouping.times)
         if grouping.values:
             at[grouping.values] = np.tile(np.eye(width), (grouping.levels, 1))
         return self._part(self.model.scaled(group), at, sparse.csr_array((count_of(at), len(self.coefficients))))

@@ -30,13 +30,13 @@ class Histories:
         self._factors = np.array([factors.precision[first], factors.shift[first]])
         self._effect = conditioner.at_home(*(np.bincount(data.which, one) for one in self._factors))
 
-    def by_coefficients(self) -> Any:
-        """(units, coefficients): how the shift falls as detection's coefficients rise.
+    def by_coefficients(self, labels: np.ndarray) -> Any:
+        """(labels, coefficients), for each row's label: how the shift falls as detection's coefficients rise.
 
         The easier a species is to find, the more a site where it was never seen says against the field there.
         """
         cross = self._conditioner.coupling(self._data, self._factors, self._effect).cross
-        return sums_by_unit(self._data.which, cross, self.visits.gradients(self._coefficients))
+        return sums_by_unit(labels[self.visits.first], cross, self.visits.gradients(self._coefficients))
 
     def occupied(self, variance: np.ndarray) -> np.ndarray:
         """Each site's chance of it, given all the visits, if its whole predictor has this variance."""

@@ -12,6 +12,7 @@ from spatbin_jax.geometry.distances import spatial_order
 from spatbin_jax.inference.estimate import Drawn
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.covariance.draws import square_root
+from spatbin_jax.latent.covariance.terms import share_of_total
 from spatbin_jax.latent.layout.units import count_of, inputs_of, take
 from spatbin_jax.latent.posterior.effects import Point, Posterior, with_group_columns
 from spatbin_jax.runtime import progress
@@ -70,12 +71,14 @@ def _predictors(
     at_data, at_new = np.split(model.covariance.draw(params, both, count, rng, quick=True).T, [len(shift)])
     for group in model.penalised_groups:
         unseen = np.flatnonzero(new.inputs[group.grouping.codes] >= group.grouping.levels)
-        at_new[unseen] += model.scaled(group).draw(params, take(new.inputs, unseen), count, rng).T
+        if len(unseen):
+            leftover = group.leftover_draws(params, take(new.inputs, unseen), count, rng)
+            at_new[unseen] += leftover.T * np.sqrt(share_of_total(params, model.link.averaged))
     misfit = rng.standard_normal(at_data.shape) * np.sqrt(precision.clip(0))[:, None]
     # No noise has a negative variance. Without that noise, half the precision gives the same spread to first order.
     eased = np.where(precision < 0, precision / 2, precision)
     misfit -= eased[:, None] * at_data
-    design, moved = with_group_columns(model, new.X, new.inputs), -(by_design @ changes)
+    design, moved = with_group_columns(model, new.X, new.inputs, params), -(by_design @ changes)
     parts = [(precision, moved + misfit)] if precision.min() >= 0 else [(precision, moved), (eased, misfit)]
     krigings = [conditioner.kriging(own, shift, sums) for own, sums in parts]
     for rows in np.array_split(order, min(len(new), 1 + len(new) * count // _MOST_CORRECTED)):

@@ -19,9 +19,10 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.regression import Pointwise
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import SURVEY_WEIGHT, Grouping, Observing, Structure, Varying
+from spatbin_jax.inference.structure import OF_AREAS, SITE, SURVEY_WEIGHT, TIME, Grouping, Observing, Structure, Varying
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.covariance.field import Field
+from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.fitting.fitter import Fitter
 from spatbin_jax.latent.fitting.methods import BLOCK_OPTIONS, METHODS
 from spatbin_jax.latent.fitting.own_likelihood import own_likelihood
@@ -34,6 +35,7 @@ from spatbin_jax.latent.posterior.effects import Posterior, over_points
 from spatbin_jax.latent.posterior.overdispersion import overdispersion_p_value
 from spatbin_jax.latent.posterior.prediction import LatentPredictor
 from spatbin_jax.latent.posterior.sampled_prediction import SampledPredictor
+from spatbin_jax.latent.posterior.shared_by_times import shared_p_value
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.protocol import Margin, Model, Predictor
 from spatbin_jax.options import Domain, check_choice, check_flag
@@ -119,18 +121,36 @@ class LatentModel(Model):
             self.regression, estimate, sites, lambda posterior: posterior.varying_coefficient(varying, new, contrast)
         )
 
-    def overdispersion(self, estimate: Estimate, sites: Sites) -> float | None:
-        """The p-value of a test for it. None unless the fit has several trials at its locations, and only a field."""
+    def overdispersion(self, estimate: Estimate, sites: Sites) -> float | str | None:
+        """The p-value of a test for it, or why there is none. None if it cannot arise, or the model allows for it."""
+        places = np.column_stack([sites.coords, sites.inputs.get(TIME, np.zeros(len(sites)))])
+        first, place = locations(places)
+        if SITE in sites.inputs or not self.regression.has_field:
+            return None
+        if np.median(np.bincount(place, sites.trials)) < _SEVERAL_TRIALS:
+            return None
+        groups = [term.grouping for term in self.regression.terms if isinstance(term, Group)]
+        if any(np.array_equal(locations(sites.inputs[one.codes][:, None])[0], first) for one in groups):
+            return None
         factors = estimate.choices.factors
-        if self.regression.terms or factors is None or factors.cells is not None or estimate.optimum.failure:
-            return None
-        if is_imperfect(sites) or SURVEY_WEIGHT in sites.inputs or not self.regression.has_field:
-            return None
-        if any(one.fixed for one in estimate.space.spatial):
-            return None  # a field that is held wrongly would look like overdispersion
-        if np.median(np.bincount(locations(sites.coords)[1], sites.trials)) < _SEVERAL_TRIALS:
-            return None
-        return overdispersion_p_value(Posterior(self.regression, estimate, sites))
+        obstacles = {
+            "This needs a converged fit.": factors is None or estimate.optimum.failure,
+            "Sites were merged. To test it, fit with merge=False.": factors is not None and factors.cells is not None,
+            "A parameter was held, and one that is held wrongly would look like it.": not estimate.space.free.all(),
+            "There is no test of it under imperfect observation.": is_imperfect(sites),
+            "There is no test of it with survey weights.": SURVEY_WEIGHT in sites.inputs,
+            "There is no test of it beside the effects of areas.": any(one.kind in OF_AREAS for one in groups),
+        }
+        reason = next((reason for reason, applies in obstacles.items() if applies), None)
+        return reason or overdispersion_p_value(Posterior(self.regression, estimate, sites))
+
+    def shared_by_times(self, estimate: Estimate, sites: Sites, when: np.ndarray) -> float | None:
+        """The p-value of a test for an effect of each whole time; None if the model leaves no room for one."""
+        return shared_p_value(Posterior(self.regression, estimate, sites), when)
+
+    def linear_predictor(self, estimate: Estimate, sites: Sites, new: Sites) -> Normals:
+        """At new sites, given the responses."""
+        return over_points(self.regression, estimate, sites, lambda posterior: posterior.predictor(new))
 
     def unused_options(self, estimate: Estimate) -> list[str]:
         choices, unset = estimate.choices, LatentOptions()

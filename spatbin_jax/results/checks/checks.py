@@ -21,6 +21,7 @@ from spatbin_jax.results.checks.excess import excess_by_distance, excess_of_neig
 from spatbin_jax.results.checks.prior_faults import on_ridge, resting_on_priors
 from spatbin_jax.results.checks.replicas import replicas
 from spatbin_jax.results.checks.term_faults import Fault, term_faults
+from spatbin_jax.results.checks.whole_times import whole_times
 from spatbin_jax.results.display import wrapped
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
@@ -50,6 +51,10 @@ class Checks:
         return [one for one in self if one.passed is False]
 
     @property
+    def skipped(self) -> list[Check]:
+        return [one for one in self if one.passed is None]
+
+    @property
     def passed(self) -> bool:
         return not self.failures
 
@@ -61,7 +66,7 @@ class Checks:
     def verdict(self) -> str:
         if self.failures:
             return f"FAILED: {', '.join(one.name for one in self.failures)}; see below"
-        skipped = [one.name for one in self if one.passed is None]
+        skipped = [one.name for one in self.skipped]
         return f"{len(self) - len(skipped)} passed; skipped: {', '.join(skipped)}" if skipped else "all passed"
 
     def __iter__(self) -> Iterator[Check]:
@@ -105,6 +110,7 @@ def run_checks(fit: FitRecord) -> Checks:
     with computing():
         p_value = fit.model.overdispersion(estimate, sites) if isinstance(fit.model, LatentModel) else None
         terms += [] if p_value is None else [_overdispersion(p_value)]
+        terms += [] if (of_times := whole_times(fit)) is None else [_times(*of_times)]
         has_field = not isinstance(fit.model, LatentModel) or fit.model.regression.has_field
         reach = [_range(estimate, sites)] if has_field else []
         dependence = [_dependence(fit)] if fit.design.located or fit.design.areas else []
@@ -233,11 +239,27 @@ def _close_pairs(estimate: Estimate, sites: Sites) -> Check:
     return Check("close pairs", False, finding, "Use exponential decay, which does not grow without limit up close.")
 
 
-def _overdispersion(p_value: float) -> Check:
+def _shown(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def _times(name: str, p_value: float | str) -> Check:
+    if isinstance(p_value, str):
+        return Check("times", None, p_value)
+    if p_value > _SIGNIFICANCE:
+        return Check(
+            "times", True, f"Whole values of {name!r} differ no more than the model allows (p = {p_value:.2f})."
+        )
+    finding = f"The rows of each {name!r} are high or low together, more than the model allows ({_shown(p_value)})."
+    return Check("times", False, finding, f"A trend's error will be too small. Add ar1({name}) or (1 | {name}).")
+
+
+def _overdispersion(p_value: float | str) -> Check:
+    if isinstance(p_value, str):
+        return Check("overdispersion", None, p_value)
     if p_value > _SIGNIFICANCE:
         return Check("overdispersion", True, f"Locations differ no more than the field allows (p = {p_value:.2f}).")
-    shown = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
-    finding = f"Even close locations differ more than the field and chance allow ({shown})."
+    finding = f"Even close locations differ more than the field and chance allow ({_shown(p_value)})."
     remedy = "The range will be too short. Add a term such as (1 | village), on a column that names each location."
     return Check("overdispersion", False, finding, remedy)
 

@@ -120,7 +120,7 @@ def _cramped_smooths(fit: FitRecord) -> Iterator[Fault]:
     table = smooths_table(fit)
     for one in fit.design.structure.smooths:
         if fit.estimate.details["penalised_edf"][one.name] > _MOST_OF_BASIS * (one.stop - one.start):
-            used, most = table.loc[one.name]
+            used, most = table.loc[one.name, ["edf", "max_edf"]]
             yield Fault(
                 f"{one.name} uses {used:.1f} of its {most:.0f} degrees of freedom, so the true curve may bend more.",
                 f"Double k in {one.name}, and see if the curve changes.",

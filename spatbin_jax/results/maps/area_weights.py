@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.geo.areas import Areas
+from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.reading.rasters import all_opened, are_rasters, names_a_raster, opened
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import locations
@@ -20,9 +21,12 @@ from spatbin_jax.results.maps import area_shares
 from spatbin_jax.results.maps.area_levels import with_area_levels
 from spatbin_jax.results.maps.area_shares import Shares, Zones, warn_if_uncounted, zones_of
 from spatbin_jax.results.maps.cells import Cells, NewSites, TableCells, places_of
-from spatbin_jax.results.maps.filling import spelled_in
+from spatbin_jax.results.maps.filling import at_times, fixed_by_time, spelled_in
 from spatbin_jax.results.maps.raster_cells import RasterCells
 from spatbin_jax.results.record import FitRecord
+
+# In the place of `by`: all the cells are one area.
+WHOLE = object()
 
 
 class Weighted(NamedTuple):
@@ -41,6 +45,8 @@ def _is_column(given: Any, names: Collection[str] = ()) -> bool:
 def _parts_of(by: Any, names: Collection[str]) -> list[Any]:
     """`names` are the columns that there are. A raster and then anything else is that raster's band."""
     one_band = names_a_raster(by) and not (isinstance(by, list | tuple) and str(by[1]) in names)
+    if by is WHOLE:
+        return []
     parts = list(by) if isinstance(by, list | tuple) and not one_band else [by]
     if by is None or not parts:
         raise InputError(Message("Say what the areas are: `by` takes polygons, or a column of the new sites."))
@@ -54,7 +60,10 @@ def _ground_and_columns(parts: list[Any], names: Collection[str]) -> tuple[Any, 
     return next(iter(ground), None), list(dict.fromkeys(one for one in parts if _is_column(one, names)))
 
 
-def weighted(fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None) -> Weighted:
+def weighted(
+    fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None, times: list[Any] | None = None
+) -> Weighted:
+    """With `times`, the cells are repeated at each, and so are the weights' rows; `labels` stand for one time's."""
     with contextlib.ExitStack() as stack:
         lay_out = _from_rasters if are_rasters(asked.new) else _from_table
         cells, zones, columns, shares = lay_out(stack, fit, asked, by, weights, label)
@@ -69,12 +78,17 @@ def weighted(fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str 
         if zones is not None:
             names = pd.concat([zones.names.iloc[zone].reset_index(drop=True), names.iloc[:, 1:]], axis=1)
         table, matrix, of_areas = with_area_levels(cells.fit, table, matrix, names)
+        if times is not None:
+            chosen = {name: value for name, value in (asked.at or {}).items() if name in fixed_by_time(fit)}
+            following = table.drop(columns=list(fixed_by_time(fit)), errors="ignore")
+            table = at_times(cells.fit, following, times).assign(**chosen)
+            matrix = sparse.block_diag([matrix] * len(times), format="csr")
         rows, sites = cells.sites(table, of_areas)
         cells.report()
     polygons = None
     if zones is not None and isinstance(zones.shapes, Areas):
         polygons = Areas(labels, zones.shapes.shapes[zone], zones.shapes.system)
-    left_out = uncovered[zone] + matrix @ ~rows.kept
+    left_out = np.tile(uncovered[zone], len(times or [0])) + matrix @ ~rows.kept
     return Weighted(sites, labels, polygons, matrix[:, np.flatnonzero(rows.kept)], left_out)
 
 
@@ -97,6 +111,18 @@ def _from_table(
     return cells, zones, columns, area_shares.of_table(cells, zones, weights)
 
 
+def _outline(stack: contextlib.ExitStack, fit: FitRecord, rasters: Any) -> Any:
+    """One polygon around the first raster."""
+    if not rasters:
+        raise InputError("Give new sites, or at least one raster.")
+    grid = stack.enter_context(opened(next(iter(rasters.values())), "the first raster")).or_in(fit.design.system).grid
+    corners = grid.places(
+        np.array([0, grid.width, grid.width, 0]), np.array([0, 0, grid.height, grid.height]), grid.system
+    )
+    shape = geo_library("shapely", "A polygon").Polygon(np.column_stack(corners))
+    return geo_library("geopandas", "A polygon").GeoSeries([shape], pd.Index(["all"]), crs=grid.system)
+
+
 def _from_rasters(
     stack: contextlib.ExitStack, fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None
 ) -> _Layout:
@@ -107,6 +133,8 @@ def _from_rasters(
     if ground is None and (title := next((name for name in columns if name in rasters), "")):
         ground = rasters[title]
         columns.remove(title)
+    if by is WHOLE:
+        ground = _outline(stack, fit, rasters)
     if ground is None or not set(columns) <= set(known):
         raise InputError(Message("With rasters, `by` must be polygons or a GeoTIFF of areas' numbers, not {!r}.", by))
     counted = weights if isinstance(weights, str) and weights in rasters else None
@@ -155,6 +183,8 @@ def _split(
     """Each area's weights, divided by these columns' values; the new areas' labels; and the old area of each."""
     if zones is not None and not columns:
         return weights, zones.labels, np.arange(len(zones.labels))
+    if not columns:
+        return weights, pd.Index(["all"]), np.zeros(1, int)
     codes, levels = zip(
         *(pd.factorize(Columns(table).series(name, Message("`by`")), sort=True) for name in columns), strict=True
     )

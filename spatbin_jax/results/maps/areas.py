@@ -45,7 +45,7 @@ class Aggregation:
     groups: Any = None
 
 
-def _warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) -> None:
+def warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) -> None:
     if (empty := weight == 0).any():
         warn(
             f"There is no site or cell with both a prediction and some weight in {listing(labels[empty])}. "
@@ -59,6 +59,15 @@ def _warn_of_gaps(labels: pd.Index, weight: np.ndarray, left_out: np.ndarray) ->
             "so the totals there are too low. The column left_out has the amounts.",
             DataWarning,
         )
+
+
+def check_size(asked: Aggregation, sums: int) -> None:
+    check_draws("draws", asked.draws, least=20)
+    integer_from(0).check("seed", asked.seed)
+    # Finding the quantiles takes a copy of the draws.
+    if (needed := 16 * sums * asked.draws) > usable_memory():
+        message = "{:,} draws for {:,} areas need {:,.0f} GB, which is more than there is. Lower `draws`."
+        raise InputError(Message(message, asked.draws, sums, needed / 1e9))
 
 
 def totals_and_draws(
@@ -90,17 +99,13 @@ def _of_graph(fit: FitRecord, found: Weighted) -> Areas | None:
 def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFrame:
     """With `geometry`, a GeoDataFrame if the areas are polygons."""
     checked(Wanted(asked.level, exceed=asked.exceed))
-    check_draws("draws", asked.draws, least=20)
-    integer_from(0).check("seed", asked.seed)
+    check_size(asked, 1)
     new = NewSites(asked.new, asked.at, asked.groups, asked.rasters)
     found = weighted(fit, new, asked.by, asked.weights, asked.label)
-    # Finding the quantiles takes a copy of the draws.
-    if (needed := 16 * len(found.labels) * asked.draws) > usable_memory():
-        message = "{:,} draws for {:,} areas need {:,.0f} GB, which is more than there is. Lower `draws`."
-        raise InputError(Message(message, asked.draws, len(found.labels), needed / 1e9))
+    check_size(asked, len(found.labels))
     weights = found.weights
     total, totals = totals_and_draws(fit, found.sites, weights, asked.draws, asked.seed)
-    _warn_of_gaps(found.labels, weight := weights.sum(axis=1), found.left_out)
+    warn_of_gaps(found.labels, weight := weights.sum(axis=1), found.left_out)
     lower, upper = np.quantile(totals, [(1 - asked.level) / 2, (1 + asked.level) / 2], axis=1)
     sums = np.where(weight > 0, [total, np.minimum(lower, total), np.maximum(upper, total)], np.nan)
     divisor = np.where(weight > 0, weight, np.nan)
@@ -110,5 +115,7 @@ def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFram
     columns |= dict(zip(("total", "total_lower", "total_upper"), sums, strict=True))
     table = pd.DataFrame(columns | {"weight": weight, "left_out": found.left_out}, index=found.labels)
     table.attrs = {"level": float(asked.level), "exceed": asked.exceed and float(asked.exceed)}
+    if times := [name for name in table.index.names if name is not None and name == fit.design.time]:
+        table.attrs["time"] = times[0]
     polygons = (found.polygons or _of_graph(fit, found)) if geometry else None
     return polygons.as_layer(table) if polygons else table

@@ -92,7 +92,7 @@ def with_levels(
     Unless the user chooses otherwise, rows that name one new level share its effect.
     """
     inputs, only_groups = dict(sites.inputs), fit.design.only_groups
-    for grouping in {one.name: one for one in fit.design.structure.groupings}.values():
+    for grouping in {one.name: one for one in fit.design.structure.groupings if one.kind != "ar1"}.values():
         columns = [name for name in fit.design.group_columns[grouping.name] if name in only_groups]
         codes, apart = inputs[grouping.codes], np.zeros(len(sites), bool)
         for name in columns:

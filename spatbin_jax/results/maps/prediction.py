@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from spatbin_jax.data import Rows
 from spatbin_jax.data.reading.dates import without_midnight
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.estimate import Wanted
+from spatbin_jax.inference.regression import linear_margin
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.models.protocol import Predictor
 from spatbin_jax.options import LEVEL, Domain, check_flag
 from spatbin_jax.results.maps.cells import Cells, NewSites, TableCells
@@ -75,7 +78,35 @@ def surface_of(cells: Cells, table: pd.DataFrame, wanted: Wanted) -> Surface:
     cells.report()
     with showing(None), computing():
         columns = predictor_of(cells.fit).columns(sites, wanted)
+    return Surface(cells.fit, rows, _by_row(rows, columns), wanted.level, wanted.exceed, cells.choices)
+
+
+def _by_row(rows: Rows, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     found = np.full((len(rows.index), len(columns)), np.nan)
     found[rows.kept] = np.column_stack(list(columns.values()))
-    results = pd.DataFrame(found, index=rows.index, columns=list(columns))
-    return Surface(cells.fit, rows, results, wanted.level, wanted.exceed, cells.choices)
+    return pd.DataFrame(found, index=rows.index, columns=list(columns))
+
+
+def linear_predictor(fit: FitRecord, asked: NewSites, wanted: Wanted) -> pd.DataFrame:
+    if checked(wanted).exceed is not None or wanted.median:
+        raise InputError(Message("`exceed` and `median` are about the probability. Leave them out, or `scale`."))
+    estimate, model = fit.estimate, fit.model
+    if not (wanted.marginal or (isinstance(model, LatentModel) and estimate.latent_draws is None)):
+        message = (
+            "This fit gives its linear predictor only from the covariates. Add marginal=True, or leave out `scale`."
+        )
+        raise InputError(Message(message))
+    rows, sites = TableCells(fit, asked, wanted.marginal).checked()
+    if not wanted.marginal:
+        with showing(None), computing():
+            found = cast(LatentModel, model).linear_predictor(estimate, fit.arrangement.sites, sites)
+    elif estimate.mixture is not None:
+        found = estimate.mixture.of(sites.X)
+        found = found._replace(means=found.means + sites.offset)
+    else:
+        mean = sites.predictor(estimate.optimum.theta[: sites.X.shape[1]])
+        margin = linear_margin(estimate, sites.X, wanted.level)
+        error = estimate.uncertainty.errors_of(sites.X)[0]
+        return _by_row(rows, {"estimate": mean, "std_error": error, "lower": mean - margin, "upper": mean + margin})
+    lower, upper = found.interval(wanted.level)
+    return _by_row(rows, {"estimate": found.mean, "std_error": found.std, "lower": lower, "upper": upper})

@@ -202,7 +202,7 @@ def _check_sizes(parts: Mapping[str, Any]) -> None:
     ]
     structure = parts["design"].structure
     by_row = [one.codes for one in structure.groupings] + [one.values for one in structure.varying]
-    wanted.append(((n,), *(sites.inputs[key] for key in by_row + [TIME] * structure.timed)))
+    wanted.append(((n,), *(sites.inputs[key] for key in by_row + [TIME] * (parts["design"].time is not None))))
     wanted += [((n, len(one.columns)), sites.inputs[one.values]) for one in structure.groupings if one.values]
     if structure.detection is not None:
         by_visit = [SITE, DETECTION_OFFSET, *(one.codes for one in structure.detection.groupings)]

@@ -52,6 +52,14 @@ def _for_model(fit: FitRecord, arrays: Arrays) -> Arrays:
     return arrays._replace(design=design)
 
 
+def with_value(fit: FitRecord, name: str, value: Any) -> Arrays:
+    """With this covariate at one value for every site."""
+    column = fit.source.covariates[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        value = pd.Categorical([value], dtype=column.dtype).repeat(len(column))
+    return _for_model(fit, _arrays(fit, name, value))
+
+
 def _of_levels(fit: FitRecord, name: str) -> Iterator[Jump]:
     column = fit.source.covariates[name].cat.remove_unused_categories()
 
@@ -93,7 +101,7 @@ def _of_number(fit: FitRecord, name: str) -> Jump | Slope:
     else:
         low, high = np.quantile(values, [0.25, 0.75], method="nearest")
         low, high = (low, high) if low < high else (values.min(), values.max())
-    before, after = (_for_model(fit, _arrays(fit, name, value)) for value in (low, high))
+    before, after = (with_value(fit, name, value) for value in (low, high))
     return Jump(name, f"from {low:.6g} to {high:.6g}", before, after)
 
 

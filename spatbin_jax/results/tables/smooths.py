@@ -2,10 +2,14 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from spatbin_jax.inference.regression import linear_margin
 from spatbin_jax.inference.structure import Smooth
 from spatbin_jax.results.record import FitRecord
+
+# Degrees of freedom are rounded up, unless they pass a whole number by less than this.
+_SLACK = 0.05
 
 
 def smooth_curves(fit: FitRecord) -> dict[str, pd.DataFrame]:
@@ -32,13 +36,27 @@ def _curve(fit: FitRecord, smooth: Smooth) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(values, name=covariate))
 
 
+def _p_value(fit: FitRecord, smooth: Smooth, edf: float) -> float:
+    """Wald's test that the whole curve is zero, in as many of its freest directions as it has degrees of freedom.
+
+    The penalty holds the other directions near zero whatever the data, so they would only dilute the test (Wood 2013).
+    """
+    contrasts = fit.design.smooth_curve(smooth.name)[2] @ fit.arrangement.basis
+    own, mixture = slice(contrasts.shape[1]), fit.estimate.mixture
+    covariance = fit.estimate.uncertainty.covariance[own, own]
+    if not np.all(np.isfinite(covariance)):
+        return np.nan
+    curve = contrasts @ (fit.estimate.optimum.theta[own] if mixture is None else mixture.weights @ mixture.beta)
+    values, vectors = np.linalg.eigh(contrasts @ covariance @ contrasts.T)
+    rank = int(np.clip(np.ceil(edf - _SLACK), 1, np.sum(values > 1e-10 * values[-1])))
+    return float(special.chdtrc(rank, np.sum((curve @ vectors[:, -rank:]) ** 2 / values[-rank:])))
+
+
 def smooths_table(fit: FitRecord) -> pd.DataFrame:
-    """Each smooth's effective degrees of freedom, and the most that its basis allows. A straight line has one."""
+    """Each smooth's effective degrees of freedom, the most that its basis allows, and a test of the whole curve."""
     rows = {}
     for one in fit.design.structure.smooths:
         columns = len(fit.design.smooth_columns(one.name))
-        rows[one.name] = (
-            columns - (one.stop - one.start) + float(fit.estimate.details["penalised_edf"][one.name]),
-            columns,
-        )
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "max_edf"])
+        edf = columns - (one.stop - one.start) + float(fit.estimate.details["penalised_edf"][one.name])
+        rows[one.name] = edf, columns, _p_value(fit, one, edf)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["edf", "max_edf", "p_value"])

@@ -63,7 +63,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
     if fit.design.survey_weights is not None:
         size = fit.arrangement.sites.inputs[EFFECTIVE_WEIGHT] @ fit.arrangement.sites.trials
         facts["Weights"] = f"{fit.design.survey_weights}, for an effective sample of {size:,.0f}"
-    if fit.design.structure.timed:
+    if fit.design.time is not None:
         facts["Times"] = times_in_words(fit)
     if fit.design.unit:
         facts["Distances"] = fit.design.unit
@@ -86,6 +86,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         spatial = spatial.assign(**{name: one[n_coefficients:] for name, one in mixing.items()})
     tables = {"Coefficients": coefficients, "Spatial": spatial}
     notes = [f"Failed check, {one.name}: {one.finding} {one.remedy}" for one in checks.failures]
+    notes += [f"Skipped check, {one.name}: {one.finding}" for one in checks.skipped]
     if fit.design.detection is not None:
         tables = {"Coefficients": coefficients, "Detection": table(fit, detection=True), "Spatial": spatial}
         notes += detection_in_words(fit)
@@ -97,7 +98,7 @@ def summarise(fit: FitRecord, checks: Checks) -> Summary:
         tables["Smooths"] = smooths_table(fit)
         notes.append(
             "edf is a smooth's effective degrees of freedom, and max edf the most that its k allows. A smooth's row "
-            "among the coefficients is only its straight-line part, so judge it by its curve."
+            "among the coefficients is only its straight-line part. The p beside its edf is for the whole curve."
         )
     if np.any(uncertainty.centre != optimum.theta):
         notes.append("Intervals for the spatial parameters are shifted to correct for the estimates' bias.")

@@ -18,10 +18,13 @@ def time_label(time: Any) -> str:
 
 
 def times_record(fit: FitRecord) -> dict[str, Any]:
-    """`unit` is the gap over which rho[time] is the correlation; None where the times are numbers."""
+    """`unit` is the gap over which rho[time] is the correlation; None where the times are numbers.
+
+    `temporal` is None if the times have no fields.
+    """
     design = fit.design
     values = [one if isinstance(one, numbers.Real) else time_label(one) for one in design.times]
-    temporal = "ar1" if "rho[time]" in fit.model.domains else "iid"
+    temporal = ("ar1" if "rho[time]" in fit.model.domains else "iid") if design.structure.timed else None
     return {"column": design.time, "values": values, "temporal": temporal, "unit": design.time_unit}
 
 
@@ -29,6 +32,8 @@ def times_in_words(fit: FitRecord) -> str:
     found = times_record(fit)
     values, unit = found["values"], found["unit"]
     span = f"{len(values):,} in {found['column']!r}, from {time_label(values[0])} to {time_label(values[-1])}"
+    if found["temporal"] is None:
+        return span
     if found["temporal"] == "iid":
         return f"{span}; their fields are independent"
     gap = f"one {unit.removesuffix('s')}" if unit else "one unit of time"

@@ -1,0 +1,124 @@
+"""The mean probability at each time, and how it changes, with intervals from joint draws."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatbin_jax.data.design.columns import Columns
+from spatbin_jax.data.design.times import as_given, read_times
+from spatbin_jax.data.messages import listing
+from spatbin_jax.data.reading.frames import as_frame
+from spatbin_jax.data.reading.rasters import are_rasters
+from spatbin_jax.errors import InputError, Message
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.structure import TIME
+from spatbin_jax.options import LEVEL
+from spatbin_jax.results.maps.area_weights import WHOLE, weighted
+from spatbin_jax.results.maps.areas import Aggregation, check_size, totals_and_draws, warn_of_gaps
+from spatbin_jax.results.maps.cells import NewSites
+from spatbin_jax.results.maps.filling import fixed_by_time, spelled_in, times_of
+from spatbin_jax.results.record import FitRecord
+
+
+def _in_order(fit: FitRecord, times: Any, option: str) -> tuple[list[Any], np.ndarray]:
+    """Distinct times as they were given, and as numbers in the fit's unit."""
+    given = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
+    numbers = times_of(fit, pd.DataFrame({fit.design.time: given})) if given else np.array([np.nan])
+    if not np.all(np.isfinite(numbers)):
+        raise InputError(Message(f"`{option}` must be given as the fit's times are: {{}}.", listing(fit.design.times)))
+    numbers, first = np.unique(numbers, return_index=True)
+    return [given[place] for place in first], numbers
+
+
+def _at_one_time(fit: FitRecord, asked: Aggregation, time: Any) -> NewSites:
+    column, new = str(fit.design.time), asked.new
+    texts = [one for one in (asked.by if isinstance(asked.by, list | tuple) else [asked.by]) if isinstance(one, str)]
+    if column in (*texts, *(asked.at or {})):
+        raise InputError(Message("A trend is by {!r} already. Choose its values with `times`.", column))
+    if new is not None and not are_rasters(new):
+        new = as_frame(new, labels=[*fit.design.memory["text"], *texts])
+        if (own := spelled_in(new, column)) is not None and new[own].nunique() > 1:
+            message = (
+                "The new sites have several times of their own, in {!r}. A trend compares the same sites at each "
+                "time, so give each site once. For covariates that change, use `aggregate` with that column in `by`."
+            )
+            raise InputError(Message(message, column))
+        new = new.drop(columns=[one for name in (column, *fixed_by_time(fit)) if (one := spelled_in(new, name))])
+    return NewSites(new, {**(asked.at or {}), column: time}, asked.groups, asked.rasters)
+
+
+def _with_lasting_levels(fit: FitRecord, sites: Sites, count: int) -> Sites:
+    """A cell that is given a new village of its own keeps it from one time to the next."""
+    inputs, by_time = dict(sites.inputs), fixed_by_time(fit)
+    for grouping in fit.design.structure.groupings:
+        columns = fit.design.group_columns.get(grouping.name, [fit.design.time])
+        if not {*by_time, fit.design.time} & set(columns):
+            inputs[grouping.codes] = np.tile(inputs[grouping.codes][: len(sites) // count], count)
+    return replace(sites, inputs=inputs)
+
+
+def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.DataFrame:
+    design = fit.design
+    if design.time is None:
+        message = "This fit has no times. Name their column as `time`, or add a term such as ar1(year), and fit again."
+        raise InputError(Message(message))
+    LEVEL.check("level", asked.level)
+    shown, numbers = _in_order(fit, design.times if times is None else times, "times")
+    base = 0 if baseline is None else _place_of(fit, baseline, shown, numbers)
+    by = WHOLE if asked.by is None else asked.by
+    found = weighted(fit, _at_one_time(fit, asked, shown[0]), by, asked.weights, asked.label, shown)
+    check_size(asked, len(found.labels) * len(shown))
+    sites, shape = _with_lasting_levels(fit, found.sites, len(shown)), (len(shown), len(found.labels), -1)
+    total, draws = totals_and_draws(fit, sites, found.weights, asked.draws, asked.seed)
+    weight = found.weights.sum(axis=1).reshape(shape)
+    warn_of_gaps(found.labels, weight[0, :, 0], found.left_out[: len(found.labels)])
+    # Along the last axis the estimate comes first, and then the draws.
+    totals = np.where(weight > 0, np.column_stack([total, draws]).reshape(shape), np.nan)
+    chances = totals / np.where(weight > 0, weight, 1)
+    centred = (numbers - numbers.mean()) / (365.25 if design.time_unit == "days" else 1)
+    rate = np.tensordot(centred, chances, 1) / (centred @ centred or np.nan) + np.zeros_like(chances)
+    columns: dict[str, np.ndarray] = {}
+    for name, values in {
+        "probability": chances,
+        "total": totals,
+        "change": chances - chances[base],
+        "rate": rate,
+    }.items():
+        prefix = "" if name == "probability" else f"{name}_"
+        lower, upper = np.quantile(values[..., 1:], [(1 - asked.level) / 2, (1 + asked.level) / 2], axis=-1)
+        estimate = values[..., 0]
+        columns |= {
+            name: estimate,
+            f"{prefix}lower": np.minimum(lower, estimate),
+            f"{prefix}upper": np.maximum(upper, estimate),
+        }
+    fitted = np.unique(fit.arrangement.sites.inputs[TIME])
+    columns["surveyed"] = np.isin(numbers, fitted)[:, None] & np.ones(len(found.labels), bool)
+    table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()})
+    table.index = _index(found.labels, pd.Index(_as_shown(fit, shown), name=design.time), by_area=asked.by is not None)
+    table.attrs = {"level": float(asked.level), "time": design.time}
+    return table
+
+
+def _place_of(fit: FitRecord, baseline: Any, shown: list[Any], numbers: np.ndarray) -> int:
+    wanted = _in_order(fit, baseline, "baseline")[1]
+    if len(wanted) > 1 or wanted[0] not in numbers:
+        raise InputError(Message("`baseline` must be one of the trend's times: {}.", listing(shown, 12)))
+    return int(np.searchsorted(numbers, wanted[0]))
+
+
+def _as_shown(fit: FitRecord, times: list[Any]) -> Any:
+    """2003 and not 2003.0; and dates as dates, however they were written."""
+    read = read_times(Columns(pd.DataFrame({"time": times})), "time", fit.design.memory)[0]
+    found = as_given(read.tolist(), fit.design.time_unit)
+    return read.astype(int) if fit.design.time_unit is None and np.all(read % 1 == 0) else found
+
+
+def _index(areas: pd.Index, times: pd.Index, by_area: bool) -> pd.Index:
+    if not by_area:
+        return times
+    repeated = areas.repeat(len(times))
+    levels = [repeated.get_level_values(level) for level in range(areas.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, times[np.tile(np.arange(len(times)), len(areas))]])
