@@ -48,6 +48,7 @@ nav:
   - Tutorials:
       - A first fit: tutorials/first-fit.md
       - A prevalence map with districts: tutorials/prevalence-map.md
+      - A weighted survey of districts: tutorials/districts.md
       - A survey over years: tutorials/years.md
       - From visits to an occupancy map: tutorials/occupancy.md
       - A large survey: tutorials/large-survey.md
@@ -59,6 +60,8 @@ nav:
       - Choosing a model: choosing.md
       - Data and formulas: data.md
       - Groups, smooths and time: designs.md
+      - Trends and forecasts: trends.md
+      - Neighbouring areas: neighbouring-areas.md
       - Imperfect observation: imperfect-observation.md
       - Checks, effects and maps: workflow.md
       - Rasters and areas: areas.md

@@ -27,7 +27,8 @@ def direct_estimates(
 ) -> pd.DataFrame:
     """Each area's weighted share of yes, from its own rows alone: `probability`, `std_error`, `lower` and `upper`.
 
-    The interval is found on the logit's scale. It is missing where an area's responses are all the same.
+    The interval is found on the logit's scale. It is missing where an area's responses are all the same, or come
+    from one sampling unit.
 
     Args:
         data: a table with a row for each respondent.
@@ -67,5 +68,9 @@ def direct_estimates(
             "Merge it with a like stratum."
         )
     mean, error = by_design(y, trials, sizes[kept], area.codes, stratum.codes, unit)
+    if (single := pd.Series(unit).groupby(area.codes).nunique().to_numpy() == 1).any():
+        error = np.where(single, np.nan, error)
+        message = "{} has one sampling unit, which cannot show a variance, so its error and interval are missing."
+        warn(Message(message, listing(area.categories[single])), DataWarning)
     columns = {"probability": mean, "std_error": error, **logit_interval(mean, error, level)}
     return pd.DataFrame(columns | {"rows": np.bincount(area.codes)}, pd.Index(area.categories, name=by))

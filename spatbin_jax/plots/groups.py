@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.plots.style import BLUE, panels, short_label, title
+from spatbin_jax.plots.style import BLUE, panels, short_label, time_axis, title
+from spatbin_jax.plots.trends import times_of_sites
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.groups import random_effects
 
@@ -26,19 +27,27 @@ def groups_figure(fit: FitRecord) -> Any:
     width, height = 5.4 if len(tables) < 3 else 4.0, max(1.5 + 0.16 * rows, 3)
     figure, all_axes = panels(len(tables), width, height, across=3)
     for axes, (heading, table) in zip(all_axes, tables.items(), strict=True):
-        # Times keep their order, from the top down.
-        ranked = (
-            table[::-1]
-            if heading == fit.design.time and len(table) <= _MOST_NAMED
-            else table.sort_values("estimate", kind="stable")
-        )
-        (_draw_named if len(table) <= _MOST_NAMED else _draw_crowd)(axes, ranked)
+        title(axes, f"{heading}, {len(table):,} levels")
+        if heading == fit.design.time:
+            _draw_over_time(axes, fit, table)
+            continue
+        (_draw_named if len(table) <= _MOST_NAMED else _draw_crowd)(axes, table.sort_values("estimate", kind="stable"))
         axes.axvline(0, color="black", linewidth=0.6)
         axes.set_xlabel(f"effect on the {fit.model.scale} scale")
         axes.locator_params(axis="x", nbins=6)
-        title(axes, f"{heading}, {len(table):,} levels")
     figure.supxlabel("Lines are 95% intervals.", fontsize="small", x=0.01, ha="left")
     return figure
+
+
+def _draw_over_time(axes: Any, fit: FitRecord, table: pd.DataFrame) -> None:
+    grouping = next(one for one in fit.design.structure.every_grouping if one.name == fit.design.time)
+    codes, first = np.unique(fit.arrangement.sites.inputs[grouping.codes], return_index=True)
+    table = table.iloc[codes].set_axis(times_of_sites(fit)[first]).sort_index()
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.vlines(table.index, table.lower, table.upper, color=BLUE, linewidth=1.2)
+    axes.plot(table.index, table.estimate, "o-", color=BLUE, markersize=4, linewidth=0.8)
+    axes.set_ylabel(f"effect on the {fit.model.scale} scale")
+    time_axis(axes, grouping.name, table.index)
 
 
 def _draw_named(axes: Any, ranked: pd.DataFrame) -> None:

@@ -126,7 +126,7 @@ def _forecasts(fit: FitRecord, most: int) -> tuple[np.ndarray, str]:
     first = max(2, len(times) // 2)
     folds = min(most, len(times) - first)
     labels = np.where(which < first, 0, (which - first) * folds // (len(times) - first) + 1)
-    return fit.arrangement.in_row_order(labels), f"{folds}, each forecast from the times before it"
+    return fit.arrangement.in_row_order(labels), f"{folds}, each from earlier times"
 
 
 def fold_name(fit: FitRecord, labels: np.ndarray, fold: Any) -> str:

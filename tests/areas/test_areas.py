@@ -62,6 +62,13 @@ def test_every_form_of_graph_gives_the_same_pairs(tmp_path):
         assert pairs_of(graph) == (37, set(map(frozenset, PAIRS)))
 
 
+def test_pairs_of_weight_zero_are_none_and_two_columns_that_fit_are_refused():
+    every = pd.MultiIndex.from_product([AREAS["area"]] * 2, names=["from", "to"])
+    assert pairs_of(every.to_frame(index=False).assign(weight=1 * every.isin(PAIRS))) == pairs_of(AREAS)
+    with pytest.raises(sb.InputError, match="more than one column of `graph`: 'code', 'other'"):
+        pairs_of(AREAS.rename(columns={"area": "code"}).assign(other=AREAS["area"].to_numpy()[::-1]))
+
+
 def test_small_gaps_are_bridged_aloud_and_overlaps_in_silence():
     with pytest.warns(sb.DataWarning, match=r"do not quite touch.*'000 & 001'"):
         assert pairs_of(AREAS.set_geometry(AREAS.buffer(-0.001))) == pairs_of(AREAS)
@@ -197,8 +204,15 @@ def test_equal_weights_change_nothing_and_weights_of_whole_areas_bring_a_warning
     options = LOGIT | {"graph": AREAS, "fixed": HELD}
     weighted = sb.fit("k ~ a + bym2(area)", TABLE.assign(w=7), survey_weights="w", **options)
     pd.testing.assert_frame_equal(weighted.conf_int(), sb.fit("k ~ a + bym2(area)", TABLE, **options).conf_int())
-    with pytest.warns(sb.DataWarning, match="hardly within them"):
+    with pytest.warns(sb.DataWarning, match="only within each"):
         sb.fit("k ~ a + bym2(area)", TABLE.assign(w=TABLE.x + 1), survey_weights="w", **options)
+
+
+def test_weights_that_favour_places_with_more_cases_bring_a_warning():
+    people = respondents()
+    people.loc[people.area < "018", ["ill", "w"]] = 1, 0.1
+    with pytest.warns(sb.DataWarning, match=f"against {np.average(people.ill, weights=people.w):.1%} for the"):
+        prepare("ill ~ bym2(area)", people, coords=None, graph=AREAS, survey_weights="w")
 
 
 def test_direct_estimates_with_clusters_against_plain_sums():
@@ -210,6 +224,8 @@ def test_direct_estimates_with_clusters_against_plain_sums():
         own = table.w * (table.g == int(area))
         totals = (own * (table.y - own @ table.y / own.sum()) / own.sum()).groupby([table.s, table.c]).sum()
         assert row.std_error**2 == pytest.approx(5 * totals.groupby("s").var().sum())
+    with pytest.warns(sb.DataWarning, match="has one sampling unit"):
+        assert sb.direct_estimates(table, "y", by="c", clusters="c").lower.isna().all()
     with pytest.raises(sb.InputError, match="has one sampling unit"):
         sb.direct_estimates(table, "y", strata="s", clusters="s")
 

@@ -12,7 +12,9 @@ def sections(text):
     }
 
 
-@pytest.mark.parametrize("command", ["fit", "predict", "cv", "simulate", "lorelogram", "odds-ratio"])
+@pytest.mark.parametrize(
+    "command", ["fit", "predict", "aggregate", "trend", "cv", "simulate", "lorelogram", "odds-ratio"]
+)
 def test_every_flag_has_a_heading_for_its_purpose(spatbin, command):
     found = sections(spatbin(command, "--help")[1])
     assert "Other" not in found and max(map(len, found.values())) <= 10

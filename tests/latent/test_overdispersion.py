@@ -32,7 +32,7 @@ def test_villages_that_differ_fail_the_check_until_they_get_a_term(model):
     plain, grouped = (fit(villages(0.3), formula, model) for formula in ("z ~ 1", "z ~ (1 | village)"))
     check = plain.check()["overdispersion"]
     assert check.passed is False and "(1 | village)" in check.remedy
-    assert "overdispersion" not in grouped.check().table.index
+    assert grouped.check()["overdispersion"].passed is not False
     # A score test and a likelihood-ratio test agree to first order.
     assert z_score(plain) == pytest.approx(np.sqrt(2 * (grouped.loglik - plain.loglik)), rel=0.35)
 
@@ -46,10 +46,20 @@ def test_the_check_is_printed_apart_from_its_finding():
     assert "overdispersion  Locations differ no more" in str(fit(villages(0)).check())
 
 
-def test_a_held_field_or_too_many_coefficients_leave_nothing_to_test():
+def test_a_check_that_cannot_be_made_says_why_in_the_summary():
     held = sb.fit("z ~ 1", villages(0), coords=XY, trials="n", model=sb.SpatialLogit(), fixed={"variance": 0.01})
     crowded = fit(villages(0)[:16], "z ~ poly(x, 4) + poly(y, 3)")
-    assert not any("overdispersion" in one.check().table.index for one in (held, crowded))
+    for one in (held, crowded):
+        check, summary = one.check()["overdispersion"], " ".join(str(one.summary()).split())
+        assert check.passed is None and check.finding in summary and "all passed" not in summary
+
+
+def test_the_check_works_beside_groups_and_times():
+    terms = {"observer": np.arange(200) % 7, "year": np.arange(200) // 2 % 3}
+    options = {"coords": XY, "trials": "n", "time": "year", "model": sb.SpatialLogit()}
+    for spread, passed in ((0, True), (0.5, False)):
+        found = sb.fit("z ~ (1 | observer)", villages(spread).assign(**terms), **options)
+        assert found.check()["overdispersion"].passed is passed
 
 
 def test_single_trials_have_no_such_check():

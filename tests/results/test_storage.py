@@ -59,6 +59,7 @@ def rewrite(file, change=lambda document: None, **replaced):
 
 def test_there_is_a_file_of_each_model_in_each_version():
     wanted = {(f"v{version}", name) for version in range(1, storage.VERSION + 1) for name in MODELS}
+    wanted -= {(f"v{version}", "occupancy") for version in (1, 2, 3)}  # they had no such model
     assert wanted <= {(path.parent.name, path.stem) for path in SAVED}
 
 

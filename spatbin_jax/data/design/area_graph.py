@@ -79,18 +79,26 @@ def read_graph(given: Any, column: str, used: list[str]) -> tuple[AreaGraph, lis
     return AreaGraph(Graph(len(labels), pairs)), labels
 
 
+def _naming_column(layer: Any, column: str, used: list[str]) -> Any:
+    """The polygons' column of the same name; or else the one that holds most of the labels; or else their index."""
+    candidates = {str(name): one for name, one in layer.items() if name != layer.geometry.name}
+    if same := [name for name in candidates if name.casefold() == column.casefold()]:
+        return candidates[same[0]]
+    wanted, candidates["(index)"] = set(map(_loosely, used)), layer.index
+    loose = {name: tuple(_loosely(label(one)) for one in values) for name, values in candidates.items()}
+    matches = {name: len(wanted.intersection(labels)) for name, labels in loose.items()}
+    best = [name for name in candidates if matches[name] == max(matches.values())]
+    rivals = [name for name in best if name != "(index)" or not isinstance(layer.index, pd.RangeIndex)]
+    if matches[best[0]] and len({loose[name] for name in rivals}) > 1:
+        message = "The labels in {!r} fit more than one column of `graph`: {}. Give the right one that same name."
+        raise InputError(Message(message, column, listing(rivals)))
+    return candidates[best[0]]
+
+
 def _of_polygons(layer: Any, column: str, used: list[str]) -> tuple[AreaGraph, list[str]]:
     _refuse_too_many(len(layer))
     layer = layer.to_frame("geometry") if isinstance(layer, pd.Series) else layer
-    candidates = {str(name): one for name, one in layer.items() if name != layer.geometry.name}
-    candidates["(index)"] = layer.index
-    wanted = set(map(_loosely, used))
-
-    def likeness(name: str) -> tuple[bool, int]:
-        matches = len(wanted & {_loosely(label(one)) for one in candidates[name]})
-        return name.casefold() == column.casefold(), matches
-
-    named = layer[[layer.geometry.name]].assign(area=np.asarray(candidates[max(candidates, key=likeness)]))
+    named = layer[[layer.geometry.name]].assign(area=np.asarray(_naming_column(layer, column, used)))
     areas, shapely = read_areas(named, "area"), geo_library("shapely", "A polygon")
     labels, shapes = list(map(label, areas.labels)), areas.in_system(areas.system)
     check_matched(column, used, labels)

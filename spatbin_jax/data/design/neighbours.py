@@ -63,7 +63,7 @@ def of_lists(lists: Mapping[Any, Any]) -> Neighbours:
 
 
 def of_table(table: pd.DataFrame) -> Neighbours:
-    """A row with one empty cell is an island."""
+    """A row with one empty cell is an island. One whose weight is zero is no pair."""
     columns = Columns(table)
     named = [name for name in columns.names if name.casefold() in ("from", "to", "focal", "neighbor", "neighbour")]
     names = named if len(named) == 2 else columns.names
@@ -72,6 +72,10 @@ def of_table(table: pd.DataFrame) -> Neighbours:
         raise InputError(Message(message, listing(columns.names)))
     rows = list(zip(*(columns.levels(name).astype(object) for name in names), strict=True))
     labels = sorted({one for row in rows for one in row if not pd.isna(one)})
+    for name in columns.names:
+        if name.casefold() in ("weight", "value") and name not in names:
+            rows = [row for row, weight in zip(rows, columns.numbers(name, Message("`graph`")), strict=True) if weight]
+            break
     return _mended(labels, [row for row in rows if not (pd.isna(row[0]) or pd.isna(row[1]))], both_ways=False)
 
 

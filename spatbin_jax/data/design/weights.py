@@ -13,6 +13,7 @@ from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.messages import listing, which_rows
 from spatbin_jax.errors import DataWarning, InputError, Mention, Message, warn
 from spatbin_jax.geometry.distances import locations
+from spatbin_jax.inference.design_based import by_design
 from spatbin_jax.inference.structure import EFFECTIVE_WEIGHT, SURVEY_WEIGHT, TIME
 
 # With less than this share of the weights' variation inside places, they have next to no effect.
@@ -48,12 +49,17 @@ def with_weights(rows: Rows, name: str, weights: np.ndarray) -> Rows:
     place = locations(np.column_stack([rows.coords, rows.inputs.get(TIME, np.zeros(len(weights)))]))[1]
     logs = np.log(weights)
     within = logs - (np.bincount(place, logs) / np.bincount(place))[place]
-    if within.var() < _LEAST_WITHIN * logs.var() - 1e-12:
+    effective = effective_weights(rows.y, rows.trials, weights, place)
+    whole = np.zeros(len(weights), int)
+    (weighted,), (error,) = by_design(rows.y, rows.trials, weights, area=whole, stratum=whole, unit=None)
+    by_place = effective @ rows.y / (effective @ rows.trials)
+    if within.var() < _LEAST_WITHIN * logs.var() - 1e-12 or abs(weighted - by_place) > 2 * error + 1e-12:
         message = (
-            "{!r} varies between locations or areas, and hardly within them. Each place's effect is estimated from its "
-            "own rows, so such weights change little. Put what decided the places' chances of being sampled, such as "
-            "urban or rural, in the formula, and weigh the totals by population."
+            "{!r} differs between locations or areas, and the fit uses weights only within each. So its coefficients "
+            "and effects describe the sampled places, where {:.1%} are yes, against {:.1%} for the population. Put "
+            "what decided a place's chance of being sampled, such as urban or rural, in the formula. For the "
+            "population's figure, use `aggregate` with the places' populations as weights."
         )
-        warn(Message(message, name), DataWarning)
-    found = {SURVEY_WEIGHT: weights, EFFECTIVE_WEIGHT: effective_weights(rows.y, rows.trials, weights, place)}
+        warn(Message(message, name, by_place, weighted), DataWarning)
+    found = {SURVEY_WEIGHT: weights, EFFECTIVE_WEIGHT: effective}
     return replace(rows, inputs={**rows.inputs, **found})

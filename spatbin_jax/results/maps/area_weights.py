@@ -79,9 +79,8 @@ def weighted(
             names = pd.concat([zones.names.iloc[zone].reset_index(drop=True), names.iloc[:, 1:]], axis=1)
         table, matrix, of_areas = with_area_levels(cells.fit, table, matrix, names)
         if times is not None:
-            chosen = {name: value for name, value in (asked.at or {}).items() if name in fixed_by_time(fit)}
-            following = table.drop(columns=list(fixed_by_time(fit)), errors="ignore")
-            table = at_times(cells.fit, following, times).assign(**chosen)
+            following = [name for name in fixed_by_time(fit) if name not in (asked.at or {})]
+            table = at_times(cells.fit, table.drop(columns=following, errors="ignore"), times)
             matrix = sparse.block_diag([matrix] * len(times), format="csr")
         rows, sites = cells.sites(table, of_areas)
         cells.report()

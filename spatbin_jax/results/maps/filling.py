@@ -135,7 +135,10 @@ def at_times(fit: FitRecord, table: pd.DataFrame, times: list[Any]) -> pd.DataFr
     table = pd.concat([table.assign(**{column: one}) for one in times], ignore_index=len(times) > 1)
     numbers = times_of(fit, table)
     for name, rule in fixed_by_time(fit).items():
-        # For a time that was not surveyed, the user's own value is the best there is.
-        if name not in table or name in fit.design.only_groups or rule.at(numbers)[1].all():
+        values, known = rule.at(numbers)
+        if name not in table or name in fit.design.only_groups or known.all():
             table[name] = _following(fit, name, rule, numbers)
+        else:
+            # For a time that was not surveyed, the user's own value is the best there is.
+            table[name] = np.where(known, values, table[name])
     return table

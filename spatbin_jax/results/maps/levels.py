@@ -48,8 +48,9 @@ def _widths(coords: np.ndarray, codes: np.ndarray) -> pd.Series:
     return ((by_level.max() - by_level.min()) ** 2).sum(axis=1) ** 0.5
 
 
-def _numbers_the_rows(labels: pd.Categorical) -> bool:
-    if len(labels.categories) != len(labels):
+def _numbers_the_rows(labels: pd.Categorical, coords: np.ndarray) -> bool:
+    """The rows may be repeated, as they are at each of several times."""
+    if len(labels.categories) != len(pd.DataFrame(coords).assign(level=labels.codes).drop_duplicates()):
         return False
     numbers = np.sort(pd.to_numeric(labels.categories, errors="coerce"))
     return bool(np.all(np.diff(numbers) == 1))
@@ -62,7 +63,7 @@ def _made_up(fit: FitRecord, grouping: Grouping, labels: pd.Categorical, sites: 
     """
     known, codes, name = fit.arrangement.sites, sites.inputs[grouping.codes], grouping.name
     fitted, nothing = codes < grouping.levels, np.zeros(len(sites), bool)
-    numbered = fitted.sum() >= _FEWEST_NUMBERED and _numbers_the_rows(labels)
+    numbered = fitted.sum() >= _FEWEST_NUMBERED and _numbers_the_rows(labels, sites.coords)
     if not (numbered or np.any(named & ~fitted)):
         return nothing
     reach = _FAR * (_widths(known.coords, known.inputs[grouping.codes]).max() + known.scales.spacing)

@@ -67,6 +67,9 @@ def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.D
     LEVEL.check("level", asked.level)
     shown, numbers = _in_order(fit, design.times if times is None else times, "times")
     base = 0 if baseline is None else _place_of(fit, baseline, shown, numbers)
+    for name, rule in fixed_by_time(fit).items():
+        if name in (asked.at or {}) and (name in design.only_groups or rule.at(numbers)[1].all()):
+            raise InputError(Message("The time decides {!r} throughout this trend. Leave it out of `at`.", name))
     by = WHOLE if asked.by is None else asked.by
     found = weighted(fit, _at_one_time(fit, asked, shown[0]), by, asked.weights, asked.label, shown)
     check_size(asked, len(found.labels) * len(shown))

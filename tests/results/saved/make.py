@@ -7,17 +7,20 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import spatbin_jax as sb
 from spatbin_jax.results.saved.storage import VERSION
-from tests.support import QUICK, field, quick_fit
+from tests.support import QUICK, XY, field, quick_fit
 
 NEW = {"x": [3, 15], "y": [4, 8], "a": [0.5, -1.0], "soil": ["sand", "clay"], "o": [0.1, 0.0]}
 TERMS = {"w": [0.2, 0.7], "observer": ["o1", "unseen"], "year": [2020, 2023]}
 
 
 def new_sites(fit):
-    return NEW | TERMS if fit.design.structure else NEW
+    if "plot" in fit.source.covariates:
+        return {"a": NEW["a"], "plot": ["3", "13"], "year": TERMS["year"]}
+    return NEW | TERMS if fit.design.structure.smooths else NEW
 
 
 def with_terms(table):
@@ -31,6 +34,20 @@ def with_terms(table):
     table["k"] = rng.binomial(10, 1 / (1 + np.exp(-logit)))
     options = {"model": sb.SpatialLogit(temporal="ar1"), "method": "blocks", "time": "year", "trials": "n"}
     return quick_fit("logit", table, "k ~ soil + s(w) + field(a) + (1 | observer)", offset="o", **options)
+
+
+def with_areas(table):
+    """Rows of the lattice are areas in a chain, and the last has no data. It has weights, and an intercept a year."""
+    rng, plots = np.random.default_rng(0), table.y.rank(method="dense").astype(int) - 1
+    table = table.assign(plot=plots.astype(str), year=rng.choice([2019, 2020, 2022], len(table)))
+    table = table.assign(w=rng.uniform(1, 3, len(table)))[plots < 13]
+    options = {"graph": pd.DataFrame({"from": range(13), "to": range(1, 14)}), "survey_weights": "w"}
+    return sb.fit("z ~ a + bym2(plot) + ar1(year)", table, model=sb.SpatialLogit(), **options)
+
+
+def with_visits(table):
+    table = table.assign(n=4, seen=np.random.default_rng(0).binomial(4, 0.5 * table.z))
+    return sb.fit("seen ~ a + soil", table, coords=XY, trials="n", offset="o", model=sb.Occupancy(detection="~ a"))
 
 
 def figures(fit):
@@ -48,6 +65,8 @@ if __name__ == "__main__":
     formula, expected = "z ~ poly(a, 2) + soil", {}
     fits = {file: quick_fit(name, table, formula, offset="o", **options) for file, (name, options) in cases.items()}
     fits["logit-terms"] = with_terms(table)
+    fits["logit-areas"], fits["occupancy"] = with_areas(table), with_visits(table)
+    fits["probit-test"] = quick_fit("probit", table, formula, offset="o", model=sb.SpatialProbit(sensitivity=0.9))
     fits["probit-priors"] = quick_fit(
         "probit", table, formula, offset="o", priors={"range": sb.priors.pc_range(2, 0.1)}
     )

@@ -1,0 +1,165 @@
+"""Trends, intercepts over time, and the check and the folds that go with them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import spatbin_jax as sb
+from spatbin_jax.results.checks.whole_times import whole_times
+from spatbin_jax.runtime.devices import computing
+from tests.support import XY
+
+YEARS = [2010, 2011, 2012, 2015, 2016, 2018]
+SITES = pd.DataFrame(np.random.default_rng(0).uniform(0, 100, (30, 2)), columns=XY)
+SITES = SITES.assign(zone=np.where(SITES.x < 50, "west", "east"), hectares=np.arange(1.0, 31))
+NO_FIELD = {"trials": "n", "model": sb.SpatialLogit(field=False)}
+HELD = {"variance": 0.5, "range": 20.0, "variance[year]": 0.3, "rho[year]": 0.6}
+
+
+def survey(seed=0, by_year=0.5, field=1.0):
+    rng = np.random.default_rng(seed)
+    table = pd.concat([SITES.assign(year=year, good=by_year * rng.normal()) for year in YEARS], ignore_index=True)
+    log_odds = field * np.sin(table.x / 15) - 0.1 * (table.year - 2014) + table.good
+    return table.assign(n=10, k=rng.binomial(10, special.expit(log_odds)))
+
+
+TABLE = survey()
+
+
+def spatial_fit(table=TABLE, formula="k ~ year + ar1(year)", **options):
+    return sb.fit(formula, table, coords=XY, trials="n", model=sb.SpatialLogit(), **options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return spatial_fit()
+
+
+def test_a_trend_is_the_weighted_mean_of_predictions_and_of_their_draws(fit):
+    times, shares = [2010, 2013, 2018, 2020], SITES.hectares.to_numpy() / SITES.hectares.sum()
+    found = fit.trend(SITES, weights="hectares", times=times, baseline=2013, draws=4000)
+    stacked = pd.concat([SITES.assign(year=year) for year in times], ignore_index=True)
+    means = fit.predict(stacked).probability.to_numpy().reshape(4, -1) @ shares
+    np.testing.assert_allclose(found.probability, means, atol=1e-6)
+    np.testing.assert_allclose(found.total, means * SITES.hectares.sum(), rtol=1e-5)
+    np.testing.assert_allclose(found.rate, np.polyfit(times, means, 1)[0], atol=1e-6)
+    draws = fit.sample(stacked, 4000, seed=1).reshape(4000, 4, -1) @ shares
+    ends = np.quantile(draws - draws[:, [1]], [0.025, 0.975], axis=0).T
+    np.testing.assert_allclose(found[["change_lower", "change_upper"]], ends, atol=0.04)
+    assert found.surveyed.tolist() == [True, False, True, False] and not found.loc[2013, "change"]
+
+
+def test_areas_add_up_to_the_region_and_each_gets_a_panel(fit):
+    by_zone = fit.trend(SITES, by="zone")
+    np.testing.assert_allclose(by_zone.total.groupby("year").sum(), fit.trend(SITES).total)
+    figure = fit.plot_trend(by_zone, "change")
+    assert [axes.get_title("left") for axes in figure.axes] == ["east", "west"]
+    np.testing.assert_allclose(figure.axes[0].lines[0].get_xydata().T, [YEARS, by_zone.change["east"]])
+
+
+def test_dates_give_the_rate_of_a_year():
+    dated = TABLE.assign(day=pd.to_datetime(TABLE.year.astype(str) + "-06-01"))
+    held = {name.replace("year", "day"): value for name, value in HELD.items()}
+    found = spatial_fit(dated, "k ~ ar1(day)", fixed=held).trend(SITES, baseline="2012-06-01")
+    wanted = spatial_fit(formula="k ~ ar1(year)", fixed=HELD).trend(SITES, baseline=2012)
+    np.testing.assert_allclose(found[["change", "rate"]], wanted[["change", "rate"]], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"new": TABLE}, "several times of their own"),
+        ({"baseline": 1999}, "one of the trend's times"),
+        ({"by": "year"}, "by 'year' already"),
+        ({"times": []}, "given as the fit's times are"),
+    ],
+)
+def test_bad_trends(fit, options, message):
+    with pytest.raises(sb.InputError, match=message):
+        fit.trend(**{"new": SITES} | options)
+
+
+def test_a_value_for_a_forecast_leaves_the_surveyed_times_their_own():
+    fit = spatial_fit(formula="k ~ good + ar1(year)", fixed=HELD)
+    found = fit.trend(SITES, times=[2010, 2018, 2020], at={"good": 1.0}).probability
+    np.testing.assert_allclose(found[:2], fit.trend(SITES, times=[2010, 2018]).probability)
+    assert found[2020] == pytest.approx(fit.predict(SITES.assign(year=2020, good=1.0)).probability.mean())
+    with pytest.raises(sb.InputError, match="The time decides 'good'"):
+        fit.trend(SITES, at={"good": 1.0})
+
+
+def test_labels_that_only_number_the_cells_are_seen_through_at_several_times():
+    table = TABLE.assign(plot=np.tile(np.arange(30), 6))
+    fit = spatial_fit(table, "k ~ ar1(year) + (1 | plot)", fixed=HELD | {"variance[plot]": 0.2})
+    with pytest.warns(sb.DataWarning, match="only numbers the new sites"):
+        found = fit.trend(SITES.assign(plot=np.roll(np.arange(30), 1)))
+    pd.testing.assert_frame_equal(found, fit.trend(SITES))
+
+
+def test_the_effects_of_times_are_drawn_in_order_on_a_line(fit):
+    line = fit.plot("groups").axes[0].lines[-1]
+    np.testing.assert_allclose(line.get_xydata().T, [YEARS, fit.random_effects["year"].estimate])
+
+
+def test_ar1_against_a_plain_laplace_approximation_and_its_forecast():
+    held = {name: HELD[name] for name in ("variance[year]", "rho[year]")}
+    fit = sb.fit("k ~ ar1(year)", TABLE, **NO_FIELD, method="laplace", fixed=held)
+    precision = np.linalg.inv(0.3 * 0.6 ** np.abs(np.subtract.outer(YEARS, YEARS)))
+    when, intercept = np.searchsorted(YEARS, TABLE.year), fit.params.Intercept
+
+    def loss(effects):
+        chance = special.expit(intercept + effects[when])
+        return effects @ precision @ effects / 2 - stats.binom.logpmf(TABLE.k, 10, chance).sum()
+
+    peak = optimize.minimize(loss, np.zeros(6))
+    curvature = np.diag(300 * stats.logistic.pdf(intercept + peak.x)) + precision
+    assert fit.loglik == pytest.approx(-peak.fun - np.linalg.slogdet(np.linalg.solve(precision, curvature))[1] / 2)
+    forecast = fit.predict({"year": [2018, 2020]}, scale="link").iloc[:, 0] - intercept
+    np.testing.assert_allclose(forecast, peak.x[-1] * np.array([1, 0.6**2]), atol=1e-4)
+
+
+def test_ar1_in_blocks_gives_the_dense_trend():
+    dense, blocks = (spatial_fit(fixed=HELD, method=method) for method in ("ep", "blocks"))
+    found, wanted = (one.trend(SITES, times=[2010, 2014, 2020], draws=4000) for one in (blocks, dense))
+    np.testing.assert_allclose(found.probability, wanted.probability, atol=0.005)
+    np.testing.assert_allclose(found[["lower", "upper"]], wanted[["lower", "upper"]], atol=0.03)
+
+
+def test_years_that_differ_fail_a_check_until_they_get_a_term(fit):
+    check = spatial_fit(formula="k ~ year").check()["times"]
+    assert check.passed is False and "ar1(year)" in check.remedy
+    assert "times" not in fit.check().table.index
+
+
+def test_the_check_of_times_has_uniform_p_values_where_years_share_nothing():
+    fits = [spatial_fit(survey(seed, by_year=0), "k ~ year", method="ep") for seed in range(25)]
+    with computing():
+        assert stats.kstest([whole_times(one)[1] for one in fits], "uniform").pvalue > 0.001
+
+
+def test_a_forecast_is_made_from_earlier_times_alone():
+    options = {"method": "ep", "fixed": HELD}
+    found = sb.cross_validate(spatial_fit(**options), split="forecast", folds=3).predictions
+    assert found.fold.groupby(TABLE.year).first().tolist() == [0, 0, 0, 1, 2, 3]
+    assert found.spatial[TABLE.year <= 2012].isna().all()
+    earlier, held = spatial_fit(TABLE[TABLE.year < 2016], **options), TABLE.year == 2016
+    np.testing.assert_allclose(found.spatial[held], earlier.predict(TABLE[held]).probability, atol=1e-3)
+
+
+def test_a_fold_that_fails_names_its_times_and_the_parameter():
+    with pytest.warns(sb.ConvergenceWarning) as caught:
+        result = sb.cross_validate(spatial_fit(method="ep", max_steps=1), split="forecast", folds=2)
+    assert "1 (year 2015 to 2016)" in str(caught[-1].message) and "The trouble is most in " in str(result)
+    assert [text.get_text() for text in result.plot().axes[0].get_legend().get_texts()] == ["only fitted", "1", "2"]
+
+
+def test_the_command_gives_the_same_table(fit, spatbin):
+    fit.save("f.spatbin")
+    SITES.to_csv("s.csv", index=False)
+    flags = "--by", "zone", "--times", "2010,2018", "--output", "t.csv", "--plot", "t.png"
+    assert spatbin("trend", "f.spatbin", "s.csv", *flags)[0] == 0 and Path("t.png").exists()
+    wanted = fit.trend(SITES, by="zone", times=[2010, 2018]).reset_index()
+    pd.testing.assert_frame_equal(pd.read_csv("t.csv"), wanted, check_dtype=False, atol=1e-6)
