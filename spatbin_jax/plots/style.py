@@ -78,7 +78,7 @@ def time_axis(axes: Any, name: str, times: Any) -> None:
 
     axes.set_xlabel(literal(name))
     if np.asarray(times).dtype.kind == "M":
-        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=6))
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     else:
         axes.xaxis.set_major_locator(

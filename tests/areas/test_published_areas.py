@@ -18,7 +18,7 @@ def test_king_countys_bym2_is_inlas(real, data_file):
     with pytest.warns(sb.DataWarning, match="taken for islands: 'Vashon Island'"):
         fit = sb.fit("k ~ bym2(hracode)", counts, graph=data_file("king_county_edges"), **options)
     theirs = [[0.136, 0.107, 0.168], [0.191, 0.145, 0.241], [0.065, 0.049, 0.083], [0.085, 0.064, 0.109]]
-    gaps = np.abs(fit.predict({"hracode": NAMED}) - theirs)
+    gaps = np.abs(fit.predict({"hracode": NAMED}) - np.array(theirs))
     assert gaps.probability.max() < 0.003 and gaps.drop(index=1).max(axis=None) < 0.003
     # INLA allows for the skew of each area's posterior, and we do not. That shows most where the interval is widest.
     assert gaps.loc[1].max() < 0.004

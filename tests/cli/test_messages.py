@@ -53,8 +53,8 @@ def test_a_failure_shows_flags_when_it_happens_and_after_saving(spatbin):
 
 def test_no_error_or_warning_names_an_option_outside_a_message():
     unmarked = []
-    # The arguments of `sb.godambe` are its own, though some share a name with a flag.
-    for path in (path for path in Path(sb.__file__).parent.rglob("*.py") if path.name != "godambe.py"):
+    # The arguments of `sb.godambe` and `sb.maximize` are their own, though some share a name with a flag.
+    for path in (path for path in Path(sb.__file__).parent.rglob("*.py") if path.stem not in ("godambe", "maximize")):
         for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(call, ast.Call) and getattr(call.func, "id", "") in ("InputError", "warn") and call.args:
                 pieces = call.args[0].values if isinstance(call.args[0], ast.JoinedStr) else call.args[:1]

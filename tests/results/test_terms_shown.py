@@ -85,11 +85,13 @@ def test_the_summary_and_the_json_describe_the_terms(fit, capsys):
     assert summary.facts["Times"].startswith("3 in 'date', from 2018-06-01 to 2021-06-01")
     assert "one year apart" in summary.facts["Times"]
     lines = [line.split() for line in str(summary).splitlines()]
-    assert ["vessel", "6"] in lines and ["s(depth)", f"{edf:.2f}", "9"] in lines
+    assert ["vessel", "6"] in lines and ["s(depth)", f"{edf:.2f}", "9", "<0.0001"] in lines
     print_json(_record(fit))
     record = json.loads(capsys.readouterr().out)
     assert record["groups"] == {"vessel": {"levels": 6}}
-    assert record["smooths"] == {"s(depth)": {"edf": pytest.approx(edf), "max_edf": 9}}
+    assert record["smooths"] == {
+        "s(depth)": {"edf": pytest.approx(edf), "max_edf": 9, "p_value": pytest.approx(0, abs=1e-4)}
+    }
     dates = ["2018-06-01", "2019-06-01", "2021-06-01"]
     assert record["times"] == {"column": "date", "values": dates, "temporal": "ar1", "unit": "years"}
     # The coefficient of heat and the times' fields are waves about as broad as the region, and the check says so.

@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
+from rasterio import Affine
 from scipy import optimize, special, stats
 
 import spatbin_jax as sb
@@ -58,6 +60,16 @@ def test_areas_add_up_to_the_region_and_each_gets_a_panel(fit):
     figure = fit.plot_trend(by_zone, "change")
     assert [axes.get_title("left") for axes in figure.axes] == ["east", "west"]
     np.testing.assert_allclose(figure.axes[0].lines[0].get_xydata().T, [YEARS, by_zone.change["east"]])
+
+
+def test_rasters_give_the_trend_of_their_cells_that_have_values(tmp_path):
+    fit, values = spatial_fit(formula="k ~ hectares + ar1(year)", fixed=HELD), np.array([[5.0, np.nan], [10, 20]])
+    profile = {"width": 2, "height": 2, "count": 1, "dtype": "float64", "transform": Affine(50, 0, 0, 0, -50, 100)}
+    with rasterio.open(tmp_path / "h.tif", "w", **profile) as file:
+        file.write(values, 1)
+    found = fit.trend({"hectares": tmp_path / "h.tif"})
+    wanted = fit.trend({"x": [25, 25, 75], "y": [75, 25, 25], "hectares": [5, 10, 20]})
+    np.testing.assert_allclose(found[["probability", "left_out"]], wanted[["probability", "left_out"]])
 
 
 def test_dates_give_the_rate_of_a_year():

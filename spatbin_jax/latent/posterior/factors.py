@@ -56,7 +56,7 @@ def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.n
     `added` is the part of each row's predictor that is not from the design.
     """
     if SITE in sites.inputs:
-        raise InputError("The fit did not settle, so it cannot predict from the visits. Use marginal=True.")
+        raise InputError(Message("The fit did not settle, so it cannot predict from the visits. Use marginal=True."))
     sites = replace(sites, offset=sites.offset + added)
     data, params = by_unit(sites, engine.covariance.inputs), estimate.params
     if data.units > DENSE_UP_TO:

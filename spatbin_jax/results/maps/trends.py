@@ -76,7 +76,11 @@ def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.D
     sites, shape = _with_lasting_levels(fit, found.sites, len(shown)), (len(shown), len(found.labels), -1)
     total, draws = totals_and_draws(fit, sites, found.weights, asked.draws, asked.seed)
     weight = found.weights.sum(axis=1).reshape(shape)
-    warn_of_gaps(found.labels, weight[0, :, 0], found.left_out[: len(found.labels)])
+    # With neither areas nor weights, the region is just the rasters' cells that have values.
+    left_out = found.left_out.reshape(shape[:2]) * (
+        asked.by is not None or asked.weights is not None or not are_rasters(asked.new)
+    )
+    warn_of_gaps(found.labels, weight[0, :, 0], left_out[0])
     # Along the last axis the estimate comes first, and then the draws.
     totals = np.where(weight > 0, np.column_stack([total, draws]).reshape(shape), np.nan)
     chances = totals / np.where(weight > 0, weight, 1)
@@ -97,6 +101,7 @@ def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.D
             f"{prefix}lower": np.minimum(lower, estimate),
             f"{prefix}upper": np.maximum(upper, estimate),
         }
+    columns |= {"weight": weight[..., 0], "left_out": left_out}
     fitted = np.unique(fit.arrangement.sites.inputs[TIME])
     columns["surveyed"] = np.isin(numbers, fitted)[:, None] & np.ones(len(found.labels), bool)
     table = pd.DataFrame({name: values.T.ravel() for name, values in columns.items()})
