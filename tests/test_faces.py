@@ -28,7 +28,7 @@ def test_a_cross_validation_holds_its_fit_and_reports_both(tmp_path):
     assert found.fit is fit
     found.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == 4 and "<h2>Checks</h2>" in page and "<h2>Cross-validation</h2>" in page
+    assert page.count('src="data:image/png') == 5 and "<h2>Checks</h2>" in page and "<h2>Cross-validation</h2>" in page
 
 
 def test_extremal_dependence_plots_its_table_and_is_for_one_model():

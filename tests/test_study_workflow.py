@@ -74,7 +74,7 @@ def test_folds_by_time_hold_out_whole_times_for_every_fit(fit, table):
     )
     with pytest.raises(sb.InputError, match="needs a fit with `time`"):
         sb.cross_validate(lasting, split="time")
-    with pytest.raises(sb.InputError, match="Without fold 1 only one time is left"):
+    with pytest.raises(sb.InputError, match=r"Without fold 1 \(day 2018-06-01 to 2019-06-01\) only one time"):
         sb.cross_validate(fit, split="time", folds=2)
 
 

@@ -40,7 +40,8 @@ def test_the_command_line_and_a_loaded_fit_do_what_python_does(name, spatbin, mo
     assert run("fit", "field.csv", "z ~ scale(a)", *options) == f"{fit.summary()}\n"
     assert fit.check()["convergence"].passed and fit.check()["dependence"].passed
     page = Path("fit.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == 3 + ("Priors:" in page) and "http:" not in page and "https:" not in page
+    assert page.count('src="data:image/png') == 3 + ("Priors:" in page) + (name in ("probit", "logit"))
+    assert "http:" not in page and "https:" not in page
 
     loaded = sb.load("fit.spatbin")
     (residuals,), effect = found, loaded.marginal_effects().loc["a"]

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 _PIVOTS = 20
 
@@ -24,7 +23,7 @@ class Graph:
     @cached_property
     def parts(self) -> np.ndarray:
         """Each area's connected part. An island is a part of its own."""
-        return csgraph.connected_components(self.adjacency, directed=False)[1]
+        return sparse.csgraph.connected_components(self.adjacency, directed=False)[1]
 
     @property
     def islands(self) -> np.ndarray:
@@ -45,7 +44,7 @@ class Graph:
 
     def nearest(self, chosen: np.ndarray) -> np.ndarray:
         """For each area, the one of `chosen` that is the fewest steps away; or if none can be reached, the first."""
-        sources = csgraph.dijkstra(self.adjacency, indices=chosen, min_only=True, return_predecessors=True)[2]
+        sources = sparse.csgraph.dijkstra(self.adjacency, indices=chosen, min_only=True, return_predecessors=True)[2]
         return np.where(sources < 0, chosen[0], sources)
 
 
@@ -53,7 +52,7 @@ def _drawn(adjacency: sparse.csr_array) -> np.ndarray:
     """A connected part in the plane, by classical scaling of each area's steps to a few that are far apart."""
     steps, pivot = [], 0
     for _ in range(min(_PIVOTS, adjacency.shape[0])):
-        steps.append(csgraph.dijkstra(adjacency, indices=pivot))
+        steps.append(sparse.csgraph.dijkstra(adjacency, indices=pivot))
         pivot = int(np.argmax(np.min(steps, axis=0)))
     squared = np.array(steps).T ** 2
     centred = squared - squared.mean(axis=0) - squared.mean(axis=1, keepdims=True) + squared.mean()

@@ -60,7 +60,7 @@ class FoldPlan(NamedTuple):
 
     def scored(self, labels: np.ndarray) -> list[Any]:
         """The folds that are predicted. The first times of a forecast are in fold 0, and are only fitted."""
-        return [fold for fold in pd.unique(labels).tolist() if self.split != "forecast" or fold > 0]
+        return [fold for fold in pd.unique(labels) if self.split != "forecast" or fold > 0]
 
     def assign(self, fit: FitRecord) -> tuple[np.ndarray, str]:
         """Each used row's fold, and the scheme in words."""
@@ -136,8 +136,8 @@ def fold_name(fit: FitRecord, labels: np.ndarray, fold: Any) -> str:
         own = fit.arrangement.in_row_order(fit.arrangement.sites.inputs[TIME])[labels == fold]
         if len(np.unique(own)) < len(fit.design.times):
             ends = dict.fromkeys(time_label(times.iloc[end(own)]) for end in (np.argmin, np.argmax))
-            return f"{fold} ({fit.design.time} {' to '.join(ends)})"
-    return str(fold)
+            return f"{listing([fold])} ({fit.design.time} {' to '.join(ends)})"
+    return listing([fold])
 
 
 def _dealt(events: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:

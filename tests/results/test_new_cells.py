@@ -249,7 +249,7 @@ class TestTimes:
         np.testing.assert_allclose(by_columns.total.loc[found.index], found.total)
         with pytest.warns(sb.DataWarning, match="each 'year' has its own rows"):
             pd.testing.assert_frame_equal(fit.aggregate(stack, "zone", "people", **FEW), by_columns)
-        assert "west, 2018" in [one.get_text() for one in fit.plot_areas(found).axes[0].get_yticklabels()]
+        assert {axes.get_title("left") for axes in fit.plot_areas(found).axes} == {"east", "west"}
 
 
 @pytest.mark.parametrize("seed", range(4))

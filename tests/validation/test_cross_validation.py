@@ -80,7 +80,7 @@ def test_the_summary_and_the_plot_show_the_scores():
 def test_a_fold_that_does_not_converge_is_named(fit):
     with pytest.warns(sb.ConvergenceWarning, match="without fold 'west', 'east'"):
         found = sb.cross_validate(replace(fit, settings=replace(fit.settings, max_steps=1)), folds=TABLE.half)
-    assert not found.converged and "Fold east did NOT converge" in str(found)
+    assert not found.converged and "Fold 'east' did NOT converge" in str(found)
 
 
 @pytest.mark.parametrize(
@@ -104,5 +104,5 @@ def test_refused_folds(fit, options, message):
 
 
 def test_a_users_priors_are_not_quietly_replaced(fit):
-    with pytest.raises(sb.InputError, match="does not keep its `priors`"):
+    with pytest.raises(sb.InputError, match="does not keep its NumPyro priors"):
         sb.cross_validate(replace(fit, settings=replace(fit.settings, priors={"range": None})))

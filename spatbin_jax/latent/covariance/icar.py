@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.graphs import Graph
@@ -25,7 +24,9 @@ LARGE_GRAPH_REMEDY = "Merge the areas into larger ones, or give their centres as
 
 def _factorised(matrix: Any) -> Any:
     options = {"SymmetricMode": True}
-    return linalg.splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    return sparse.linalg.splu(
+        sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    )
 
 
 def _log_det(factor: Any) -> float:
@@ -58,7 +59,7 @@ def _paths(lower: sparse.csc_array) -> sparse.csr_array:
 class Icar:
     def __init__(self, graph: Graph) -> None:
         self.graph, self._sizes = graph, np.bincount(graph.parts)
-        self._laplacian = csgraph.laplacian(graph.adjacency)
+        self._laplacian = sparse.csgraph.laplacian(graph.adjacency)
         # Tying one area of each part down makes the precision invertible. Centring then takes the tie out again.
         tied = np.bincount(np.unique(graph.parts, return_index=True)[1], minlength=graph.size)
         factor = _factorised(self._laplacian + sparse.diags_array(1.0 * tied))
@@ -98,7 +99,7 @@ class Icar:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(areas, count)."""
         noise = self._spread[:, None] * rng.standard_normal((self.graph.size, count))
-        tied = linalg.spsolve_triangular(self._lower.T, noise, lower=False, unit_diagonal=True)[self._place]
+        tied = sparse.linalg.spsolve_triangular(self._lower.T, noise, lower=False, unit_diagonal=True)[self._place]
         return (tied - self._means(tied) * ~self.graph.islands[:, None]) / np.sqrt(self.scales)[:, None]
 
     @cached_property
