@@ -55,10 +55,11 @@ def test_a_check_that_cannot_be_made_says_why_in_the_summary():
 
 
 def test_the_check_works_beside_groups_and_times():
-    terms = {"observer": np.arange(200) % 7, "year": np.arange(200) // 2 % 3}
     options = {"coords": XY, "trials": "n", "time": "year", "model": sb.SpatialLogit()}
     for spread, passed in ((0, True), (0.5, False)):
-        found = sb.fit("z ~ (1 | observer)", villages(spread).assign(**terms), **options)
+        # Each year has a broad field of its own, which keeps the model's from imitating the villages' differences.
+        table = pd.concat([villages(spread, year)[:100].assign(year=year) for year in range(3)], ignore_index=True)
+        found = sb.fit("z ~ (1 | observer)", table.assign(observer=np.arange(300) % 7), **options)
         assert found.check()["overdispersion"].passed is passed
 
 
