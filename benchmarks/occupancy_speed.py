@@ -49,7 +49,9 @@ def ovenbird(folder: Path) -> None:
         print("spOccupancy is skipped, since R does not have it.")
         return
     command = ["Rscript", Path(__file__).with_name("occupancy_peer.R"), folder / "table.csv"]
-    seconds, done = timed(lambda: subprocess.run(command, check=True, capture_output=True, text=True))
+    # Its matrices are tiny, so that threads would only slow it.
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    seconds, done = timed(lambda: subprocess.run(command, check=True, capture_output=True, text=True, env=env))
     show_row("spOccupancy", {"process": seconds, "ratio": seconds / later, "effective_draws": done.stdout.split()[-1]})
 
 
