@@ -200,7 +200,7 @@ class MapMethods(FitRecord):
     def plot_trend(self, table: pd.DataFrame, kind: str = "probability") -> Any:
         """A figure of a table from `trend`: its "probability", "total" or "change", with the band."""
         check_choice("The kind of plot", kind, ("probability", "total", "change"))
-        return trend_figure(table, str(self.design.response), kind)
+        return trend_figure(table, self.outcome, kind)
 
     def varying_coefficient(self, term: str, new: Any = None, level: float = 0.95) -> pd.DataFrame:
         """The whole coefficient of a term such as "field(depth)", at `new` sites or else on `grid()`.
@@ -254,4 +254,4 @@ class MapMethods(FitRecord):
     def plot_areas(self, table: pd.DataFrame, kind: str = "ranking") -> Any:
         """A figure of a table from `aggregate`: the "ranking" with its intervals, or with geometry a "map"."""
         check_choice("The kind of plot", kind, ("ranking", "map"))
-        return (ranking_figure if kind == "ranking" else areas_figure)(table, str(self.design.response))
+        return (ranking_figure if kind == "ranking" else areas_figure)(table, self.outcome)

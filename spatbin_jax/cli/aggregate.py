@@ -72,7 +72,7 @@ def aggregate(
     asked = areas.Aggregation(sites, divisions, weights, exceed, level, label, held, draws, seed, rasters, chosen)
     table = areas.aggregate(saved, asked, geometry=True)
     deliver_areas(table, output, json)
-    save_figure(lambda: ranking_figure(table, str(saved.design.response)), plot)
+    save_figure(lambda: ranking_figure(table, saved.outcome), plot)
     if report is not None:
         request = MapRequest(sites, exceed, level, at=held, rasters=rasters, groups=chosen)
         write_report(saved, saved.check, report, leading=decision_sections(saved, request, table))

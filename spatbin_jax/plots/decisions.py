@@ -46,7 +46,7 @@ def _areas_table(table: pd.DataFrame) -> Summary:
 
 def decision_sections(fit: FitRecord, request: MapRequest, table: pd.DataFrame | None) -> Sections:
     """The map that was asked for; and if there is a table from `aggregate`, its figures."""
-    has_shapes, response = table is not None and active_geometry(table) is not None, str(fit.design.response)
+    has_shapes, response = table is not None and active_geometry(table) is not None, fit.outcome
     borders = read_areas(table.geometry.reset_index(drop=True)) if table is not None and has_shapes else None
     guide = "Each place's own prediction, given its covariates and the responses around it."
     sections = {"Map": (guide, lambda: map_figure(mapped(fit, request), borders))} if can_be_mapped(fit) else {}

@@ -33,7 +33,7 @@ def effects_figure(fit: FitRecord) -> Any:
             axes.set_xlim(-0.5, len(curve) - 0.5)
         axes.set(xlabel=short_label(curve.index.name), ylim=(0, 1.04 * max(one.upper.max() for one in curves)))
         as_percent(axes.yaxis)
-    figure.suptitle(literal(f"Mean probability of {fit.design.response}"), x=0.01, ha="left")
+    figure.suptitle(literal(f"Mean probability of {fit.outcome}"), x=0.01, ha="left")
     sentences = ["Every site is given each value in turn, and keeps its other covariates. Intervals are 95%."]
     caption(
         figure,

@@ -96,7 +96,7 @@ def map_figure(surface: Surface, borders: Areas | None = None) -> Any:
     if times is not None and np.ptp(times) > 0:
         return _by_time(surface, sheet, sentences)
     figure, all_axes = map_panels(2 if exceed is None else 3, sheet.shape)
-    drawn = sheet.draw(all_axes[0], table.probability, f"Probability of {fit.design.response}", cmap="viridis", vmin=0)
+    drawn = sheet.draw(all_axes[0], table.probability, f"Probability of {fit.outcome}", cmap="viridis", vmin=0)
     colour_bar(drawn, all_axes[0], shares=True)
     sentences += sheet.draw_width(all_axes[1], table, surface.level, None if times is None else times[0], shares=True)
     if exceed is not None:
@@ -111,7 +111,7 @@ def _by_time(surface: Surface, sheet: _Sheet | _AreaMaps, sentences: list[str]) 
     """A map for each time, on one scale: on a single map each time would hide the one before."""
     design, rows = surface.fit.design, surface.rows
     values, (times, first) = surface.table.probability[rows.kept], np.unique(rows.inputs[TIME], return_index=True)
-    colours, label = {"cmap": "viridis", "vmin": 0, "vmax": values.max()}, f"probability of {design.response}"
+    colours, label = {"cmap": "viridis", "vmin": 0, "vmax": values.max()}, f"probability of {surface.fit.outcome}"
     if surface.exceed is not None:
         values, colours = surface.table.exceedance[rows.kept], exceedance_colours()
         label = f"chance that the {label} is above {percent(surface.exceed)}"

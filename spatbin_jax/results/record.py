@@ -27,6 +27,12 @@ class FitRecord:
     source: Source
 
     @property
+    def outcome(self) -> str:
+        """What the predictions are the probability of, which with repeat visits is not the response."""
+        response = str(self.design.response)
+        return response if self.design.structure.detection is None else f"occupancy ({response})"
+
+    @property
     def loglik(self) -> float:
         """The log-likelihood at the estimate, without any priors. The summary says of which kind it is."""
         return self.estimate.optimum.value
