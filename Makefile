@@ -4,7 +4,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11 python; do \
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs docs-update quick test test-lowest lint
+.PHONY: demo docs docs-update quick test test-slow test-lowest lint
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/frogs.py
@@ -17,7 +17,10 @@ docs-update: $(VENV)/.docs
 	$(BIN)/python -m manual --update
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 # Some tests from every folder: the released interface, saved files, each model, and the checks of input.
 QUICK := \

@@ -47,6 +47,7 @@ def test_pcod_maps_the_grid_for_each_year(pcod, real):
     assert np.corrcoef(by_year.mean(axis=1), hauls.groupby("year").present.mean())[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_malkenya_fits_with_a_smooth_of_age_and_clusters(real):
     table = real("malkenya")
     fit = sb.fit("RDT ~ s(Age) + (1 | Cluster)", table, coords=("Long", "Lat"), lonlat=True, model=sb.SpatialLogit())

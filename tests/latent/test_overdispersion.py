@@ -37,6 +37,7 @@ def test_villages_that_differ_fail_the_check_until_they_get_a_term(model):
     assert z_score(plain) == pytest.approx(np.sqrt(2 * (grouped.loglik - plain.loglik)), rel=0.35)
 
 
+@pytest.mark.slow
 def test_with_a_field_alone_the_statistic_is_about_standard_normal():
     scores = [z_score(fit(villages(0, seed))) for seed in range(25)]
     assert stats.kstest(scores, "norm").pvalue > 0.001

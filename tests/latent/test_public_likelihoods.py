@@ -42,6 +42,7 @@ def test_it_is_what_fit_maximises_under_jit_grad_and_vmap(case, x64):
     np.testing.assert_allclose(gradients[1], central_difference(loglik, away, 1e-4), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_blocks_have_second_derivatives(x64):
     data = likelihoods.blocks_data(*ARRAYS, **SIZES)
     slope = jax.jit(

@@ -88,6 +88,7 @@ def test_autologistic_references(real):
     np.testing.assert_allclose(np.r_[found.params, found.spatial.estimate], [-0.007824, -0.14474, 0.80621], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_autologistic_prediction_against_enumeration(field):
     gap = field.x.between(5, 6) & field.y.between(5, 7)
     found = sb.fit("z ~ a", field[~gap], coords=XY, model=sb.Autologistic())

@@ -32,6 +32,7 @@ def exact_predictions(intercepts, alphas, bandwidth, weights):
     return 1 - np.nan_to_num(np.exp(logs - exact(SMALL, intercepts, alphas, bandwidth))) @ weights
 
 
+@pytest.mark.slow
 def test_max_stable_posterior_against_quadrature_of_the_exact_likelihood(x64):
     priors = {"beta": dist.Normal(-2, 0.7), "alpha": dist.Uniform(0.2, 0.9)}
     found = sb.fit(
@@ -65,6 +66,7 @@ def test_max_stable_posterior_against_quadrature_of_the_exact_likelihood(x64):
         )
 
 
+@pytest.mark.slow
 def test_prediction_after_a_point_estimate_against_the_exact_likelihood(x64):
     table = SMALL.assign(level=-2.0)
     found = sb.fit(

@@ -57,6 +57,7 @@ def test_the_range_follows_the_patches_however_small_they_are(options):
     assert narrow == pytest.approx(wide / 40, rel=0.02)
 
 
+@pytest.mark.slow
 def test_mcmc_samples_the_higher_peak():
     with warnings.catch_warnings(action="ignore", category=sb.ConvergenceWarning):
         found = fit(patches(21), model=sb.SpatialLogit(), method="mcmc", chains=2, warmup=40, draws=20)

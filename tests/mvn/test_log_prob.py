@@ -21,6 +21,7 @@ def key(seed=0):
     return jax.random.key(seed)
 
 
+@pytest.mark.slow
 def test_errors_are_as_large_as_reported():
     rng, ratios = np.random.default_rng(0), []
     for n, repeats in [(2, 20), (8, 20), (50, 12), (1000, 1)]:

@@ -68,6 +68,7 @@ def test_the_gradient_is_right_where_many_precisions_are_negative(x64, visits_to
     np.testing.assert_allclose(both(theta)[1], central_difference(lambda at: both(at)[0], theta, 1e-4), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_small_survey_agrees_with_nuts_on_the_exact_likelihood(x64, visits_to):
     from numpyro import distributions
     from numpyro.infer import MCMC, NUTS
@@ -104,6 +105,7 @@ def test_a_small_survey_agrees_with_nuts_on_the_exact_likelihood(x64, visits_to)
 
 
 @pytest.mark.parametrize("tested", [False, True])
+@pytest.mark.slow
 def test_the_lean_curvature_in_blocks_matches_differences(visits_to, monkeypatch, tested):
     table, blocks = visits_to(500), {"block_size": 32, "block_neighbors": 32}
     model = sb.Occupancy("~ w", **blocks)

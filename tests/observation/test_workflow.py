@@ -120,6 +120,7 @@ def test_the_fits_own_likelihood_takes_other_responses(table, model):
         assert function(params | other.likelihood()[1], changed) == pytest.approx(other.loglik, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_an_optimiser_with_a_line_search_finds_the_same(table):
     options = {"model": sb.Occupancy("~ w", site="site", field=False), "priors": False}
     ours, theirs = (sb.fit("seen ~ a", table, **options, optimizer=one) for one in (None, optax.lbfgs()))

@@ -115,6 +115,7 @@ def test_derivatives_match_differences(case):
     assert bend == pytest.approx(float(rise_above - rise_below) / 2e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_with_its_prior_it_peaks_at_the_estimate_and_the_peak_follows_a_covariate():
     fit, table = fitted("logit"), survey()
     function, params, data = fit.likelihood()
@@ -158,6 +159,7 @@ def test_it_serves_godambe():
     np.testing.assert_allclose(found.std_errors["beta"], own.bse, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_penalised_fit_takes_an_optimiser_and_finds_the_default_searchs_maximum():
     default, found = fitted("smooth"), fit_to("smooth", survey(), optimizer=optax.sgd(0.5))
     assert found.converged and distance({"beta": found.params.to_numpy()}, default) < 0.05

@@ -44,6 +44,7 @@ def results(devices, processes):
     return [json.loads(out.splitlines()[-1]) for out, *_ in done]
 
 
+@pytest.mark.slow
 def test_one_device_four_devices_and_two_processes_agree():
     (alone,), (four,), two = results(1, 1), results(4, 1), results(1, 2)
     for other in (four, *two):
@@ -54,6 +55,7 @@ def test_one_device_four_devices_and_two_processes_agree():
     assert [one["share"] for one in two] == [0.5, 0.5]
 
 
+@pytest.mark.slow
 def test_a_lost_process_ends_the_other_with_a_clear_error():
     _, error, code = launch(1, 2, dying=1)[0]
     assert code != 0 and "lost contact with another of its processes" in error
