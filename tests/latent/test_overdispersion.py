@@ -32,7 +32,7 @@ def test_villages_that_differ_fail_the_check_until_they_get_a_term(model):
     plain, grouped = (fit(villages(0.3), formula, model) for formula in ("z ~ 1", "z ~ (1 | village)"))
     check = plain.check()["overdispersion"]
     assert check.passed is False and "(1 | village)" in check.remedy
-    assert grouped.check()["overdispersion"].passed is not False
+    assert "overdispersion" not in grouped.check().table.index
     # A score test and a likelihood-ratio test agree to first order.
     assert z_score(plain) == pytest.approx(np.sqrt(2 * (grouped.loglik - plain.loglik)), rel=0.35)
 
