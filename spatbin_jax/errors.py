@@ -111,11 +111,19 @@ def each_once(afresh: bool = False) -> Iterator[dict[str, str]]:
         _said.reset(token)
 
 
+_quiet = contextvars.ContextVar("quiet", default=False)
+
+
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
     """For a first look at data that are read again, and warned of then."""
-    with warnings.catch_warnings(action="ignore", category=DataWarning), each_once(afresh=True):
-        yield
+    # Python's own filters would silence the other threads too.
+    token = _quiet.set(True)
+    try:
+        with each_once(afresh=True):
+            yield
+    finally:
+        _quiet.reset(token)
 
 
 def warn(message: str, category: type[Warning], topic: str | None = None) -> None:
@@ -127,6 +135,8 @@ def warn(message: str, category: type[Warning], topic: str | None = None) -> Non
         if (topic or str(message)) in said:
             return
         said[topic or str(message)] = message
+    if _quiet.get() and issubclass(category, DataWarning):
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):

@@ -1,5 +1,6 @@
 """`sb.fit_each`."""
 
+from spatbin_jax.runtime.devices import threads_for_small_work
 import inspect
 from collections import Counter
 from collections.abc import Iterable
@@ -43,8 +44,13 @@ def fit_each(responses: Iterable[str], formula: str, data: Any, **options: Any) 
         return fit(f"{in_formula(name)} {terms}", frame, **options)
 
     with showing(options.get("progress")):
-        fits, refused = for_each(names, fit_one, "fitted")
+        fits, refused = for_each(names, fit_one, "fitted", _fits_at_once)
     return Fits(names, fits, refused)
+
+
+def _fits_at_once(first: Fit) -> int:
+    """A dense fit's search keeps only one core busy. The other methods use every core already."""
+    return threads_for_small_work() if first.method == "ep" else 1
 
 
 def right_side(formula: Any) -> str:

@@ -29,6 +29,8 @@ class Solution(NamedTuple):
 
 def iterate(step: Callable[[Array], Step], start: Array, tolerance: Any, most: int, damping: Any) -> Solution:
     """Iterate until no scaled residual passes `tolerance`, or `most` times. Not for differentiating."""
+    # The step is needed first for its results' shapes, and then in the loop. This way it is traced once.
+    step = jax.jit(step)
 
     def advance(state: Any) -> Any:
         count, x, points, changes, known, last_norm, damping, _ = state

@@ -39,6 +39,7 @@ def _mixture(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
     return total, slope, slope**2 + jnp.sum(rising * scale * z, axis=0) / total
 
 
+@jax.jit  # so that its many uses are traced once
 def log_logistic_normal(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
     """log E sigmoid(x) for a vector of normal x; its slope in the mean; and minus its curvature.
 

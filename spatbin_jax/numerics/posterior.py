@@ -13,8 +13,8 @@ from spatbin_jax.numerics.lapack import cholesky, inverse_and_log_det, solve_fac
 
 _WHOLE = 256
 
-# LAPACK runs far below its peak on small matrices, so they are inverted from pieces of this size, by products.
-_PIECE = 32
+# LAPACK runs far below its peak on matrices between these sizes, so they are inverted from pieces, by products.
+_LEAST_PIECE, _PIECES_UP_TO = 64, 768
 
 
 def triangular_inverse(lower: Array) -> Array:
@@ -46,6 +46,11 @@ class Factorised(NamedTuple):
     weights: Array  # K⁻¹ mean
     whitener: Array  # W, where WᵀW = (K + 1/τ)⁻¹
     half_log_det: Array  # of B
+    root: Array  # √τ
+
+    def solved(self, sums: Array) -> Array:
+        """(I + τK)⁻¹ times (units, columns). K times that is the posterior's covariance times them."""
+        return ((self.whitener @ (sums / self.root[:, None] ** 2)).T @ self.whitener).T
 
     def by_covariance(self) -> Array:
         """The derivative in K of the logarithm of the product's integral."""
@@ -61,7 +66,7 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Factorised:
     # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
     explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
-    return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum())
+    return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum(), root)
 
 
 def _by_halves(matrix: Array, piece: int, whole: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
@@ -97,7 +102,7 @@ def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Ar
 
 
 class Moments(NamedTuple):
-    """A `Factorised` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for the small matrices of blocks."""
+    """A `Factorised` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for matrices of middling size."""
 
     mean: Array
     variance: Array
@@ -115,12 +120,17 @@ class Moments(NamedTuple):
         return (jnp.outer(self.weights, self.weights) - self.root[:, None] * self.inverse * self.root) / 2
 
 
+def _piece(size: int) -> int:
+    """At most four pieces, since more would take longer to compile and gain nothing."""
+    return max(_LEAST_PIECE, -(-size // 4))
+
+
 def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Factorised:
     """What expectation propagation needs of the posterior, by the quicker way for this size."""
-    if not _PIECE < len(precision) <= 4 * _PIECE or covariance.dtype != jnp.float64:
+    if not _LEAST_PIECE < len(precision) <= _PIECES_UP_TO or covariance.dtype != jnp.float64:
         return posterior(covariance, precision, shift)
     root, matrix = balanced(covariance, precision)
-    inverse, half_log_det = inverse_and_half_log_det(matrix, _PIECE)
+    inverse, half_log_det = inverse_and_half_log_det(matrix, _piece(len(root)))
     weights = root * (inverse @ (shift / root))
     variance = jnp.sum(covariance * inverse * root, axis=1) / root
     return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det, jnp.ones_like(root))
@@ -130,8 +140,7 @@ def signed_moments(covariance: Array, precision: Array, shift: Array) -> Moments
     """B is then sign(τ) + √|τ| K √|τ|. Its `half_log_det` is NaN if the product is found to have no integral."""
     sign = jnp.where(precision < 0, -1, 1).astype(precision.dtype)
     root, matrix = balanced(covariance, sign * precision)
-    piece = _PIECE if len(root) <= 4 * _PIECE else 2 * _PIECE
-    inverse, (half_log_det, flips) = _by_halves(matrix + jnp.diag(sign - 1), piece, _indefinite)
+    inverse, (half_log_det, flips) = _by_halves(matrix + jnp.diag(sign - 1), _piece(len(root)), _indefinite)
     weights = root * (inverse @ (sign * shift / root))
     variance = sign * jnp.sum(covariance * inverse * root, axis=1) / root
     # The product has an integral if B has a negative eigenvalue for each negative τ. An odd excess shows in the

@@ -1,5 +1,6 @@
 """Compiling dense linear algebra quickly, and running it without threads that only get in each other's way."""
 
+from spatbin_jax.runtime.collector import collector_paused
 import contextlib
 import functools
 import operator
@@ -23,6 +24,8 @@ from spatbin_jax.runtime.loaded_code import code_digest
 # XLA's older code generator compiles twice as fast, and is as quick where LAPACK does most of the work.
 # Fewer, larger pieces than its default 32 also compile sooner.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 6}
+# The costlier optimisations make these kernels no faster.
+_QUICK |= {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 # Processors that have 512-bit vectors build covariance matrices half as fast again with them.
 _QUICK |= {"xla_cpu_prefer_vector_width": 512}
 
@@ -89,7 +92,9 @@ class _Kernel:
             return self.function(*arguments)
 
         renamed.__name__ = f"{name}_{uuid.uuid4().hex}"
-        return self._jit(renamed).lower(*arguments).compile()
+        with collector_paused():
+            lowered = self._jit(renamed).lower(*arguments)
+        return lowered.compile()
 
     def __call__(self, arguments: tuple[Any, ...]) -> Any:
         refuse_if_forked()

@@ -22,6 +22,8 @@ AXIS = "work"
 MATRICES = 12
 # A GPU gains nothing from more problems at once than this. They may take this share of its memory.
 _MOST_AT_ONCE, _MEMORY_SHARE = 1024, 0.25
+# More threads than this would only wait for Python's interpreter lock.
+_MOST_THREADS = 4
 
 
 def _use_all_cores() -> None:
@@ -67,6 +69,12 @@ def platform() -> str:
 def on_cpu() -> bool:
     """Whether work should take the shape that suits a CPU: small pieces, one after another."""
     return platform() == "cpu"
+
+
+def threads_for_small_work() -> int:
+    """A new thread would not know of a `jax.default_device`, and several processes must keep in step."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return min(usable_cores(), _MOST_THREADS) if on_cpu() and chosen is None and jax.process_count() == 1 else 1
 
 
 def _devices_of(process: int) -> list[Any]:

@@ -17,7 +17,7 @@ from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.kinds import Coupling
 from spatbin_jax.numerics.fixed_point import Step, iterate
 from spatbin_jax.numerics.lapack import cholesky
-from spatbin_jax.numerics.posterior import posterior, signed_moments, triangular_inverse
+from spatbin_jax.numerics.posterior import moments, signed_moments, triangular_inverse
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over
 
@@ -47,7 +47,7 @@ class Problem(NamedTuple):
 
     block: Responses  # whose offset holds the whole predictor, at the coefficients from which changes are measured
     X: Any
-    start: Any  # factors
+    weight: Any  # a typical trial's precision
     neighbourhoods: Neighbourhoods
     detecting: Detecting | None
 
@@ -69,6 +69,7 @@ class Integrated(NamedTuple):
     factors: Any  # (2, entries), in the latent effect alone, with the coefficients at their mean
     mean: Any  # of each entry's whole predictor
     variance: Any
+    following: Any  # the best start for this point, from which those of other points can be guessed
 
 
 class _Added(NamedTuple):
@@ -86,19 +87,16 @@ def _joint(
     precision, shift = observed.by_unit(factors, units)
     weighted = factors[0][:, None] * X + added.weighted
     sums = observed.by_unit(weighted.T, units).T
-    field: Any
+    field = (signed_moments if observed.kind.signed else moments)(covariance, precision, shift)
+    solved = field.solved(sums)
+    taken_up = covariance @ solved
     if observed.kind.signed:
-        field = signed_moments(covariance, precision, shift)
-        taken_up = covariance @ field.solved(sums)
         information = (X.T * (observed.times * factors[0])) @ X + added.information - sums.T @ taken_up
     else:
-        field = posterior(covariance, precision, shift)
         # The information is summed from differences between units and within them, since neither sum cancels.
         typical = sums / jnp.maximum(precision, 1e-300)[:, None]
-        between = field.whitener @ typical
         within = jnp.sqrt(observed.times * factors[0])[:, None] * (X - observed.at(typical))
-        taken_up = covariance @ (between.T @ field.whitener).T
-        information = between.T @ between + within.T @ within
+        information = typical.T @ solved + within.T @ within
     lower = cholesky(information + prior.precision)
     whitener = triangular_inverse(lower)
     score = (observed.times * factors[1]) @ X - (observed.times * observed.at(field.mean)) @ weighted
@@ -124,9 +122,9 @@ def _of_detection(coupled: Coupling, detecting: Detecting, X: Array, mean: Array
     return _Added(weighted, own + between + between.T, coupled.present @ gradients + mean @ weighted)
 
 
-def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior]) -> Integrated:
-    block, X, start, neighbourhoods, detecting = problem
-    params, prior = point
+def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior, Array]) -> Integrated:
+    block, X, weight, neighbourhoods, detecting = problem
+    params, prior, start = point
     link, approximation = engine.link, engine.approximation
     covariance = engine.matrix(params, block)
     observed = block.observed(params)
@@ -140,8 +138,7 @@ def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tupl
         return retreating(usual, factors, found.variance, found.log_integral) if observed.kind.signed else usual
 
     # Those errors all lean one way, so they add up over the entries, and most where each entry says little.
-    typical = observed.times @ jnp.abs(start[0]) / observed.times.sum()
-    tolerance = jnp.clip(_ACCURACY * jnp.sqrt(typical / len(X)), 1e-6, _SETTLED)
+    tolerance = jnp.clip(_ACCURACY * jnp.sqrt(weight / len(X)), 1e-6, _SETTLED)
     solution = iterate(step, start, tolerance, _MOST_STEPS, 1.0)
     found, factors = solution.extra, observed.kind.usable(solution.x)
     ratios = approximation.log_ratios(link, params, observed, factors, found.mean, found.variance)
@@ -160,12 +157,13 @@ def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tupl
         factors=jnp.stack([factors[0], factors[1] - moved]),
         mean=observed.predictor + found.mean,
         variance=found.variance,
+        following=solution.following,
     )
 
 
 @partial(quick_jit, static_argnums=(0, 1, 2))
 def integrated_at(
-    engine: Engine, local: LocalNoise, mesh: Any, problem: Problem, params: Params, prior: NormalPrior
+    engine: Engine, local: LocalNoise, mesh: Any, problem: Problem, params: Params, prior: NormalPrior, start: Array
 ) -> Integrated:
-    """At each of the points along the first axis of `params` and `prior`."""
-    return map_over(mesh, partial(_integrated, engine, local), problem, (params, prior))
+    """At each of the points along the first axis of `params`, `prior` and the factors to `start` from."""
+    return map_over(mesh, partial(_integrated, engine, local), problem, (params, prior, start))

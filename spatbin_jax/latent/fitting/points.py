@@ -4,6 +4,7 @@ A dense fit is solved at some dozens of values of the spatial parameters, and th
 kept. A large fit has one point, whose coefficients' covariance allows for the spatial parameters being uncertain.
 """
 
+from spatbin_jax.numerics.interpolation import interpolation_weights
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +43,7 @@ _TOLERANCE, _MOST_KEPT = 0.1, 16
 _WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 2500
 _FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
 _POINTS_AT_ONCE = 16  # on a GPU
+_FIRST_GROUP = 4
 
 
 def _scales(estimate: Estimate) -> dict[int, PriorScores]:
@@ -119,7 +121,7 @@ class _Solver:
         self.problem = Problem(
             block=block,
             X=PaddedRows(data.X, np.zeros(len(data.sign)), float).take(entries),
-            start=np.where(entries < 0, 0, start[:, entries]),
+            weight=np.average(np.abs(start[0]), weights=data.times),
             neighbourhoods=neighbourhoods(data),
             detecting=detecting,
         )
@@ -128,6 +130,8 @@ class _Solver:
         self.width = (self.mesh.size if self.mesh else 1) * (1 if on_cpu() else at_once(_POINTS_AT_ONCE, bytes_each))
         self.thetas: list[np.ndarray] = []
         self.solved: list[Integrated] = []
+        self.at_mode = np.where(entries < 0, 0, start[:, entries])
+        self.settled: list[tuple[np.ndarray, np.ndarray]] = []  # the normal scores of some points, and their factors
 
     def _prior(self, theta: np.ndarray) -> tuple[NormalPrior, float]:
         """That of the coefficients; and the logarithm of its constant factor, but for a constant."""
@@ -147,8 +151,24 @@ class _Solver:
         shift[: self.unpenalised] += self.tilt[: self.unpenalised]
         return NormalPrior(precision, shift), constant
 
+    def _starts(self, points: np.ndarray) -> np.ndarray:
+        """Factors for these points, interpolated between those of the points before."""
+        if len(self.settled) < _FIRST_GROUP:
+            return np.broadcast_to(self.at_mode, (len(points), *self.at_mode.shape))
+        known, factors = map(np.array, zip(*self.settled, strict=True))
+        spread = np.vstack([known, points]).std(axis=0)
+        return np.tensordot(interpolation_weights(known / spread, points / spread), factors, 1)
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each of these normal scores, with the coefficients integrated out."""
+        logliks: list[float] = []
+        while len(logliks) < len(points):
+            # Groups grow as their starts get better. They must not depend on the devices, or the results would.
+            size = max(_FIRST_GROUP, len(self.thetas))
+            logliks.extend(self._solve(points[len(logliks) :][:size]))
+        return np.array(logliks)
+
+    def _solve(self, points: np.ndarray) -> np.ndarray:
         progress.report(f"Averaging over the spatial parameters: {len(self.thetas)} values")
         mode = self.estimate.optimum.theta
         thetas = np.tile(mode, (len(points), 1))
@@ -156,9 +176,10 @@ class _Solver:
             thetas[:, place] = scale.working(scores)
         params = [spatial_part(self.estimate.space.values(theta)) for theta in thetas]
         priors, constants = zip(*map(self._prior, thetas), strict=True)
+        each = list(zip(params, priors, self._starts(points), strict=True))
 
         def start(batch: np.ndarray) -> Integrated:
-            stacked = jax.tree.map(lambda *parts: np.array(parts), *[(params[one], priors[one]) for one in batch])
+            stacked = jax.tree.map(lambda *parts: np.array(parts), *[each[one] for one in batch])
             return integrated_at(self.engine, self.model.local_noise, self.mesh, self.problem, *stacked)
 
         # The last batch is filled up with the first points again.
@@ -166,6 +187,7 @@ class _Solver:
         found = jax.tree.map(lambda values: values[: len(points)], joined(in_batches(start, batches, len(batches))))
         self.thetas.extend(thetas)
         self.solved.append(found)
+        self.settled.extend(zip(points[found.settled], found.following[found.settled], strict=True))
         logliks = found.loglik + np.array(constants) + (thetas - mode) @ self.tilt
         if self.estimate.space.coefficient_prior is None:
             logliks -= self.unpenalised * found.log_scale
