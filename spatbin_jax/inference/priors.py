@@ -312,7 +312,10 @@ def priors_in_words(priors: Mapping[str, Prior | None], coefficients: str | None
         if prior is not None:
             chance, that, claim = prior.words(name, unit).partition(" that ")
             claims.setdefault(chance, []).append(that + claim)
-    stated = [chance + " each" * (len(said) > 1) + ",".join(said) for chance, said in claims.items()]
+    stated = [
+        f"{chance} each{','.join(said[:-1])} and{said[-1]}" if len(said) > 1 else chance + said[0]
+        for chance, said in claims.items()
+    ]
     flat = [name for name, prior in priors.items() if prior is None]
     if coefficients is None:
         flat.append("the coefficients")

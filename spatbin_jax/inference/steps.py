@@ -34,23 +34,26 @@ class Chart(NamedTuple):
 
 
 class Lbfgs:
-    """The inverse curvature that the latest steps imply, starting from the identity."""
+    """The inverse curvature that the latest steps imply, starting from the identity or from a given one."""
 
     def __init__(self, memory: int = 15) -> None:
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=memory)
         self.last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def direction(self, x: np.ndarray, uphill: np.ndarray) -> np.ndarray:
+    def direction(self, x: np.ndarray, uphill: np.ndarray, inverse: np.ndarray | None = None) -> np.ndarray:
         """Take in the gradient at a new point, and give the step from there, by the two-loop recursion."""
         if self.last is not None:
             step, fall = x - self.last[0], self.last[1] - uphill
             curvature = float(step @ fall)
-            self.pairs.append((step, fall, 1 / curvature if curvature else 0.0))
+            # With no line search, as when `inverse` is given, a pair that bends the wrong way could not be undone.
+            usable = curvature != 0 if inverse is None else curvature > 0
+            self.pairs.append((step, fall, 1 / curvature if usable else 0.0))
         self.last = x, uphill
         direction, shares = uphill, []
         for step, fall, weight in reversed(self.pairs):
             shares.append(weight * (step @ direction))
             direction = direction - shares[-1] * fall
+        direction = direction if inverse is None else inverse @ direction
         for step, fall, weight in self.pairs:
             direction = direction + (shares.pop() - weight * (fall @ direction)) * step
         return direction
@@ -87,13 +90,16 @@ def _line_search(
         point = chart.evaluate(objective, x + length * direction)
         gain, slope = point.value - start.value, float(chart.uphill(point) @ direction)
         # Next to the maximum the gain is lost in rounding, and the slope is the better witness.
-        level = abs(gain) < objective.precision.rounding * abs(start.value) and abs(slope) < 0.9 * rise
+        rounding = objective.precision.rounding * abs(start.value)
+        level = abs(gain) < rounding and abs(slope) < 0.9 * rise
         if np.isfinite(slope) and (gain >= 1e-4 * length * rise or level):
             best = x + length * direction, point
             if slope < 0.9 * rise or length * turn >= 0.499:
                 break
             short = length
             length = min(3 * length, 0.5 / turn) if np.isinf(long) else (short + long) / 2
+        elif slope >= 0.9 * rise and length * rise < rounding and np.isfinite(long):
+            break  # the gain from any shorter step would be lost in rounding too
         else:
             long = length
             peak = rise * length / (2 * (rise * length - gain)) if np.isfinite(gain) and not short else 0.3

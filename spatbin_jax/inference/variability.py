@@ -33,6 +33,7 @@ class _Pooled(NamedTuple):
     scores: Any
     share: np.ndarray  # each cluster's share of the sites
     centres: np.ndarray
+    labels: np.ndarray  # each site's cluster
 
 
 def estimate_variability(
@@ -63,7 +64,7 @@ def _pool(scores: Any, coords: np.ndarray, most: int = _CLUSTERS) -> _Pooled:
         pooled = np.column_stack([np.bincount(labels, column) for column in scores.T])
     else:
         pooled = scores.__array_namespace__().zeros((len(sizes), scores.shape[1]), scores.dtype).at[labels].add(scores)
-    return _Pooled(pooled, sizes / len(coords), centres)
+    return _Pooled(pooled, sizes / len(coords), centres, labels)
 
 
 def _centred(kernel: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -151,13 +152,14 @@ class Split(NamedTuple):
 
 def near_and_far(scores: np.ndarray, responses: np.ndarray, coords: np.ndarray, least_width: float) -> Split:
     """`responses` are how the total score moves with a change at each site."""
-    pooled, labels = _pool(scores, coords), clusters(coords, _CLUSTERS)
+    pooled = _pool(scores, coords)
     distance = cdist(pooled.centres, pooled.centres)
     spacing = float(np.median(np.partition(distance, 1, axis=1)[:, 1])) or distance.max() / 100
     width = min(max(least_width, 4 * spacing), float(distance.max()))
     while (found := _kernel_estimate(pooled, _wendland(distance, width)))[1] < 4 * _LEAST_DF and width > spacing:
         width *= 0.9
-    kernel, summed = _wendland(distance, width), np.column_stack([np.bincount(labels, one) for one in responses.T])
+    kernel = _wendland(distance, width)
+    summed = np.column_stack([np.bincount(pooled.labels, one) for one in responses.T])
     kept = float(1 - pooled.share @ kernel @ pooled.share)
     return Split(found[0], summed, pooled.centres, 1 - kernel, kept, float(found[1]), width)
 

@@ -13,5 +13,9 @@ def collector_paused() -> Iterator[None]:
     try:
         yield
     finally:
+        if not gc.get_freeze_count():
+            # This moves them straight to the oldest generation, which is seldom searched.
+            gc.freeze()
+            gc.unfreeze()
         if was_running:
             gc.enable()

@@ -52,12 +52,14 @@ _debugging = operator.attrgetter("jax_disable_jit", "jax_debug_nans", "jax_debug
 
 
 @functools.cache
-def _known(name: str, value: Any) -> bool:
+def _known(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of these options that this JAX has. Each trial is a compilation, so they are first tried all together."""
     try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        if options:
+            jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {} if len(options) == 1 else _known(options[0]) | _known(*options[1:])
+    return dict(options)
 
 
 def _form(leaf: Any) -> Any:
@@ -78,7 +80,7 @@ class _Kernel:
         self.forms: dict[Any, jax.stages.Compiled | None] = {}
 
     def _jit(self, function: Callable[..., Any]) -> Any:
-        known = {name: value for name, value in self.options.items() if _known(name, value)}
+        known = _known(*self.options.items())
         return jax.jit(function, static_argnums=self.static, compiler_options=_UNSPLIT | known)
 
     @functools.cached_property

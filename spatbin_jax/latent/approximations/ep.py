@@ -1,5 +1,7 @@
 """Expectation propagation, for any link."""
 
+from spatbin_jax.latent.observations.links import Logit
+from spatbin_jax.numerics.logistic import sigmoid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -53,6 +55,18 @@ def _expected(cavity: Cavity, given: _Given) -> Expected:
 def _matched(cavity: Cavity, given: _Given) -> Array:
     expected = _expected(cavity, given)
     return jnp.where(given.observed.times > 0, matched_factors(cavity, expected.slope, expected.curvature), 0)
+
+
+def _first_factors(given: _Given) -> Array:
+    """Roughly those that match each entry alone. A logistic curve stands in for the link, as it is quick to compile."""
+    link, covariance, observed, noise = given
+    if observed.kind.signed:
+        return jnp.zeros((2, len(observed.sign)), covariance.dtype)
+    prior = Cavity(jnp.zeros_like(observed.sign), observed.at(jnp.diag(covariance)))
+    steepness = lax.rsqrt((link.own_variance + noise + prior.variance) / Logit.own_variance)
+    surprise = sigmoid(-steepness * observed.sign * observed.predictor)
+    slope, curvature = observed.sign * steepness * surprise, steepness**2 * surprise * (1 - surprise)
+    return jnp.where(observed.times > 0, matched_factors(prior, slope, curvature), 0)
 
 
 def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any = moments) -> Step:
@@ -140,7 +154,7 @@ class Propagation(Approximation):
         held, warm = lax.stop_gradient((given, warm))
         tolerance = finest(warm) if tolerance is None else jnp.maximum(tolerance, finest(warm))
         least = LEAST_SPREAD.get(link.name, 0.0)
-        start = self.factors(held.observed, warm)
+        start = jnp.where(jnp.any(warm), self.factors(held.observed, warm), _first_factors(held))
         solution = iterate(lambda factors: _step(factors, held, least), start, tolerance, _MOST_STEPS, 1.0)
         value = _log_evidence(given, observed.kind.usable(solution.x), solution.extra)
         settled = solution.residual < jnp.maximum(100 * finest(warm), tolerance)

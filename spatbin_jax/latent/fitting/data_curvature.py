@@ -37,6 +37,9 @@ class DataCurvature(NamedTuple):
         scale = np.exp(self.rates @ (spatial - self.anchor) / 2)
         return self.measured * np.outer(scale, scale)
 
+    def is_trusted_at(self, spatial: np.ndarray) -> bool:
+        return bool(np.all(np.abs((spatial - self.anchor) / self.units) < _TRUSTED))
+
     def remainder(self, spatial: np.ndarray) -> tuple[float, np.ndarray]:
         """The quadratic and its gradient. It falls away beyond where it is trusted, so that a climb stops there."""
         move = spatial - self.anchor

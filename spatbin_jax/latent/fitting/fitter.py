@@ -1,5 +1,7 @@
 """The one fitter, for every link, approximation and layout."""
 
+from spatbin_jax.latent.layout.data import by_unit
+from spatbin_jax.latent.layout.placement import is_too_many
 import itertools
 from dataclasses import replace
 
@@ -100,8 +102,16 @@ class Fitter:
         )
         kept = settings.kept_choices
         self._place(kept.penalised_groups if kept else ())
-        if not kept and model.terms and self._choices(self._first_method).in_blocks:
+        if not kept and model.terms and (self._choices(self._first_method).in_blocks or self._groups_swell_it):
             self._place(scattered_groups(model, sites))
+
+    @property
+    def _groups_swell_it(self) -> bool:
+        """Whether a dense fit is large only because groups cut across its locations, as years do across plots."""
+        if self.size.units <= _DENSE_WITH_TERMS or not suit_blocks(self.model, self.sites):
+            return False
+        rest = self.model.with_penalised_groups(scattered_groups(self.model, self.sites))
+        return 2 * by_unit(self.sites, rest.covariance.inputs).units < self.size.units and not is_too_many(rest)
 
     def _place(self, penalised_groups: tuple[int, ...]) -> None:
         """Lay the data out, with these groups as penalised coefficients."""

@@ -30,6 +30,8 @@ _GROWTH, _FEWEST_SAMPLED = 8, 100
 
 # Squared distances from the maximum, in standard errors. From the first, a Newton step lands within the second.
 _LAST_STEP, _ACCURACY = 0.05, 1e-3
+# The share by which a measured curvature may be wrong.
+_CURVATURE_ERROR = 0.05
 
 # The spatial parameters' errors are known to about a twentieth from the first number of blocks, which will do for a
 # search, and to about a hundredth from the second.
@@ -231,6 +233,24 @@ class LeanObjective(LatentObjective):
                 part._aim_for(sample.weights.max(), 0.03 * sample.weights.max())
                 yield part
                 self.warm, self._guess = part.warm, part._guess
+                self.tolerance = max(_LAST_STEP, part._longest_last_step())
+
+    def _longest_last_step(self) -> float:
+        """Newton's step errs as far as the curvature is mismeasured, or changes along it.
+
+        It changes little where the spatial parameters' errors are small beside their own scales, as in large data.
+        """
+        own = slice(self.space.coefficients, None)
+        free, spatial = self.space.free[own], self.latest[0][own]
+        if not (free.any() and spatial.size and self._guess.size and np.all(np.isfinite(self._guess))):
+            return 0.0
+        room = np.minimum(spatial - self.bounds[0][own], self.bounds[1][own] - spatial)
+        scales = np.minimum(room, 1)[free]
+        flattest = np.linalg.eigvalsh(self._guess[np.ix_(free, free)] * np.outer(scales, scales))[0]
+        if not flattest > 0:
+            return 0.0
+        # The squared length d at which the squared error, d (_CURVATURE_ERROR² + d / flattest), reaches _ACCURACY.
+        return float(np.roots([1 / flattest, _CURVATURE_ERROR**2, -_ACCURACY]).max())
 
     def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray | None:
         if len(self.batches.blocks) < 10 * len(self.space.spatial):

@@ -4,6 +4,7 @@ The optimiser sees only the other parameters. For each value of those, a quasi-N
 curvature in u takes a pass over the blocks, so it is only rescaled during a climb, and measured again between climbs.
 """
 
+from spatbin_jax.inference.steps import Lbfgs
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -49,16 +50,6 @@ def without(information: np.ndarray, places: slice) -> tuple[np.ndarray, np.ndar
     return information[np.ix_(rest, rest)] + information[rest][:, places] @ follow, follow
 
 
-def _bfgs_step(inverse: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]], gradient: np.ndarray) -> np.ndarray:
-    """Newton's step, with the `inverse` curvature corrected by each pair of a move and the gradient's fall over it."""
-    if not pairs:
-        return inverse @ gradient
-    move, fall = pairs[-1]
-    along = move @ gradient / (move @ fall)
-    step = _bfgs_step(inverse, pairs[:-1], gradient - along * fall)
-    return step + (along - fall @ step / (move @ fall)) * move
-
-
 class PenalisedObjective(LatentObjective):
     caution, has_scores = 3, False
 
@@ -84,6 +75,8 @@ class PenalisedObjective(LatentObjective):
         self._first_u, self._state = u, _State(*3 * [np.zeros(0)])
         # The data's information in `whole`, and its derivatives in the spatial parameters.
         self._information = np.zeros((0, 0))
+        # The same, for steps in u alone. It may be renewed at any time, since the objective does not depend on it.
+        self._for_steps = self._information
         self._changes: dict[int, np.ndarray] = {}
         self._in_u = DataCurvature.held(self._information, *2 * [np.ones(len(in_data))])
 
@@ -109,14 +102,13 @@ class PenalisedObjective(LatentObjective):
             # Many coefficients shift the field's maximum by several errors, which would waste a blind climb.
             elif self._follows_field and self.prior.size > _MANY and self.inner.is_large:
                 self._measure_rates(self._sampler())
-            self.precision = self.precision._replace(rounding=max(self.inner.precision.rounding, 0.02 / abs(value)))
         return bool(np.isfinite(value))
 
     def _measure(self, rough: bool = False) -> None:
         (lower, upper), endless = self.bounds, np.full(self.prior.size, np.inf)
         self.inner.bounds = self._whole(lower, -endless), self._whole(upper, endless)
         free = np.r_[np.ones(self.places.stop, bool), self._in_data]
-        self._information = self.inner.measured(self._state.whole, free, rough)
+        self._information = self._for_steps = self.inner.measured(self._state.whole, free, rough)
         spatial = self._state.whole[self.places.stop :]
         lower, upper = lower[self.space.coefficients :], upper[self.space.coefficients :]
         units = np.where([one.log for one in self.space.spatial], 1, np.clip((upper - lower) / 2.5, 1e-3, 30))
@@ -127,10 +119,10 @@ class PenalisedObjective(LatentObjective):
         if not (self._information.size or self._begin(theta)) or not np.all(np.isfinite(self._information)):
             return np.nan, np.full(len(theta), np.nan)
         penalty, places, last = self.penalty(theta), self.places, self._state
-        expected = last.gradient - self._information @ (self._whole(theta, self.u) - last.whole)
-        u, step = self.u, penalty.covariance @ (expected[places] - penalty.precision @ self.u)
-        best, length, residual = -np.inf, 1.0, np.zeros(0)
-        pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        expected = last.gradient - self._for_steps @ (self._whole(theta, self.u) - last.whole)
+        inverse = self._inverse_for_steps(penalty)
+        u, step = self.u, inverse @ (expected[places] - penalty.precision @ self.u)
+        best, length, memory = -np.inf, 1.0, Lbfgs()
         for _ in range(_MOST_NEWTON_STEPS):
             whole = self._whole(theta, trial := u + length * step)
             value, gradient = self.inner(whole)
@@ -140,21 +132,31 @@ class PenalisedObjective(LatentObjective):
                     break
                 length /= 4
                 continue
-            before, residual = residual, gradient[places] - penalty.precision @ trial
-            if before.size and (trial - u) @ (before - residual) > 0:
-                pairs.append((trial - u, before - residual))
-            u, best, step, length = trial, value, _bfgs_step(penalty.covariance, pairs, residual), 1.0
+            residual = gradient[places] - penalty.precision @ trial
+            if np.isinf(best) and self.prior.size <= _MANY and residual @ inverse @ residual > self._settled:
+                self._for_steps = self._for_steps.copy()
+                self._for_steps[: places.stop, : places.stop] = self.inner.curvature(whole).information
+                inverse = self._inverse_for_steps(penalty)
+            u, best, step, length = trial, value, memory.direction(trial, residual, inverse), 1.0
             if residual @ step < self._settled:
                 self._state = _State(theta, whole, gradient)
+                # The gain from the last step in u is only estimated, which blurs the value.
+                blur = max(0.02, self._settled / 4) / abs(value)
+                self.precision = self.precision._replace(rounding=max(self.inner.precision.rounding, blur))
                 return self._at_mode(theta, value + residual @ step / 2, gradient, step, penalty)
         return np.nan, np.full(len(theta), np.nan)
+
+    def _inverse_for_steps(self, penalty: Penalty) -> np.ndarray:
+        if self._for_steps is self._information:
+            return penalty.covariance
+        return inverted(self._for_steps[self.places, self.places] + penalty.precision)[0]
 
     def _at_mode(
         self, theta: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray, penalty: Penalty
     ) -> tuple[float, np.ndarray]:
         """The last, short Newton step is allowed for without being taken."""
         spatial = theta[self.space.coefficients :]
-        gradient = np.delete(gradient - self._information[:, self.places] @ step, self.places)
+        gradient = np.delete(gradient - self._for_steps[:, self.places] @ step, self.places)
         gradient[self.space.coefficients :] += self.prior.gradient(spatial, self.u + step, penalty, self._in_u)
         return value + penalty.log_volume, gradient
 
@@ -208,6 +210,7 @@ class PenalisedObjective(LatentObjective):
         """The curvature here, and how it changes with the spatial parameters."""
         progress.report("Curvature in the penalised coefficients")
         self.settle_at(optimum.theta)
+        earlier = self._in_u
         self._measure()
         if not self._follows_field:
             return
@@ -215,7 +218,9 @@ class PenalisedObjective(LatentObjective):
         penalty = self._follow(after)
         # Second derivatives take more passes. They matter only where the data leave a parameter with influence vague.
         weight = own.influence * self._errors(optimum) ** 2
-        if weight.max() > _SLIGHT:
+        if earlier.bend.any() and earlier.is_trusted_at(own.anchor):
+            self._in_u = own._replace(bend=earlier.bend)
+        elif weight.max() > _SLIGHT:
             places = np.flatnonzero(weight > _SLIGHT / 10).tolist()
             self._in_u = own.bent(places, penalty.precision, lambda move: after(*move)[in_u])
 

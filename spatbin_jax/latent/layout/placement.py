@@ -67,8 +67,17 @@ def scattered_groups(model: LatentRegression, sites: Sites) -> tuple[int, ...]:
     return tuple(scattered)
 
 
+def _penalised(model: LatentRegression) -> int:
+    return model.penalised_columns + sum(one.size for one in model.effect_groups)
+
+
+def is_too_many(model: LatentRegression) -> bool:
+    return _penalised(model) > MOST_PENALISED
+
+
 def refuse_too_many(model: LatentRegression) -> None:
-    if (count := model.penalised_columns + sum(one.size for one in model.effect_groups)) > MOST_PENALISED:
+    if is_too_many(model):
+        count = _penalised(model)
         parts = [f"{one.size:,} for {one.grouping.name!r}" for one in model.effect_groups]
         parts += [f"{model.penalised_columns:,} for smooths"] * bool(model.smooths)
         raise InputError(

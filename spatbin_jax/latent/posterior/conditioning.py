@@ -35,7 +35,7 @@ NEARLY_DECIDED = 0.05
 FOR_PREDICTING, FOR_REFINING = (192, 768), (128, 256)
 
 # A patch is factorised for this many new sites at a time, according to how many it has.
-_SITES_AT_ONCE = 64, 512, 2048
+_SITES_AT_ONCE = 64, 128, 512, 2048
 
 _MOST_SWEEPS, _SETTLED, _DAMPING = 8, 1e-4, 0.7
 
@@ -150,7 +150,7 @@ class Conditioner:
         mesh = own_devices(max(len(self.members), len(patch) // 2) // 2)
         if on_cpu():
             dealer = Dealer.of(mesh, len(self.members), size)
-            dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[1], 1)))
+            dealer = replace(dealer, each=max(1, dealer.each // 4 // max(width // _SITES_AT_ONCE[-2], 1)))
         else:
             dealer = Dealer.of(mesh, len(patch), int(np.sqrt(size * (size + width))))
         found, batches = np.zeros((0, 0)), dealer.batches(np.arange(len(patch)))
@@ -176,9 +176,13 @@ class Conditioner:
         return sums_by_unit(shares.site, shares.weight, found[:-1])
 
     def _sites_at_once(self, shares: Shares) -> int:
-        few, some, many = _SITES_AT_ONCE
-        each = len(shares.site) / np.count_nonzero(np.bincount(shares.patch))
-        return few if len(self.members) > 1 and each <= 3 * few else some if each <= 2 * many else many
+        counts = np.bincount(shares.patch)
+        if len(self.members) == 1:
+            # Few shapes, so that small data of any size share compiled code.
+            return _SITES_AT_ONCE[-2] if counts[0] <= 2 * _SITES_AT_ONCE[-1] else _SITES_AT_ONCE[-1]
+        # Factorising a patch costs about as much as solving for as many new sites as it has members.
+        size = self.members.shape[1]
+        return min(_SITES_AT_ONCE, key=lambda width: np.sum(-(-counts // width)) * (size + width))
 
     def at_home(self, precision: np.ndarray, shift: np.ndarray, design: Any = None) -> Effect:
         """The latent effect at the data's own units."""
