@@ -2,7 +2,8 @@
 
 We keep our defaults. Our first run has an empty cache of compiled code, and the later one is the median of several.
 GPBoost uses its Vecchia approximation, "tuned" by its manual's speed settings or at its "defaults". bam has a smooth
-with k = 300, discrete covariates and two threads. `ratio_first` and `ratio_later` are a peer's time over ours.
+with k = 300, discrete covariates and two threads. `ratio_first` and `ratio_later` are a peer's time over ours, and
+`work` is the fit and the prediction without starting and imports.
 
 The error is the log loss on every fourth row of real data. For simulated data it is 1,000 × the mean Kullback-Leibler
 divergence from the true probabilities at held-out sites. Needs `pip install gpboost`, and R with mgcv.
@@ -12,7 +13,7 @@ import argparse
 
 from common import peer_ratios, show_row
 from fields import LINKS, SETTINGS, drawn
-from processes import Task, real, show_blas, task_of
+from processes import Task, r_has, real, show_blas, task_of
 
 PEERS = {
     "hemlock": ("tuned", "defaults"),
@@ -32,6 +33,8 @@ def compare(title: str, task: Task, sides: list[str], later: int, cap: float) ->
                 show_row(f"{title}, ours, {run}", row)
                 if "process" in row:
                     ours[run] = row["process"]
+            continue
+        if side == "bam" and not r_has("mgcv"):
             continue
         row = task.run(side, cap=cap if side == "defaults" else None)
         row |= peer_ratios(row, ours, cap)

@@ -8,7 +8,6 @@ ovenbird  373 real sites, beside spOccupancy at its manual's settings, if R has 
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,7 @@ import pandas as pd
 from common import DATA, in_fresh_process, peak_gigabytes, show_row, timed
 from fields import SETTINGS, drawn
 from imperfect_coverage import visited
+from processes import r_has
 
 PARTS = ("ovenbird", "5000", "100000")
 
@@ -44,9 +44,7 @@ def ovenbird(folder: Path) -> None:
     table = pd.read_csv(DATA / "hbef2015.csv").eval("e = (elevation - 607.3375) / 148.5195")
     table = table.eval("d = (day - 168.6022) / 10.40462").eval("t = (tod - 450.1537) / 75.4858")
     later = ours("ovenbird", table, "OVEN ~ e + I(e^2)", "~ d + t + I(d^2)", folder)
-    probe = ["Rscript", "-e", "library(spOccupancy)"]
-    if shutil.which("Rscript") is None or subprocess.run(probe, capture_output=True, check=False).returncode:
-        print("spOccupancy is skipped, since R does not have it.")
+    if not r_has("spOccupancy"):
         return
     command = ["Rscript", Path(__file__).with_name("occupancy_peer.R"), folder / "table.csv"]
     # Its matrices are tiny, so that threads would only slow it.

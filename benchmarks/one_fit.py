@@ -33,8 +33,10 @@ def ours(job: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     monitoring.register_event_duration_secs_listener(lambda name, _seconds, **_: events.update([name]))
 
     train, new = tables(job)
-    model = sb.SpatialLogit() if job["link"] == "logit" else sb.SpatialProbit()
-    fitting, fit = timed(lambda: sb.fit(job["formula"], train, coords=("x", "y"), model=model, method=job["method"]))
+    kind = sb.SpatialLogit if job["link"] == "logit" else sb.SpatialProbit
+    model = kind(temporal="ar1") if job["time"] else kind()
+    options = {name: job[name] for name in ("method", "trials", "time") if job[name]}
+    fitting, fit = timed(lambda: sb.fit(job["formula"], train, coords=("x", "y"), model=model, **options))
     predicting, chance = timed(lambda: fit.predict(new).probability.to_numpy())
     found = {
         "imports": imports,

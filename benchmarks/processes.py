@@ -1,14 +1,16 @@
 """Timing a fit and a prediction as a whole process, in the same way for us and for each peer."""
 
 import argparse
+import functools
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +26,23 @@ CHECKOUT = HERE.parent
 # The fourth would make a checkout parse its source on every run, which an installed package never does.
 _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE")
 
+R_PACKAGES = {"bam": "mgcv", "glmmTMB": "glmmTMB", "sdmTMB": "sdmTMB"}
+
 Row = dict[str, Any]
 
 
 def environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if name not in _UNSET}
+
+
+@functools.cache
+def r_has(package: str) -> bool:
+    """Whether R can load this package. If it cannot, say once that its rows are skipped."""
+    probe = ["Rscript", "-e", f"library({package})"]
+    if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True, check=False).returncode:
+        return True
+    print(f"{package} is skipped, since R is missing or does not have it.", flush=True)
+    return False
 
 
 def show_blas(with_r: bool = False) -> None:
@@ -38,7 +52,7 @@ def show_blas(with_r: bool = False) -> None:
         "print(*{f\"{one['internal_api']} {one.get('architecture')}\" for one in threadpoolctl.threadpool_info()})"
     )
     commands = {"Python": [sys.executable, "-c", probe]}
-    if with_r:
+    if with_r and shutil.which("Rscript"):
         commands["R"] = ["Rscript", "-e", 'cat(extSoftVersion()[["BLAS"]])']
     env = environment()
     show_row("BLAS", {name: subprocess.check_output(one, env=env, text=True).strip() for name, one in commands.items()})
@@ -93,20 +107,27 @@ class Task:
     terms: list[str]
     link: str
     wanted: np.ndarray | None
+    # Any of: `formula`, in place of the terms' own; `trials`, a column; and `time`, a column of AR(1) times.
+    study: Row = field(default_factory=dict)
 
     def run(
         self, side: str, cache: str = "", checkout: Path = CHECKOUT, method: str = "auto", cap: float | None = None
     ) -> Row:
-        """One fresh process. `side` is "ours", GPBoost's "tuned" or "defaults", or "bam"; `cap` is in seconds."""
+        """One fresh process, which is stopped after `cap` seconds.
+
+        `side` is "ours", GPBoost's "tuned" or "defaults", "bam", "glmmTMB", or "sdmTMB" and its mesh's cutoff.
+        """
         job = {
             "train": str(self.train),
             "new": str(self.new),
             "output": str(self.train.with_name("probabilities")),
-            "formula": "z ~ " + (" + ".join(self.terms) or "1"),
+            "formula": self.study.get("formula") or "z ~ " + (" + ".join(self.terms) or "1"),
             "link": self.link,
+            "trials": self.study.get("trials", ""),
+            "time": self.study.get("time", ""),
         }
-        if side == "bam":
-            command = ["Rscript", str(HERE / "one_fit.R"), *job.values()]
+        if side.split()[0] in R_PACKAGES:
+            command = ["Rscript", str(HERE / "one_fit.R"), *job.values(), *side.split()]
         else:
             more = {"side": side, "terms": self.terms, "method": method, "checkout": str(checkout)}
             command = [sys.executable, str(HERE / "one_fit.py"), json.dumps(job | more)]
@@ -120,25 +141,26 @@ class Task:
         if done.returncode:  # Its message is on the terminal, and the other rows are still worth having.
             return {"failed": done.returncode}
         error = {} if self.wanted is None else error_of(np.fromfile(job["output"]), self.wanted)
-        return {"process": seconds} | error | json.loads(done.stdout.splitlines()[-1])
+        found = json.loads(done.stdout.splitlines()[-1])
+        return {"process": seconds, "work": found["fit"] + found["predict"]} | error | found
 
-    def first_and_later(self, later: int, checkout: Path = CHECKOUT) -> Iterator[tuple[str, Row]]:
+    def first_and_later(self, later: int, checkout: Path = CHECKOUT, method: str = "auto") -> Iterator[tuple[str, Row]]:
         """Our first run, with an empty cache of compiled code, and then the median in time of `later` more."""
         with tempfile.TemporaryDirectory() as cache:
-            yield "first", (first := self.run("ours", cache, checkout))
+            yield "first", (first := self.run("ours", cache, checkout, method))
             if later and "process" in first:
-                runs = [self.run("ours", cache, checkout) for _ in range(later)]
+                runs = [self.run("ours", cache, checkout, method) for _ in range(later)]
                 failed = [one for one in runs if "process" not in one]
                 yield "later", failed[0] if failed else sorted(runs, key=lambda one: one["process"])[later // 2]
 
 
 @contextmanager
 def task_of(
-    train: pd.DataFrame, new: pd.DataFrame, wanted: np.ndarray | None, link: str, csv: bool = True
+    train: pd.DataFrame, new: pd.DataFrame, wanted: np.ndarray | None, link: str, csv: bool = True, **study: str
 ) -> Iterator[Task]:
     """Write the tables for as long as they are needed. Every side reads CSV; a pickle is quicker for us alone."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name + (".csv" if csv else ".pickle")) for name in ("train", "new")]
         for table, path in zip((train, new), paths, strict=True):
             table.to_csv(path, index=False) if csv else table.to_pickle(path)
-        yield Task(*paths, list(train.columns.drop(["x", "y", "z"])), link, wanted)
+        yield Task(*paths, list(train.columns.drop(["x", "y", "z"])), link, wanted, study)

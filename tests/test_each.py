@@ -1,5 +1,7 @@
+import contextlib
 import json
 import pickle
+import threading
 import warnings
 
 import numpy as np
@@ -9,6 +11,8 @@ import pytest
 import spatbin_jax as sb
 from spatbin_jax.data.reading import frames
 from spatbin_jax.each.names import files_for
+from spatbin_jax.each.turns import for_each
+from spatbin_jax.errors import quietly, warn
 
 ODD = "=../b `c`~"
 COORDS = ("x", "y")
@@ -56,6 +60,23 @@ def test_failures_and_warnings_name_their_response(fitted):
     with pytest.raises(TypeError):
         fits["a"] = None
     assert pickle.loads(pickle.dumps(fits)).failures == fits.failures
+
+
+def test_jobs_that_run_side_by_side_keep_their_order_and_their_own_warnings():
+    both_running = threading.Barrier(2, timeout=60)
+
+    def job(name):
+        if name != "first":
+            with quietly() if name == "quiet" else contextlib.nullcontext():
+                both_running.wait()
+                warn(f"from {name}", sb.DataWarning)
+                both_running.wait()
+        return name
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        results, reasons = for_each(["first", "quiet", "loud"], job, "done", at_once=lambda first: 2)
+    assert list(results.values()) == ["first", "quiet", "loud"] and not reasons
+    assert [str(one.message) for one in caught] == ["For 'loud': from loud"]
 
 
 def test_a_file_is_read_once_and_no_convergence_is_a_failure(survey, tmp_path, monkeypatch):

@@ -1,6 +1,5 @@
 """`sb.fit_each`."""
 
-from spatbin_jax.runtime.devices import threads_for_small_work
 import inspect
 from collections import Counter
 from collections.abc import Iterable
@@ -19,6 +18,7 @@ from spatbin_jax.each.names import in_formula
 from spatbin_jax.each.turns import for_each
 from spatbin_jax.errors import InputError, Message, quietly
 from spatbin_jax.fit import Fit
+from spatbin_jax.runtime.devices import threads_for_small_work
 from spatbin_jax.runtime.progress import showing
 
 

@@ -1,14 +1,15 @@
 """Doing one job for each response, so that warnings name their response and a failure stops no other."""
 
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar, copy_context
-from spatbin_jax.runtime.compiling import blas_threads_for
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import DataWarning, InputError, Message, each_once, parts_of, warn
+from spatbin_jax.runtime.compiling import blas_threads_for
 from spatbin_jax.runtime.progress import within
 
 Result = TypeVar("Result")
@@ -21,7 +22,10 @@ _response: ContextVar[str] = ContextVar("response")
 
 
 def for_each(
-    responses: Sequence[str], job: Callable[[str], Result], done: str, at_once: Callable[[Result], int] = lambda first: 1
+    responses: Sequence[str],
+    job: Callable[[str], Result],
+    done: str,
+    at_once: Callable[[Result], int] = lambda first: 1,
 ) -> tuple[dict[str, Result], dict[str, str]]:
     """The results, and the reason for each failure. `done` is the job's past participle, such as "fitted".
 
@@ -75,8 +79,9 @@ def _side_by_side(job: Callable[..., None], cases: list[tuple[int, str]], thread
     # The limit on BLAS is one for the whole process, so no job may lift it while another runs.
     with blas_threads_for(0):
         try:
-            for running in [pool.submit(copy_context().run, job, *case) for case in cases]:
-                running.result()
+            running = [pool.submit(copy_context().run, partial(job, *case)) for case in cases]
+            for one in running:
+                one.result()
         finally:
             pool.shutdown(cancel_futures=True)
 

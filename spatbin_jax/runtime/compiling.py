@@ -1,6 +1,5 @@
 """Compiling dense linear algebra quickly, and running it without threads that only get in each other's way."""
 
-from spatbin_jax.runtime.collector import collector_paused
 import contextlib
 import functools
 import operator
@@ -16,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from spatbin_jax.quotas import usable_cores
 from spatbin_jax.runtime import executables
+from spatbin_jax.runtime.collector import collector_paused
 from spatbin_jax.runtime.compile_cache import cache_folder, read_entry, write_entry
 from spatbin_jax.runtime.fingerprints import Indescribable, fingerprint
 from spatbin_jax.runtime.forks import refuse_if_forked

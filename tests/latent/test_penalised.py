@@ -7,6 +7,7 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
+from spatbin_jax.latent.fitting import fitter
 from spatbin_jax.latent.layout import placement
 from spatbin_jax.latent.layout.batches import Batches
 from tests.support import XY
@@ -76,6 +77,21 @@ def test_districts_that_the_field_could_stand_in_for_agree_with_the_dense_fit(ta
     assert penalised.estimate.choices.penalised_groups and penalised.converged
     assert np.all(np.abs(penalised.spatial - dense.spatial).estimate < 0.15 * dense.spatial.std_error)
     np.testing.assert_allclose(penalised.spatial.std_error, dense.spatial.std_error, rtol=0.1)
+
+
+def test_years_that_would_multiply_a_dense_fits_size_become_coefficients(table, monkeypatch):
+    rng = np.random.default_rng(3)
+    repeated = table[:120].merge(pd.DataFrame({"year": range(7), "effect": rng.normal(0, 0.6, 7)}), how="cross")
+    repeated["k"] = rng.binomial(4, special.expit(special.logit((repeated.k + 1) / 6) + repeated.effect))
+    study = {"data": repeated, "coords": XY, "trials": "n", "model": sb.SpatialLogit(), "method": "laplace"}
+    small = sb.fit("k ~ a + (1 | year)", **study)
+    monkeypatch.setattr(fitter, "_DENSE_WITH_TERMS", np.inf)
+    whole = sb.fit("k ~ a + (1 | year)", **study)
+    assert small.estimate.choices.penalised_groups and not whole.estimate.choices.penalised_groups
+    assert small.loglik == pytest.approx(whole.loglik, abs=0.2)
+    assert np.all(np.abs(small.params - whole.params) < 0.15 * whole.bse)
+    assert np.all(np.abs(small.spatial - whole.spatial).estimate < 0.15 * whole.spatial.std_error)
+    np.testing.assert_allclose(small.bse, whole.bse, rtol=0.05)
 
 
 @pytest.mark.parametrize("trials", [1, 4])

@@ -1,7 +1,5 @@
 """Expectation propagation, for any link."""
 
-from spatbin_jax.latent.observations.links import Logit
-from spatbin_jax.numerics.logistic import sigmoid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,9 +12,10 @@ from spatbin_jax.latent.approximations.engine import Approximation, Conditioned
 from spatbin_jax.latent.layout.data import Observed, Responses
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.kinds import Coupling, Expected, Imperfect
-from spatbin_jax.latent.observations.links import Link
+from spatbin_jax.latent.observations.links import Link, Logit
 from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors
 from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
+from spatbin_jax.numerics.logistic import sigmoid
 from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior, signed_moments
 
 _MOST_STEPS, _LONG = 200, 1e3

@@ -122,7 +122,9 @@ def _of_detection(coupled: Coupling, detecting: Detecting, X: Array, mean: Array
     return _Added(weighted, own + between + between.T, coupled.present @ gradients + mean @ weighted)
 
 
-def _integrated(engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior, Array]) -> Integrated:
+def _integrated(
+    engine: Engine, local: LocalNoise, problem: Problem, point: tuple[Params, NormalPrior, Array]
+) -> Integrated:
     block, X, weight, neighbourhoods, detecting = problem
     params, prior, start = point
     link, approximation = engine.link, engine.approximation

@@ -1,7 +1,5 @@
 """The one fitter, for every link, approximation and layout."""
 
-from spatbin_jax.latent.layout.data import by_unit
-from spatbin_jax.latent.layout.placement import is_too_many
 import itertools
 from dataclasses import replace
 
@@ -33,8 +31,9 @@ from spatbin_jax.latent.fitting.starts import starting_point
 from spatbin_jax.latent.fitting.uncertainty import latent_uncertainty, towards_the_maximum
 from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import default_neighbours
+from spatbin_jax.latent.layout.data import by_unit
 from spatbin_jax.latent.layout.merging import ERROR, merging_error
-from spatbin_jax.latent.layout.placement import refuse_too_many, scattered_groups, suit_blocks
+from spatbin_jax.latent.layout.placement import is_too_many, refuse_too_many, scattered_groups, suit_blocks
 from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.latent.observations.visits import naive_fit
 from spatbin_jax.latent.posterior.factors import kept_factors

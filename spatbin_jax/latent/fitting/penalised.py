@@ -4,7 +4,6 @@ The optimiser sees only the other parameters. For each value of those, a quasi-N
 curvature in u takes a pass over the blocks, so it is only rescaled during a climb, and measured again between climbs.
 """
 
-from spatbin_jax.inference.steps import Lbfgs
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,6 +15,7 @@ import numpy as np
 from spatbin_jax.inference.objective import Objective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.steps import Lbfgs
 from spatbin_jax.latent.fitting.data_curvature import SHORT, DataCurvature
 from spatbin_jax.latent.fitting.inverses import inverted
 from spatbin_jax.latent.fitting.objectives import LatentObjective, LeanObjective

@@ -4,7 +4,6 @@ A dense fit is solved at some dozens of values of the spatial parameters, and th
 kept. A large fit has one point, whose coefficients' covariance allows for the spatial parameters being uncertain.
 """
 
-from spatbin_jax.numerics.interpolation import interpolation_weights
 from dataclasses import replace
 from typing import Any
 
@@ -35,6 +34,7 @@ from spatbin_jax.latent.layout.units import spatial_part, take
 from spatbin_jax.latent.observations.entries import entries_of_rows
 from spatbin_jax.latent.observations.visits import Visits
 from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.numerics.interpolation import interpolation_weights
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import MATRICES, at_once, coarse_bucket, in_batches, joined, on_cpu, some_devices
 
