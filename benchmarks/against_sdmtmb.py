@@ -1,6 +1,6 @@
 """Fit plus prediction beside sdmTMB, on a coarse and a fine mesh: whole processes that read the same CSV files.
 
-  pcod      2,143 hauls with one field, and a map of 7,314 cells
+  pcod      2,143 hauls with one field, and a map of the cells within their range of depths
   years     the same with AR(1) years, and the map in the last year
   hemlock   13,308 plots, with the log loss at 4,435 others
   ovenbird  3,084 counts by site and year, with s(elev), two groups and AR(1) years
@@ -35,6 +35,7 @@ def cod(years: bool) -> Study:
     columns = ["x", "y", "depth_scaled", "depth_scaled2"]
     hauls = pd.read_csv(DATA / "pcod.csv").rename(columns=names)[[*columns, "year", "z"]]
     cells = pd.read_csv(DATA / "qcs_grid.csv").rename(columns=names)[columns].assign(year=hauls.year.max())
+    cells = cells[cells.depth_scaled.between(hauls.depth_scaled.min(), hauls.depth_scaled.max())]
     options = {"formula": "z ~ depth_scaled + depth_scaled2"} | ({"time": "year"} if years else {})
     return Study((hauls, cells, None), options, cutoffs=(13, 5))
 
@@ -79,7 +80,7 @@ def main() -> None:
     studies = {
         "pcod": cod(years=False),
         "years": cod(years=True),
-        "hemlock": Study(real("hemlock"), {}, cutoffs=(12, 5)),
+        "hemlock": Study(real("hemlock"), {}, cutoffs=(12, 3.3)),
         "ovenbird": birds,
         "terms": birds._replace(options=birds.options | {"formula": "z ~ elev"}, cutoffs=()),
         "laplace": birds._replace(options={"formula": f"z ~ elev + {GROUPS}", "trials": "n"}),

@@ -140,6 +140,8 @@ class LatentRegression:
         others = [one for term in (*self.terms, *self.visit_groups) for one in term.parameters(sites)]
         others += [Parameter(one.parameter, 0.1, 1e-6, 1e3, log=True, hidden=True) for one in self.smooths]
         spatial = *self.field.parameters(sites, reach), *others
+        if others and isinstance(self.link, Probit):
+            spatial = tuple(map(_as_the_logit_starts, spatial))
         return settings.space(sites.X.shape[1] - self.penalised_columns, spatial)
 
     def priors(self, sites: Sites, fixed: Params) -> dict[str, Prior]:
@@ -171,3 +173,12 @@ class LatentRegression:
         """Each site's probability given no responses, if its predictor has this mean and the variance `doubt`."""
         variance = self.covariance.diagonal(params, inputs_of(sites, self.covariance.inputs))
         return self.link.probability(params, predictor, variance + doubt)
+
+
+def _as_the_logit_starts(parameter: Parameter) -> Parameter:
+    """Terms state their starts on the logit's scale. This moves a probit's to where they describe the same model."""
+    nugget = 1 / (1 + Probit.per_logit**2)
+    if parameter.name == "nugget":
+        return replace(parameter, start=nugget)
+    is_variance = parameter.name.startswith("variance[") or parameter.hidden  # only smooths' variances are hidden
+    return replace(parameter, start=parameter.start * (1 - nugget)) if is_variance else parameter
