@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from scipy import special, stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
@@ -137,3 +137,26 @@ def test_with_no_field_a_test_gives_rogan_and_gladens_prevalence(kind, link):
     assert link(fit.params["Intercept"]) == pytest.approx((0.2 + 0.95 - 1) / (0.8 + 0.95 - 1), abs=1e-5)
     assert fit.loglik == pytest.approx(stats.binom.logpmf(table["positive"], 100, 0.2).sum(), abs=1e-3)
     assert fit.simulate(2000).mean() == pytest.approx(20, abs=0.3)
+
+
+@pytest.mark.parametrize("sensitivity, specificity", [(0.8, 0.95), (1.0, 1.0)])
+def test_the_approximation_for_twenty_tests_a_herd_against_quadrature(sensitivity, specificity):
+    """Each test has its own normal factor, which shrinks the estimates by as much as the manual states."""
+    rng, herds = np.random.default_rng(0), 500
+    a, (nodes, weights) = rng.normal(size=herds), np.polynomial.hermite_e.hermegauss(60)
+
+    def positive(predictor):
+        return 1 - specificity + (sensitivity + specificity - 1) * special.expit(predictor)
+
+    k = rng.binomial(20, positive(-0.3 + 0.5 * a + rng.normal(size=herds)))
+
+    def misfit(values):
+        chance = positive((values[0] + values[1] * a)[:, None] + np.exp(values[2] / 2) * nodes)
+        return -np.log(stats.binom.pmf(k[:, None], 20, chance) @ weights).sum()
+
+    exact = optimize.minimize(misfit, [-0.3, 0.5, 0.0]).x
+    model = sb.SpatialLogit(field=False, sensitivity=sensitivity, specificity=specificity)
+    table = {"k": k, "a": a, "n": np.full(herds, 20), "herd": np.arange(herds)}
+    fit = sb.fit("k ~ a + (1 | herd)", table, trials="n", model=model, priors=False)
+    assert fit.params["a"] == pytest.approx(exact[1], rel=0.015)
+    assert fit.spatial.estimate["variance[herd]"] == pytest.approx(np.exp(exact[2]), rel=0.05)
