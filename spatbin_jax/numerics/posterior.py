@@ -57,14 +57,38 @@ class Factorised(NamedTuple):
         return (jnp.outer(self.weights, self.weights) - self.whitener.T @ self.whitener) / 2
 
 
+def _piece(size: int) -> int:
+    """At most four pieces, since more would take longer to compile and gain nothing."""
+    return max(_LEAST_PIECE, -(-size // 4))
+
+
+def _inverse_factor(matrix: Array, piece: int) -> tuple[Array, Array, Array]:
+    """The inverse of the Cholesky factor, the factor's diagonal, and the sum of squares of the rest of each row."""
+    if len(matrix) <= piece:
+        factor = cholesky(matrix)
+        return triangular_inverse(factor), jnp.diag(factor), jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)
+    half = len(matrix) // 2
+    top, top_pivot, top_squares = _inverse_factor(matrix[:half, :half], piece)
+    below = matrix[half:, :half] @ top.T
+    bottom, bottom_pivot, bottom_squares = _inverse_factor(matrix[half:, half:] - below @ below.T, piece)
+    zeros = jnp.zeros((half, len(bottom)), matrix.dtype)
+    return (
+        jnp.block([[top, zeros], [-bottom @ (below @ top), bottom]]),
+        jnp.concatenate([top_pivot, bottom_pivot]),
+        jnp.concatenate([top_squares, bottom_squares + jnp.sum(below**2, axis=1)]),
+    )
+
+
 def posterior(covariance: Array, precision: Array, shift: Array) -> Factorised:
-    root, factor = factorise(covariance, precision)
-    inverse, pivot = triangular_inverse(factor), jnp.diag(factor)
+    root, matrix = balanced(covariance, precision)
+    size = len(root)
+    by_pieces = size <= _PIECES_UP_TO and matrix.dtype == jnp.float64
+    inverse, pivot, squares = _inverse_factor(matrix, _piece(size) if by_pieces else size)
     whitener = inverse * root
     # As a product, not as the shift less a correction: with many trials those two would cancel.
     weights = (inverse @ (shift / root)) @ whitener
     # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
-    explained = (root**2 * jnp.diag(covariance) - jnp.sum(jnp.tril(factor, -1) ** 2, axis=1)) / pivot**2
+    explained = (root**2 * jnp.diag(covariance) - squares) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
     return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum(), root)
 
@@ -96,13 +120,13 @@ def _indefinite(matrix: Array) -> tuple[Array, Array]:
     return inverse, jnp.stack([log_det / 2, (1 - sign) / 2])
 
 
-def inverse_and_half_log_det(matrix: Array, piece: int = 2 * _WHOLE) -> tuple[Array, Array]:
+def inverse_and_half_log_det(matrix: Array) -> tuple[Array, Array]:
     """For a well-conditioned positive definite matrix."""
-    return _by_halves(matrix, piece, _definite)
+    return _by_halves(matrix, 2 * _WHOLE, _definite)
 
 
 class Moments(NamedTuple):
-    """A `Factorised` that holds (K + 1/τ)⁻¹ itself, which is the quicker way for matrices of middling size."""
+    """What a `Factorised` gives, where a negative τ leaves no Cholesky factor."""
 
     mean: Array
     variance: Array
@@ -118,22 +142,6 @@ class Moments(NamedTuple):
 
     def by_covariance(self) -> Array:
         return (jnp.outer(self.weights, self.weights) - self.root[:, None] * self.inverse * self.root) / 2
-
-
-def _piece(size: int) -> int:
-    """At most four pieces, since more would take longer to compile and gain nothing."""
-    return max(_LEAST_PIECE, -(-size // 4))
-
-
-def moments(covariance: Array, precision: Array, shift: Array) -> Moments | Factorised:
-    """What expectation propagation needs of the posterior, by the quicker way for this size."""
-    if not _LEAST_PIECE < len(precision) <= _PIECES_UP_TO or covariance.dtype != jnp.float64:
-        return posterior(covariance, precision, shift)
-    root, matrix = balanced(covariance, precision)
-    inverse, half_log_det = inverse_and_half_log_det(matrix, _piece(len(root)))
-    weights = root * (inverse @ (shift / root))
-    variance = jnp.sum(covariance * inverse * root, axis=1) / root
-    return Moments(covariance @ weights, variance, weights, inverse, root, half_log_det, jnp.ones_like(root))
 
 
 def signed_moments(covariance: Array, precision: Array, shift: Array) -> Moments:

@@ -69,6 +69,21 @@ def test_newtons_method_by_conjugate_gradients_takes_many_trials():
     np.testing.assert_allclose(errors(table, "logit", "laplace"), normal_errors(table, "logit"), rtol=0.03)
 
 
+@pytest.mark.parametrize("link", ["probit", "logit"])
+def test_a_smooth_field_with_many_trials_is_recovered(link):
+    """Its covariance is nearly singular, so the posterior must be found by a stable factorisation."""
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame(rng.uniform(0, 10, (300, 2)), columns=list(XY)).assign(n=1_000_000)
+    scaled = np.sqrt(5) * cdist(table[list(XY)], table[list(XY)]) / 4
+    covariance = 0.5 * (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+    predictor = np.linalg.cholesky(covariance) @ rng.normal(size=300)
+    chance = special.ndtr(predictor) if link == "probit" else special.expit(predictor)
+    table["k"] = rng.binomial(table.n, chance)
+    fit = sb.fit("k ~ 1", table, coords=XY, trials="n", model=MODELS[link](smoothness=2.5), method="ep")
+    assert fit.converged
+    np.testing.assert_allclose(fit.predict(table).probability, chance, atol=2e-3)
+
+
 def test_single_precision_warns_of_many_trials():
     with pytest.warns(sb.ConvergenceWarning) as caught:
         sb.fit("k ~ a", counts("probit", 3000), coords=XY, trials="n", method="blocks", precision="float32")

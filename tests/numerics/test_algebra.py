@@ -4,16 +4,16 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from spatbin_jax.numerics.interpolation import interpolation_weights
-from spatbin_jax.numerics.posterior import moments
+from spatbin_jax.numerics.posterior import posterior
 
 
 @pytest.mark.parametrize("size", [30, 65, 300, 800])
-def test_moments_at_every_kind_of_size_against_an_inverse(x64, size):
+def test_the_posterior_at_every_kind_of_size_against_an_inverse(x64, size):
     rng = np.random.default_rng(size)
     points, sums = rng.uniform(0, 10, (size, 2)), rng.normal(size=(size, 3))
     K, precision, shift = np.exp(-cdist(points, points)), rng.uniform(1e-4, 3, size), rng.normal(size=size)
     wanted = np.linalg.inv(np.linalg.inv(K) + np.diag(precision))
-    found = jax.jit(moments)(K, precision, shift)
+    found = jax.jit(posterior)(K, precision, shift)
     np.testing.assert_allclose([found.mean, found.variance], [wanted @ shift, np.diag(wanted)], rtol=1e-7, atol=1e-10)
     np.testing.assert_allclose(K @ found.solved(sums), wanted @ sums, atol=1e-9)
     assert found.half_log_det == pytest.approx(np.linalg.slogdet(np.eye(size) + precision[:, None] * K)[1] / 2)

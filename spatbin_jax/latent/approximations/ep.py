@@ -16,7 +16,7 @@ from spatbin_jax.latent.observations.links import Link, Logit
 from spatbin_jax.mvn.ep import DAMPING, Cavity, cavities, matched_factors
 from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
 from spatbin_jax.numerics.logistic import sigmoid
-from spatbin_jax.numerics.posterior import Factorised, Moments, moments, posterior, signed_moments
+from spatbin_jax.numerics.posterior import Factorised, Moments, posterior, signed_moments
 
 _MOST_STEPS, _LONG = 200, 1e3
 
@@ -68,10 +68,12 @@ def _first_factors(given: _Given) -> Array:
     return jnp.where(observed.times > 0, matched_factors(prior, slope, curvature), 0)
 
 
-def _step(factors: Array, given: _Given, least_spread: float = 0.0, solve: Any = moments) -> Step:
+def _step(factors: Array, given: _Given, least_spread: float = 0.0) -> Step:
     _, covariance, observed, noise = given
     factors = observed.kind.usable(factors)
-    found = (signed_moments if observed.kind.signed else solve)(covariance, *observed.by_unit(factors, len(covariance)))
+    found = (signed_moments if observed.kind.signed else posterior)(
+        covariance, *observed.by_unit(factors, len(covariance))
+    )
     variance = observed.at(found.variance)
     proposal = _matched(_cavity(factors, found, observed), given)
     step = Step(proposal, residual_scale(jnp.maximum(variance + noise, least_spread), observed.times), found)
@@ -163,7 +165,7 @@ class Propagation(Approximation):
 
     def condition(self, link: Link, params: Params, covariance: Array, observed: Observed, warm: Array) -> Conditioned:
         given = lax.stop_gradient(_given(link, params, covariance, observed))
-        solution = iterate(lambda factors: _step(factors, given, solve=posterior), warm, _ROUGH, _MOST_STEPS, DAMPING)
+        solution = iterate(lambda factors: _step(factors, given), warm, _ROUGH, _MOST_STEPS, DAMPING)
         return Conditioned(solution.extra, observed.kind.usable(solution.x), solution.residual <= _ROUGH)
 
     def factors(self, observed: Observed, warm: Array) -> Array:

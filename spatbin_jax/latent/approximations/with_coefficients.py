@@ -17,7 +17,7 @@ from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.kinds import Coupling
 from spatbin_jax.numerics.fixed_point import Step, iterate
 from spatbin_jax.numerics.lapack import cholesky
-from spatbin_jax.numerics.posterior import moments, signed_moments, triangular_inverse
+from spatbin_jax.numerics.posterior import posterior, signed_moments, triangular_inverse
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over
 
@@ -69,7 +69,7 @@ class Integrated(NamedTuple):
     factors: Any  # (2, entries), in the latent effect alone, with the coefficients at their mean
     mean: Any  # of each entry's whole predictor
     variance: Any
-    following: Any  # the best start for this point, from which those of other points can be guessed
+    following: Any  # the factors after one more step; nearby points start from an interpolation of these
 
 
 class _Added(NamedTuple):
@@ -87,7 +87,7 @@ def _joint(
     precision, shift = observed.by_unit(factors, units)
     weighted = factors[0][:, None] * X + added.weighted
     sums = observed.by_unit(weighted.T, units).T
-    field = (signed_moments if observed.kind.signed else moments)(covariance, precision, shift)
+    field = (signed_moments if observed.kind.signed else posterior)(covariance, precision, shift)
     solved = field.solved(sums)
     taken_up = covariance @ solved
     if observed.kind.signed:
@@ -139,7 +139,8 @@ def _integrated(
         usual = Step(proposal, residual_scale(spread, observed.times), found)
         return retreating(usual, factors, found.variance, found.log_integral) if observed.kind.signed else usual
 
-    # Those errors all lean one way, so they add up over the entries, and most where each entry says little.
+    # Unsettled factors err in the same direction, so their effect on a coefficient grows with the number of entries.
+    # The tolerance is therefore finer where many entries together hold little information.
     tolerance = jnp.clip(_ACCURACY * jnp.sqrt(weight / len(X)), 1e-6, _SETTLED)
     solution = iterate(step, start, tolerance, _MOST_STEPS, 1.0)
     found, factors = solution.extra, observed.kind.usable(solution.x)
