@@ -2,6 +2,7 @@ import contextlib
 import json
 import pickle
 import threading
+import time
 import warnings
 
 import numpy as np
@@ -13,6 +14,7 @@ from spatbin_jax.data.reading import frames
 from spatbin_jax.each.names import files_for
 from spatbin_jax.each.turns import for_each
 from spatbin_jax.errors import quietly, warn
+from spatbin_jax.runtime import progress
 
 ODD = "=../b `c`~"
 COORDS = ("x", "y")
@@ -77,6 +79,37 @@ def test_jobs_that_run_side_by_side_keep_their_order_and_their_own_warnings():
         results, reasons = for_each(["first", "quiet", "loud"], job, "done", at_once=lambda first: 2)
     assert list(results.values()) == ["first", "quiet", "loud"] and not reasons
     assert [str(one.message) for one in caught] == ["For 'loud': from loud"]
+
+
+def test_an_interruption_stops_the_jobs_that_run_beside_it():
+    both_running, finished = threading.Barrier(2, timeout=60), []
+
+    def job(name):
+        if name != "first":
+            both_running.wait()
+        if name == "interrupted":
+            raise KeyboardInterrupt
+        for _ in range(3000 if name == "long" else 0):
+            progress.report("Searching")
+            time.sleep(0.01)
+        finished.append(name)
+
+    with pytest.raises(KeyboardInterrupt):
+        for_each(["first", "interrupted", "long"], job, "done", at_once=lambda first: 2)
+    assert finished == ["first"]
+
+
+def test_jobs_that_run_side_by_side_print_one_line_each(capsys):
+    in_step = threading.Barrier(2, timeout=60)
+
+    def job(name):
+        for _ in range(0 if name == "first" else 5):
+            in_step.wait()
+            progress.report("Searching")
+
+    with progress.showing(True):
+        for_each(["first", "b", "c"], job, "done", at_once=lambda first: 2)
+    assert capsys.readouterr().err.count("Response") == 2
 
 
 def test_a_file_is_read_once_and_no_convergence_is_a_failure(survey, tmp_path, monkeypatch):

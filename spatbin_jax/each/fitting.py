@@ -21,6 +21,8 @@ from spatbin_jax.fit import Fit
 from spatbin_jax.runtime.devices import threads_for_small_work
 from spatbin_jax.runtime.progress import showing
 
+_SMALL = 1200  # rows
+
 
 def fit_each(responses: Iterable[str], formula: str, data: Any, **options: Any) -> Fits:
     """Fit one model to each of many responses, such as the species of a survey. Each fit equals that of `fit`.
@@ -49,8 +51,8 @@ def fit_each(responses: Iterable[str], formula: str, data: Any, **options: Any) 
 
 
 def _fits_at_once(first: Fit) -> int:
-    """A dense fit's search keeps only one core busy. The other methods use every core already."""
-    return threads_for_small_work() if first.method == "ep" else 1
+    """A small dense fit keeps only one core busy. Other fits use every core already, and need more memory."""
+    return threads_for_small_work() if first.method == "ep" and len(first.index) <= _SMALL else 1
 
 
 def right_side(formula: Any) -> str:

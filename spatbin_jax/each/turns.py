@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from spatbin_jax.data.messages import listing
 from spatbin_jax.errors import DataWarning, InputError, Message, each_once, parts_of, warn
 from spatbin_jax.runtime.compiling import blas_threads_for
-from spatbin_jax.runtime.progress import within
+from spatbin_jax.runtime.progress import ending_together, within
 
 Result = TypeVar("Result")
 
@@ -53,6 +53,7 @@ def for_each(
 
     waiting, show = list(enumerate(responses, 1)), warnings.showwarning
     with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.simplefilter("always", RuntimeWarning, append=True)
         warnings.showwarning = note  # type: ignore[assignment]
         while waiting and (not results or at_once(next(iter(results.values()))) == 1):
             copy_context().run(attempt, *waiting.pop(0))
@@ -79,9 +80,10 @@ def _side_by_side(job: Callable[..., None], cases: list[tuple[int, str]], thread
     # The limit on BLAS is one for the whole process, so no job may lift it while another runs.
     with blas_threads_for(0):
         try:
-            running = [pool.submit(copy_context().run, partial(job, *case)) for case in cases]
-            for one in running:
-                one.result()
+            with ending_together():
+                running = [pool.submit(copy_context().run, partial(job, *case)) for case in cases]
+                for one in running:
+                    one.result()
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -2,17 +2,35 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 
 _display: ContextVar[Callable[[str], None] | None] = ContextVar("display", default=None)
+_stop: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 def report(text: str) -> None:
     """Say what is being done now."""
+    stop = _stop.get()
+    if stop is not None and stop.is_set():
+        raise CancelledError
     display = _display.get()
     if display is not None:
         display(text)
+
+
+@contextlib.contextmanager
+def ending_together() -> Iterator[None]:
+    """Threads that copied this block's context stop at their next report once it ends. Ctrl-C cannot reach them."""
+    stop = threading.Event()
+    token = _stop.set(stop)
+    try:
+        yield
+    finally:
+        stop.set()
+        _stop.reset(token)
 
 
 @contextlib.contextmanager
@@ -52,12 +70,12 @@ def _spinner() -> Iterator[Callable[[str], None]]:
 
 
 def _line_a_stage() -> Callable[[str], None]:
-    stages = [""]
+    last_stage: dict[int, str] = {}  # of each thread
 
     def display(text: str) -> None:
         stage = text.partition(":")[0]
-        if stage != stages[-1]:
-            stages.append(stage)
+        if stage != last_stage.get(threading.get_ident()):
+            last_stage[threading.get_ident()] = stage
             print(stage, file=sys.stderr)
 
     return display
