@@ -45,7 +45,8 @@ class Lbfgs:
         if self.last is not None:
             step, fall = x - self.last[0], self.last[1] - uphill
             curvature = float(step @ fall)
-            # With no line search, as when `inverse` is given, a pair that bends the wrong way could not be undone.
+            # A step of negative curvature can turn later directions downhill. Callers that give `inverse` have no
+            # line search to recover from that, so for them the step is not remembered.
             usable = curvature != 0 if inverse is None else curvature > 0
             self.pairs.append((step, fall, 1 / curvature if usable else 0.0))
         self.last = x, uphill

@@ -236,9 +236,10 @@ class LeanObjective(LatentObjective):
                 self.tolerance = max(_LAST_STEP, part._longest_last_step())
 
     def _longest_last_step(self) -> float:
-        """Newton's step errs as far as the curvature is mismeasured, or changes along it.
+        """The squared length, in standard errors, of the longest Newton step that may end the search unchecked.
 
-        It changes little where the spatial parameters' errors are small beside their own scales, as in large data.
+        A step misses the maximum because the curvature was measured on a sample, and because the curvature changes
+        along the step. That change is small where the spatial parameters are well determined, as in large data.
         """
         own = slice(self.space.coefficients, None)
         free, spatial = self.space.free[own], self.latest[0][own]

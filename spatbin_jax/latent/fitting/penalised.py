@@ -75,7 +75,8 @@ class PenalisedObjective(LatentObjective):
         self._first_u, self._state = u, _State(*3 * [np.zeros(0)])
         # The data's information in `whole`, and its derivatives in the spatial parameters.
         self._information = np.zeros((0, 0))
-        # The same, for steps in u alone. It may be renewed at any time, since the objective does not depend on it.
+        # A copy of that information, which only guides the search for u. The objective's value does not depend on
+        # the copy, so it is measured again whenever that search has far to go.
         self._for_steps = self._information
         self._changes: dict[int, np.ndarray] = {}
         self._in_u = DataCurvature.held(self._information, *2 * [np.ones(len(in_data))])

@@ -43,7 +43,7 @@ _TOLERANCE, _MOST_KEPT = 0.1, 16
 _WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 2500
 _FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
 _POINTS_AT_ONCE = 16  # on a GPU
-_FIRST_GROUP = 4
+_FIRST_ROUND = 4
 
 
 def _scales(estimate: Estimate) -> dict[int, PriorScores]:
@@ -153,7 +153,7 @@ class _Solver:
 
     def _starts(self, points: np.ndarray) -> np.ndarray:
         """Factors for these points, interpolated between those of the points before."""
-        if len(self.settled) < _FIRST_GROUP:
+        if len(self.settled) < _FIRST_ROUND:
             return np.broadcast_to(self.at_mode, (len(points), *self.at_mode.shape))
         known, factors = map(np.array, zip(*self.settled, strict=True))
         spread = np.vstack([known, points]).std(axis=0)
@@ -163,8 +163,9 @@ class _Solver:
         """The log-likelihood at each of these normal scores, with the coefficients integrated out."""
         logliks: list[float] = []
         while len(logliks) < len(points):
-            # Groups grow as their starts get better. They must not depend on the devices, or the results would.
-            size = max(_FIRST_GROUP, len(self.thetas))
+            # Each round starts from the factors of all earlier points, so later rounds can be larger. Their sizes must
+            # not depend on the number of devices, or the results would.
+            size = max(_FIRST_ROUND, len(self.thetas))
             logliks.extend(self._solve(points[len(logliks) :][:size]))
         return np.array(logliks)
 
