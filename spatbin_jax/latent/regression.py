@@ -16,6 +16,7 @@ from spatbin_jax.inference.structure import (
     DETECTION,
     DETECTION_OFFSET,
     OF_AREAS,
+    OF_DETECTION,
     Detection,
     Grouping,
     Smooth,
@@ -114,6 +115,14 @@ class LatentRegression:
     def penalised_columns(self) -> int:
         """Of the design, whose last they are."""
         return sum(one.stop - one.start for one in self.smooths)
+
+    def detection_columns(self, width: int) -> np.ndarray:
+        """Which columns of a design this wide are those of detection."""
+        found = np.zeros(width, bool)
+        for part in (self.detection, *(one for one in self.smooths if one.name.startswith(OF_DETECTION))):
+            if part is not None:
+                found[part.start : part.stop] = True
+        return found
 
     def scaled(self, term: Term) -> Term:
         return Scaled(term, self.link.averaged) if self.link.averaged else term

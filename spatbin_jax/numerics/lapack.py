@@ -1,4 +1,4 @@
-"""Cholesky factors and triangular solves that are safe under `vmap`.
+"""Factorisations and triangular solves that are safe under `vmap`.
 
 On a CPU, jaxlib hands a batch of matrices to its thread pool and waits. When as many such calls run at once as
 there are threads, none is left to do the work, and the program hangs. These take a batch in turn.
@@ -71,3 +71,8 @@ def _inverse_and_log_det_jvp(primals: Any, tangents: Any) -> Any:
     inverse, log_det, sign = inverse_and_log_det(*primals)
     change = tangents[0]
     return (inverse, log_det, sign), (-inverse @ change @ inverse, jnp.sum(inverse.T * change), jnp.zeros_like(sign))
+
+
+def eigenpairs(symmetric: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and the eigenvectors as columns. Not for differentiating."""
+    return _in_turn(lambda symmetric: tuple(jnp.linalg.eigh(symmetric)))(symmetric)

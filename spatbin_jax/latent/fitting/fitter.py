@@ -107,8 +107,8 @@ class Fitter:
     @property
     def _groups_swell_it(self) -> bool:
         """Whether a dense fit is large only because groups cut across its locations, as years do across plots."""
-        # With penalised groups, these fits would lose their pure likelihood.
-        if is_imperfect(self.sites) or self.settings.optimizer is not None:
+        # With penalised groups, a user's optimiser would have a much slower likelihood to climb.
+        if self.settings.optimizer is not None:
             return False
         if self.size.units <= _DENSE_WITH_TERMS or not suit_blocks(self.model, self.sites):
             return False

@@ -7,6 +7,7 @@ are at their best, so it depends on the spatial parameters alone.
 The factors and the coefficients settle together in one iteration, whose derivatives are implicit.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,16 +18,17 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
 from spatbin_jax.errors import InputError
-from spatbin_jax.latent.approximations.ep import LEAST_SPREAD, finest, recentred, residual_scale
+from spatbin_jax.latent.approximations.ep import finest, recentred
+from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.terms import share_of_total
+from spatbin_jax.latent.fitting.factor_pass import factor_pass
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional
-from spatbin_jax.latent.layout.data import Observed, Responses
+from spatbin_jax.latent.layout.data import Responses
 from spatbin_jax.latent.layout.units import Inputs, Params
+from spatbin_jax.latent.observations.traced_visits import TracedVisits
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.mvn.ep import usable
 from spatbin_jax.numerics.fixed_point import Step, implicit, iterate
-from spatbin_jax.numerics.lapack import cholesky, solve_factored
-from spatbin_jax.numerics.posterior import Factorised, posterior
+from spatbin_jax.numerics.lapack import cholesky, eigenpairs, solve_factored
 from spatbin_jax.quotas import usable_memory
 
 _MOST_STEPS, _DAMPING = 300, 0.7
@@ -48,6 +50,8 @@ class _Problem(NamedTuple):
     blocks: Responses  # whose design holds the columns of the coefficients that move
     covariances: Array
     precision: Array  # of those coefficients' prior
+    visits: TracedVisits | None  # whose design has the same columns
+    site: Array | None  # (blocks, entries): where there are visits, each entry's site
 
 
 class _Totals(NamedTuple):
@@ -55,24 +59,34 @@ class _Totals(NamedTuple):
     information: Array
 
 
-class _Pass(NamedTuple):
-    """One update of one block's factors."""
+def _group_columns(groups: Sequence[Group], inputs: Inputs, dtype: Any) -> list[Array]:
+    """For each group, a column for each of its effects."""
+    columns = []
+    for grouping in (one.grouping for one in groups):
+        levels = jax.nn.one_hot(inputs[grouping.codes], grouping.levels, dtype=dtype)
+        if grouping.values:
+            levels = levels[..., None] * inputs[grouping.values][..., None, :]
+        columns.append(levels.reshape(len(levels), -1))
+    return columns
 
-    value: Array
-    score: Array  # in the coefficients
-    information: Array
-    proposal: Array
-    scale: Array
 
+def _with_plain_part(problem: _Problem, beta: Array, basis: Array | None) -> _Problem:
+    """With the unpenalised coefficients moved to the offsets.
 
-def _information(found: Factorised, observed: Observed, precision: Array, X: Array, given: tuple[int, int]) -> Array:
-    """Summed from differences between units and within them, leaving out the `given` first units and entries."""
-    units = len(found.mean)
-    total = observed.by_unit(precision, units)
-    typical = observed.by_unit(precision * X.T, units).T / jnp.where(total > 0, total, 1)[:, None]
-    between = (found.whitener @ typical)[given[0] :]
-    within = (X - observed.at(typical))[given[1] :]
-    return between.T @ between + (within.T * (observed.times * precision)[given[1] :]) @ within
+    Given their `basis`, the design keeps columns by which they can move on from there.
+    """
+
+    def moved(X: Array, offset: Array) -> dict[str, Any]:
+        plain, penalised = X[..., : len(beta)], X[..., len(beta) :]
+        X = penalised if basis is None else jnp.concatenate([plain @ basis, penalised], axis=-1)
+        return {"X": X, "offset": offset + plain @ beta}
+
+    blocks, visits = problem.blocks, problem.visits
+    return problem._replace(
+        blocks=replace(blocks, **moved(blocks.X, blocks.offset)),
+        visits=None if visits is None else visits._replace(**moved(visits.X, visits.offset)),
+        precision=problem.precision if basis is None else block_diag(jnp.zeros_like(basis), problem.precision),
+    )
 
 
 @dataclass(frozen=True)
@@ -80,42 +94,44 @@ class Integrated:
     model: LatentRegression
     conditional: Conditional
 
-    def __call__(self, params: Params, blocks: Responses, groups: Inputs, basis: Array) -> Array:
-        """`groups` has the penalised groups' inputs by entry. `basis` makes the unpenalised columns orthonormal."""
-        count = len(basis)
-        plain, penalised = blocks.X[..., :count], self._penalised_columns(blocks.X[..., count:], groups)
+    def __call__(
+        self, params: Params, blocks: Responses, row: Array, groups: Inputs, basis: Array, visits: TracedVisits | None
+    ) -> Array:
+        """`row` is each entry's, and `groups` has the penalised groups' inputs by row.
+
+        `basis` makes the unpenalised columns orthonormal.
+        """
+        count, beta = len(basis), params["beta"]
+        blocks, visits = self._with_group_columns(blocks, row, groups, visits)
         covariances = jax.vmap(lambda block: self.conditional.engine.matrix(params, block))(blocks)
         precision, half_log_det = self._prior(params)
+        problem = _Problem(params, blocks, covariances, precision, visits, None if visits is None else visits.site[row])
 
         # The unpenalised coefficients move too, so their given values are only where they start.
-        start = replace(
-            blocks,
-            X=jnp.concatenate([plain @ basis, penalised], axis=-1),
-            offset=blocks.offset + plain @ lax.stop_gradient(params["beta"]),
-        )
-        every = _Problem(params, start, covariances, block_diag(jnp.zeros_like(basis), precision))
+        every = _with_plain_part(problem, lax.stop_gradient(beta), basis)
         best, totals = self._solve(every, self._cold(every))
         log_volume = half_log_det - jnp.log(jnp.diag(cholesky(totals.information[count:, count:]))).sum()
 
-        given = replace(blocks, X=penalised, offset=blocks.offset + plain @ params["beta"])
         warm = best._replace(coefficients=best.coefficients[count:])
-        return self._solve(_Problem(params, given, covariances, precision), warm)[1].value + log_volume
+        return self._solve(_with_plain_part(problem, beta, basis=None), warm)[1].value + log_volume
 
-    def _penalised_columns(self, of_smooths: Array, groups: Inputs) -> Array:
-        columns = [of_smooths]
-        for group in self.model.penalised_groups:
-            grouping = group.grouping
-            levels = jax.nn.one_hot(groups[grouping.codes], grouping.levels, dtype=of_smooths.dtype)
-            if grouping.values:
-                levels = levels[..., None] * groups[grouping.values][..., None, :]
-            columns.append(levels.reshape(*of_smooths.shape[:2], -1))
-        return jnp.concatenate(columns, axis=-1)
+    def _with_group_columns(
+        self, blocks: Responses, row: Array, groups: Inputs, visits: TracedVisits | None
+    ) -> tuple[Responses, TracedVisits | None]:
+        """The groups of detection come last. Each design has zeros in the columns of the other's groups."""
+        own = _group_columns(self.model.penalised_groups, groups, blocks.X.dtype)
+        theirs = _group_columns(self.model.visit_groups, groups, blocks.X.dtype)
+        by_row = [*own, *map(jnp.zeros_like, theirs)]
+        blocks = replace(blocks, X=jnp.concatenate([blocks.X, *(one[row] for one in by_row)], axis=-1))
+        if visits is None:
+            return blocks, None
+        return blocks, visits._replace(X=jnp.concatenate([visits.X, *map(jnp.zeros_like, own), *theirs], axis=-1))
 
     def _prior(self, params: Params) -> tuple[Array, Array]:
         """S, and half its log-determinant."""
         share = share_of_total(params, self.model.link.averaged)
         sets = [(one.stop - one.start, params[one.parameter].reshape(1, 1)) for one in self.model.smooths]
-        sets += [(one.sets, share * one.level_covariance(params, jnp)) for one in self.model.penalised_groups]
+        sets += [(one.sets, share * one.level_covariance(params, jnp)) for one in self.model.effect_groups]
         parts, half_log_det = [], jnp.zeros((), params["beta"].dtype)
         for count, covariance in sets:
             lower = cholesky(covariance)
@@ -130,6 +146,8 @@ class Integrated:
         def first(block: Responses, covariance: Array) -> Array:
             observed = engine.observed(problem.params, replace(block, X=None))
             zero = jnp.zeros((2, len(block.sign)), block.sign.dtype)
+            if observed.kind.signed:
+                return zero
             variance = observed.at(jnp.diag(covariance))
             factors = engine.approximation.matched(engine.link, problem.params, observed, zero, zero[0], variance)
             return recentred(factors, observed.predictor)
@@ -153,54 +171,67 @@ class Integrated:
 
     def _step(self, guess: _Guess, problem: _Problem) -> tuple[_Guess, _Guess, _Totals]:
         """The next guess, the scale of each of its values, and the totals at this one."""
-        near, coefficients = self.conditional.near, guess.coefficients
-        params = {**problem.params, "beta": coefficients}
+        term, coefficients, visits = self.conditional, guess.coefficients, problem.visits
+        near, params = term.near, {**problem.params, "beta": coefficients}
+        blocks, gradients = problem.blocks, None
+        if visits is not None:
+            histories = visits.log_histories(coefficients)[problem.site]
+            blocks = replace(blocks, chances=blocks.chances.at[..., 0].set(histories))
+            gradients = visits.gradients(coefficients)[problem.site]
 
-        def passes(block: Responses, covariance: Array, joint: Array, given: Array) -> Any:
-            whole = self._pass(params, block, covariance, joint)
+        def passes(block: Responses, covariance: Array, joint: Array, given: Array, gradients: Array | None) -> Any:
+            whole = factor_pass(term, params, block, covariance, joint, gradients)
             if not near.units:
-                return whole.value, whole.score, whole.information, (whole.proposal, given), (whole.scale, given)
-            part = self._pass(params, near.of(block), covariance[: near.units, : near.units], given)
-            sums = whole.value - part.value, whole.score - part.score, whole.information
-            return *sums, (whole.proposal, part.proposal), (whole.scale, part.scale)
+                return whole.sums, whole.present, (whole.proposal, given), (whole.scale, given)
+            corner = covariance[: near.units, : near.units]
+            gradients = None if gradients is None else gradients[: near.entries]
+            part = factor_pass(term, params, near.of(block), corner, given, gradients)
+            sums = jax.tree.map(jnp.subtract, whole.sums, part.sums)
+            present = whole.present.at[: near.entries].add(-part.present)
+            return sums, present, (whole.proposal, part.proposal), (whole.scale, part.scale)
 
-        *sums, factors, scales = jax.vmap(passes)(problem.blocks, problem.covariances, guess.joint, guess.near)
+        sums, present, factors, scales = jax.vmap(passes)(
+            blocks, problem.covariances, guess.joint, guess.near, gradients
+        )
         value, score, information = (one.sum(axis=0) for one in sums)
+        if visits is not None:
+            information += visits.information(coefficients, jnp.zeros_like(visits.y).at[problem.site].add(present))
         pull = problem.precision @ coefficients
         information += problem.precision
-        newton = coefficients + solve_factored(cholesky(information), score - pull)
-        proposal = _Guess(factors[0], factors[1], newton)
-        scale = _Guess(scales[0], scales[1], jnp.sqrt(jnp.diag(information)))
+
+        # The matrix that guides the steps has no effect on where they end, so it needs no derivatives.
+        guide = lax.stop_gradient(information)
+        if blocks.chances is not None:
+            guide = self._damped(guide, *lax.stop_gradient((score - pull, params, problem)))
+        move = solve_factored(cholesky(guide), score - pull)
+        if blocks.chances is not None:
+            # Factors that have overshot give no score, and the coefficients wait for them to retreat.
+            move = jnp.where(jnp.isfinite(value), move, 0)
+        proposal = _Guess(factors[0], factors[1], coefficients + move)
+        scale = _Guess(scales[0], scales[1], jnp.sqrt(jnp.diag(guide)))
         return proposal, scale, _Totals(value - coefficients @ pull / 2, information)
 
-    def _pass(self, params: Params, block: Responses, covariance: Array, whole_factors: Array) -> _Pass:
-        engine = self.conditional.engine
-        link, approximation = engine.link, engine.approximation
-        observed = engine.observed(params, block)
-        factors = recentred(usable(whole_factors), -observed.predictor)
-        found = posterior(covariance, *observed.by_unit(factors, block.units))
-        mean, variance = observed.at(found.mean), observed.at(found.variance)
-        arguments: Any = link, params, observed, factors, mean, variance
-        value = observed.times @ (approximation.log_ratios(*arguments) + factors[1] * mean / 2) - found.half_log_det
-        slope = factors[1] - factors[0] * mean
-        if (drift := approximation.drift(observed, mean, variance)) is not None:
-            # The latent effect takes up a part of any change in the predictor, and only the rest drifts.
-            pushed = covariance @ observed.by_unit(drift, block.units)
-            taken_up = pushed - covariance @ ((found.whitener @ pushed) @ found.whitener)
-            slope += drift - factors[0] * observed.at(taken_up)
-        spread = jnp.maximum(variance + link.noise(params), LEAST_SPREAD.get(link.name, 0.0))
-        return _Pass(
-            value=value,
-            score=(observed.times * slope) @ block.X,
-            information=_information(found, observed, factors[0], block.X, self.conditional.near),
-            proposal=recentred(approximation.matched(*arguments), observed.predictor),
-            scale=residual_scale(spread, observed.times),
-        )
+    def _damped(self, information: Array, score: Array, params: Params, problem: _Problem) -> Array:
+        """With imperfect observations the log-likelihood is not concave, so Newton's steps get Levenberg's damping.
+
+        Troughs are turned into peaks. To that is added a share of the most information that true states could hold,
+        which fades as the score vanishes.
+        """
+        link, blocks = self.conditional.engine.link, problem.blocks
+        weights = blocks.times / (link.own_variance + link.noise(params))
+        most = jnp.einsum("be,bei,bej->ij", weights, blocks.X, blocks.X) + problem.precision
+        if problem.visits is not None:
+            most += problem.visits.information(params["beta"], jnp.ones_like(problem.visits.y))
+        # With this weight, a step changes a typical predictor by less than the link's own spread.
+        weight = jnp.sqrt(score @ solve_factored(cholesky(most), score) / blocks.times.sum())
+        values, vectors = eigenpairs(information)
+        damped = (vectors * jnp.abs(values)) @ vectors.T + weight * most
+        return jnp.where(jnp.all(jnp.isfinite(cholesky(damped))), damped, most)
 
 
 def refuse_too_large(model: LatentRegression, blocks: Blocks) -> None:
     """Every block is held at once, since each one's factors depend on all the others' through the coefficients."""
-    columns = blocks.data.X.shape[1] + sum(one.grouping.levels * len(one.variances) for one in model.penalised_groups)
+    columns = blocks.data.X.shape[1] + sum(one.grouping.levels * len(one.variances) for one in model.effect_groups)
     each = _MATRICES * blocks.units.shape[1] ** 2 + (_DESIGNS * blocks.entries.shape[1] + 3 * columns) * columns
     if (needed := 8 * each * len(blocks)) > usable_memory():
         raise InputError(

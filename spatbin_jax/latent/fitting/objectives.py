@@ -20,7 +20,8 @@ from spatbin_jax.latent.layout.batches import Batches, Contributions, Curvature,
 from spatbin_jax.latent.layout.blocks import Conditional
 from spatbin_jax.latent.layout.signed_curvature import signed_information
 from spatbin_jax.latent.layout.units import Params
-from spatbin_jax.latent.observations.visits import Visits, log_histories
+from spatbin_jax.latent.observations.traced_visits import TracedVisits
+from spatbin_jax.latent.observations.visits import Visits
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.devices import over_blocks
@@ -160,8 +161,8 @@ class LatentObjective(DifferencedObjective):
 
         def total(theta: Array, blocks: Any) -> Any:
             if (visits := self.visits) is not None:
-                predictor = visits.design @ theta[: self.space.coefficients] + visits.offset
-                histories = log_histories(predictor, visits.y, visits.trials, visits.site, len(visits.first))
+                traced = TracedVisits(visits.y, visits.trials, visits.design, visits.offset, visits.site)
+                histories = traced.log_histories(theta[: self.space.coefficients])
                 blocks = replace(blocks, chances=blocks.chances.at[..., 0].set(histories[self.batches.blocks.entries]))
             return streamed_sum(term, loop, theta, blocks), None
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spatbin_jax.errors import InputError
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.fit_data import LaidOut, Regression
 from spatbin_jax.inference.objective import DifferencedObjective, Objective
@@ -17,22 +16,22 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import (
+    DETECTION,
     DETECTION_OFFSET,
     EFFECTIVE_WEIGHT,
     SENSITIVITY,
     SITE,
     SPECIFICITY,
-    Detection,
 )
 from spatbin_jax.latent.approximations.genz import genz_likelihood
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.fitting.integrated import Integrated, refuse_too_large
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional, Near, in_blocks, unpadded
 from spatbin_jax.latent.layout.data import Responses, by_unit
-from spatbin_jax.latent.layout.units import Inputs, Params, inputs_of, take
-from spatbin_jax.latent.observations.entries import chances_of_test, entries_of_rows, is_imperfect, site_numbers
+from spatbin_jax.latent.layout.units import Inputs, Params, inputs_of
+from spatbin_jax.latent.observations.entries import chances_of_test, entries_of_rows, site_numbers
 from spatbin_jax.latent.observations.kinds import NEVER
-from spatbin_jax.latent.observations.visits import log_histories
+from spatbin_jax.latent.observations.traced_visits import TracedVisits
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.runtime.devices import over_blocks
@@ -48,19 +47,12 @@ class _Layout(NamedTuple):
     observing: Any  # by row, the inputs that say how the responses were observed
 
 
-def _of_visits(
-    detection: Detection, params: Params, rows: Regression, observing: Inputs, count: int
-) -> tuple[Params, Regression, Array]:
-    """The parameters with all the coefficients together; the rows, with each site's y; and their `chances`.
-
-    The columns of the design are those of occupancy and then those of detection.
-    """
-    site, own = observing[SITE], jnp.arange(rows.X.shape[1]) < detection.start
-    beta = jnp.concatenate([params["beta"], params["detection"]])
-    histories = log_histories(rows.X @ (beta * ~own) + observing[DETECTION_OFFSET], rows.y, rows.trials, site, count)
-    seen = jax.ops.segment_sum(rows.y, site, count) > 0
-    by_site = rows._replace(y=seen[site].astype(rows.y.dtype), trials=jnp.ones_like(rows.y), X=rows.X * own)
-    return {**params, "beta": beta}, by_site, jnp.column_stack([histories, jnp.where(seen, NEVER, 0)])[site]
+def _of_visits(model: LatentRegression, rows: Regression, observing: Inputs) -> tuple[Regression, TracedVisits]:
+    """The rows with each site's y, and the visits. Each design keeps its own columns, and has zeros in the other's."""
+    detects = model.detection_columns(rows.X.shape[1])
+    visits = TracedVisits(rows.y, rows.trials, rows.X * detects, observing[DETECTION_OFFSET], observing[SITE])
+    seen = visits.by_site(rows.y)[visits.site] > 0
+    return rows._replace(y=seen.astype(rows.y.dtype), trials=jnp.ones_like(rows.y), X=rows.X * ~detects), visits
 
 
 @dataclass(frozen=True)
@@ -70,10 +62,19 @@ class _Likelihood:
     near: Near
 
     def __call__(self, params: Params, rows: Regression, layout: _Layout) -> Array:
-        constant, chances, observing = rows.log_binomials, None, layout.observing
         if self.model.detection is not None:
-            params, rows, chances = _of_visits(self.model.detection, params, rows, observing, len(rows.y))
-            chances = chances[layout.row]
+            params = {**params, "beta": jnp.concatenate([params["beta"], params["detection"]])}
+        return self.of_all_coefficients(params, rows, layout)
+
+    def of_all_coefficients(self, params: Params, rows: Regression, layout: _Layout) -> Array:
+        """Here "beta" holds the coefficients of any detection too."""
+        constant, observing = rows.log_binomials, layout.observing
+        visits, chances = None, None
+        if self.model.detection is not None:
+            rows, visits = _of_visits(self.model, rows, observing)
+            penalised = jnp.zeros(self.model.penalised_columns, rows.X.dtype)
+            histories = visits.log_histories(jnp.concatenate([params["beta"], penalised]))[visits.site]
+            chances = jnp.column_stack([histories, jnp.where(rows.y > 0, NEVER, 0)])[layout.row]
         y, trials = rows.y[layout.row], rows.trials[layout.row]
         sign = jnp.where(layout.blocks.sign == 0, 2 * y - 1, layout.blocks.sign)
         if SENSITIVITY in observing:
@@ -87,9 +88,9 @@ class _Likelihood:
             chances=chances,
         )
         conditional = Conditional(self.model.engine(self.method), self.near)
-        if self.model.smooths or self.model.penalised_groups:
+        if self.model.smooths or self.model.effect_groups:
             integrated = Integrated(self.model, conditional)
-            return integrated(params, blocks, take(layout.groups, layout.row), layout.basis) + constant
+            return integrated(params, blocks, layout.row, layout.groups, layout.basis, visits) + constant
 
         def term(params: Params, block: Responses) -> Array:
             return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]
@@ -103,11 +104,6 @@ class _Likelihood:
 def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites, basis: np.ndarray) -> LaidOut:
     """`blocks` has an entry for each of the outcomes of `sites`."""
     if model.smooths or model.effect_groups:
-        if is_imperfect(sites):
-            raise InputError(
-                "With imperfect observation, smooths and penalised groups have no pure likelihood, which "
-                "`likelihood` and an `optimizer` need. Use poly() or bs() for a curve, and a factor for a group."
-            )
         refuse_too_large(model, blocks)
     stacked = blocks.stacked(np.arange(len(blocks)), model.covariance, design=False)
     row = entries_of_rows(sites).row[blocks.entries]
@@ -119,7 +115,7 @@ def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites
         * sites.inputs.get(EFFECTIVE_WEIGHT, np.ones(len(sites), stacked.times.dtype))[row],
         constant=np.zeros(len(blocks)),
     )
-    groups = inputs_of(sites, [name for group in model.penalised_groups for name in group.inputs])
+    groups = inputs_of(sites, [name for group in model.effect_groups for name in group.inputs])
     observing = {key: sites.inputs[key] for key in (SENSITIVITY, SPECIFICITY, DETECTION_OFFSET) if key in sites.inputs}
     if model.detection is not None:
         observing[SITE] = site_numbers(sites)[1]
@@ -129,13 +125,15 @@ def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites
 def pure_objective(model: LatentRegression, method: str, blocks: Blocks, sites: Sites, space: Space) -> Objective:
     """The likelihood of a fit that is being made, as an optimiser sees it."""
     laid_out = of_blocks(model, method, blocks, sites, basis=np.eye(space.coefficients))
-    data = Regression(sites.y, sites.trials, sites.X, sites.offset), laid_out
+    X = sites.X if model.detection is None else sites.X + sites.inputs[DETECTION]
+    data = Regression(sites.y, sites.trials, X, sites.offset), laid_out
     return DifferencedObjective(space.flatten(_of_laid_out), jax.device_put(data), None, space.bounds)
 
 
 def _of_laid_out(params: Params, data: tuple[Regression, LaidOut]) -> Array:
     rows, laid_out = data
-    return laid_out.function(params, rows, laid_out.layout)
+    assert isinstance(laid_out.function, _Likelihood)
+    return laid_out.function.of_all_coefficients(params, rows, laid_out.layout)
 
 
 def own_likelihood(

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 from scipy import sparse, special
 
 from spatbin_jax.inference.regression import Independence, independence_fit
@@ -15,16 +13,10 @@ from spatbin_jax.inference.structure import DETECTION, DETECTION_OFFSET
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.layout.data import sums_by_unit
 from spatbin_jax.latent.observations.entries import site_numbers
-from spatbin_jax.numerics.logistic import log_sigmoid
 
 
 def dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-def log_histories(predictor: Array, y: Any, trials: Any, site: Any, sites: int) -> Array:
-    """In JAX, what `Visits.log_histories` gives."""
-    return jax.ops.segment_sum(y * log_sigmoid(predictor) + (trials - y) * log_sigmoid(-predictor), site, sites)
 
 
 class Visits:
