@@ -94,6 +94,14 @@ def test_years_that_would_multiply_a_dense_fits_size_become_coefficients(table, 
     np.testing.assert_allclose(small.bse, whole.bse, rtol=0.05)
 
 
+def test_years_stay_in_the_covariance_where_a_test_errs(table, monkeypatch):
+    monkeypatch.setattr(fitter, "_DENSE_WITH_TERMS", 50)
+    repeated = table[:30].merge(pd.DataFrame({"year": range(5)}), how="cross")
+    model = sb.SpatialLogit(sensitivity=0.95)
+    fit = sb.fit("k ~ a + (1 | year)", repeated, coords=XY, trials="n", model=model, method="ep")
+    assert not fit.estimate.choices.penalised_groups
+
+
 @pytest.mark.parametrize("trials", [1, 4])
 def test_the_curvature_of_a_sparse_design_is_that_of_the_same_design_written_out(table, trials, monkeypatch):
     measured, pairs = Batches.curvature, []

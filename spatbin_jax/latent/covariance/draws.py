@@ -13,6 +13,7 @@ from spatbin_jax.geometry.blocks import Blocks, coarse_to_fine
 from spatbin_jax.inference.block_sums import Dealer
 from spatbin_jax.latent.layout.units import Inputs, Params, count_of, distinct, spatial_part, take
 from spatbin_jax.numerics.lapack import cholesky, solve_lower
+from spatbin_jax.numerics.roots import symmetric_root
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
 from spatbin_jax.runtime.devices import bucket, in_batches, map_over, on_cpu, own_devices
@@ -43,8 +44,7 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         # A smooth field at close sites is singular to rounding, and still has this square root.
-        values, vectors = np.linalg.eigh(covariance)
-        return vectors * np.sqrt(np.maximum(values, 0))
+        return symmetric_root(covariance)
 
 
 def draw_normal(

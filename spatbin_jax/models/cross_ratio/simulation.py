@@ -79,7 +79,8 @@ class _Smooth:
         values, vectors = np.linalg.eigh(self.kernel(cdist(self.knots, self.knots)))
         kept = values > 1e-8 * values[-1]
         whitener, count = vectors[:, kept] / np.sqrt(values[kept]), normals.shape[1]
-        at_knots = rng.standard_normal((kept.sum(), count))
+        # The eigenvectors' signs turn on rounding, and this way they cancel.
+        at_knots = vectors[:, kept].T @ rng.standard_normal((len(values), count))
         for rows in np.array_split(np.arange(len(normals)), 1 + len(normals) // 512):
             carried = self.kernel(cdist(self.coords[rows], self.knots)) @ whitener
             # Far from the knots they carry little of the variance. The rest must still be there, or the margin moves.
