@@ -17,7 +17,13 @@ print(*sys.modules)
 """
 
 
+def with_a_tree():
+    """What SciPy's search for neighbours loads, which in its older versions is more."""
+    command = [sys.executable, "-c", "import sys, scipy.spatial; print(*sys.modules)"]
+    return set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+
+
 def test_a_plain_fit_and_its_prediction_load_no_slow_module_that_they_do_not_need():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, check=True)
     loaded = set(done.stdout.split())
-    assert "spatbin_jax" in loaded and not loaded & UNLOADED
+    assert "spatbin_jax" in loaded and not (loaded - with_a_tree()) & UNLOADED

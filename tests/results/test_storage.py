@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil.tz import tzoffset
 
 import spatbin_jax as sb
 from spatbin_jax.models import MODELS
@@ -134,7 +135,7 @@ def test_row_labels_come_back(fit, file, index):
 
 
 def test_a_time_zone_with_no_name_keeps_its_instants(fit, file):
-    index = pd.date_range("2020-03-01", periods=195, tz="dateutil/Europe/London")
+    index = pd.date_range("2020-03-01", periods=195, tz=tzoffset(None, 3600))
     dataclasses.replace(fit, index=index).save(file)
     assert (sb.load(file).index == index).all()
 

@@ -126,7 +126,7 @@ def test_of_thousands_of_levels_only_the_ends_are_named(fit, monkeypatch):
 def test_the_map_of_a_coefficient_is_its_fixed_part_plus_its_field(fit, hauls):
     stations = hauls[list(XY)][:50]
     points = fit.plot_map(stations, term="field(heat)").axes[0].collections[0]
-    error = points.get_array() - (0.3 + np.cos(stations.y / 30))
+    error = np.asarray(points.get_array()) - (0.3 + np.cos(stations.y / 30))
     assert abs(error.mean()) < 0.1 and error.std() < 0.2 and points.norm.vmin == -points.norm.vmax
     np.testing.assert_array_equal(fit.varying_coefficient("heat", stations).estimate, points.get_array())
 

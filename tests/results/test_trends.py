@@ -173,5 +173,6 @@ def test_the_command_gives_the_same_table(fit, spatbin):
     SITES.to_csv("s.csv", index=False)
     flags = "--by", "zone", "--times", "2010,2018", "--output", "t.csv", "--plot", "t.png"
     assert spatbin("trend", "f.spatbin", "s.csv", *flags)[0] == 0 and Path("t.png").exists()
-    wanted = fit.trend(SITES, by="zone", times=[2010, 2018]).reset_index()
+    # Older pandas reads a last digit differently. Sites that miss the data's own by that much take other draws.
+    wanted = fit.trend("s.csv", by="zone", times=[2010, 2018]).reset_index()
     pd.testing.assert_frame_equal(pd.read_csv("t.csv"), wanted, check_dtype=False, atol=1e-6)
