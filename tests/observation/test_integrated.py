@@ -50,7 +50,7 @@ def by_laplace(table, beta, variance):
 
 
 def test_with_no_field_it_is_laplaces_approximation_to_the_exact_likelihood(table):
-    fit = sb.fit("seen ~ a", table, model=NO_FIELD)
+    fit = sb.fit("seen ~ a", table, model=NO_FIELD, priors=False)
     function, _, data = fit.likelihood()
     beta, other = jnp.array([0.2, 0.5, -0.3, 0.4]), fit.simulate()[0]
     params = {"beta": beta[:2], "detection": beta[2:], VARIANCE: 0.7}
@@ -62,16 +62,28 @@ def test_with_no_field_it_is_laplaces_approximation_to_the_exact_likelihood(tabl
 CASES = {
     "visits": ("seen ~ s(a, k=4)", sb.Occupancy("~ s(w, k=6) + (1 | observer)"), {}),
     "test": ("seen ~ s(w, k=6)", sb.SpatialProbit(sensitivity=0.8, specificity=0.95), {}),
+    "no nugget": ("seen ~ s(a, k=4)", sb.SpatialProbit(nugget=False, sensitivity=0.6, specificity=0.9), {}),
     "blocks": ("seen ~ a + (1 | strip)", sb.Occupancy("~ w + (1 | observer)"), {"method": "blocks", "priors": True}),
 }
 
 
-@pytest.mark.parametrize("case", [pytest.param("visits", marks=pytest.mark.slow), "test", "blocks"])
+@pytest.mark.parametrize(
+    "case", ["test", *(pytest.param(one, marks=pytest.mark.slow) for one in CASES if one != "test")]
+)
 def test_it_has_the_value_that_the_default_search_finds_in_numpy(table, case):
     formula, model, options = CASES[case]
-    fit = sb.fit(formula, table, coords=XY, model=model, **options)
+    rows = table.drop_duplicates("site") if case == "no nugget" else table
+    fit = sb.fit(formula, rows, coords=XY, model=model, **options)
     function, params, data = fit.likelihood()
     assert fit.converged and function(params, data) == pytest.approx(fit.loglik, abs=0.02)
+
+
+def test_a_species_that_is_everywhere_has_a_value_because_of_its_priors(table):
+    """Without them the best occupancy is one, where the data say nothing of the curve."""
+    everywhere = table.assign(seen=np.random.default_rng(0).binomial(1, 0.4, len(table)))
+    fit = sb.fit("seen ~ s(a, k=4)", everywhere, model=sb.Occupancy(site="site", field=False))
+    function, params, data = fit.likelihood()
+    assert function(params, data) == pytest.approx(fit.loglik, abs=0.02)
 
 
 @pytest.mark.slow

@@ -15,7 +15,10 @@ from spatbin_jax.numerics.posterior import Factorised, posterior, signed_moments
 
 
 class Sums(NamedTuple):
-    """A block's term is these for all of its entries, less these for the entries that it is given."""
+    """A block's term is these for all of its entries, less these for the entries that it is given.
+
+    For exact observations, the information leaves the given entries out at once, and so is zero for them alone.
+    """
 
     value: Array
     score: Array  # in the coefficients

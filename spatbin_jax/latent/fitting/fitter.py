@@ -107,8 +107,9 @@ class Fitter:
     @property
     def _groups_swell_it(self) -> bool:
         """Whether a dense fit is large only because groups cut across its locations, as years do across plots."""
-        # With penalised groups, a user's optimiser would have a much slower likelihood to climb.
-        if self.settings.optimizer is not None:
+        # Imperfect observations can leave a level too vague for a penalised coefficient's normal approximation.
+        # A user's optimiser would have a much slower likelihood to climb.
+        if is_imperfect(self.sites) or self.settings.optimizer is not None:
             return False
         if self.size.units <= _DENSE_WITH_TERMS or not suit_blocks(self.model, self.sites):
             return False

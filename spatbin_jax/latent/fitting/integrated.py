@@ -2,7 +2,7 @@
 
 It is the maximum over u of the log-likelihood less uᵀSu/2, plus (log|S| - log|H + S|)/2. S is the prior's precision.
 H is the data's curvature in u, from the blocks' own normal factors. As in mgcv, H is taken where all the coefficients
-are at their best, so it depends on the spatial parameters alone.
+are at their best, so it depends on the spatial parameters alone. That best heeds the fit's prior for the coefficients.
 
 The factors and the coefficients settle together in one iteration, whose derivatives are implicit.
 """
@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
 from spatbin_jax.errors import InputError
+from spatbin_jax.inference.priors import CoefficientPrior
 from spatbin_jax.latent.approximations.ep import finest, recentred
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.terms import share_of_total
@@ -50,6 +52,7 @@ class _Problem(NamedTuple):
     blocks: Responses  # whose design holds the columns of the coefficients that move
     covariances: Array
     precision: Array  # of those coefficients' prior
+    centre: Array  # that prior's mean
     visits: TracedVisits | None  # whose design has the same columns
     site: Array | None  # (blocks, entries): where there are visits, each entry's site
 
@@ -70,22 +73,39 @@ def _group_columns(groups: Sequence[Group], inputs: Inputs, dtype: Any) -> list[
     return columns
 
 
-def _with_plain_part(problem: _Problem, beta: Array, basis: Array | None) -> _Problem:
-    """With the unpenalised coefficients moved to the offsets.
+class Unpenalised(NamedTuple):
+    """What the search for all the coefficients needs to know of the unpenalised ones."""
 
-    Given their `basis`, the design keeps columns by which they can move on from there.
-    """
+    basis: Any  # makes their columns orthonormal
+    inverse: Any  # of the basis
+    mean: Any  # of the fit's prior for the coefficients of those orthonormal columns
+    precision: Any  # of that prior; zero if it is flat
+
+    @classmethod
+    def of(cls, basis: np.ndarray, prior: CoefficientPrior | None) -> "Unpenalised":
+        if prior is None:
+            return cls(basis, np.linalg.inv(basis), np.zeros(len(basis)), np.zeros_like(basis))
+        return cls(basis, np.linalg.inv(basis), prior.mean, prior.precision)
+
+
+def _with_plain_part(problem: _Problem, beta: Array, moving: Unpenalised | None) -> _Problem:
+    """With the unpenalised coefficients moved to the offsets. If they are `moving`, the design keeps their columns."""
 
     def moved(X: Array, offset: Array) -> dict[str, Any]:
         plain, penalised = X[..., : len(beta)], X[..., len(beta) :]
-        X = penalised if basis is None else jnp.concatenate([plain @ basis, penalised], axis=-1)
+        X = penalised if moving is None else jnp.concatenate([plain @ moving.basis, penalised], axis=-1)
         return {"X": X, "offset": offset + plain @ beta}
 
     blocks, visits = problem.blocks, problem.visits
-    return problem._replace(
+    problem = problem._replace(
         blocks=replace(blocks, **moved(blocks.X, blocks.offset)),
         visits=None if visits is None else visits._replace(**moved(visits.X, visits.offset)),
-        precision=problem.precision if basis is None else block_diag(jnp.zeros_like(basis), problem.precision),
+    )
+    if moving is None:
+        return problem
+    return problem._replace(
+        precision=block_diag(moving.precision, problem.precision),
+        centre=jnp.concatenate([moving.mean - moving.inverse @ beta, problem.centre]),
     )
 
 
@@ -95,25 +115,29 @@ class Integrated:
     conditional: Conditional
 
     def __call__(
-        self, params: Params, blocks: Responses, row: Array, groups: Inputs, basis: Array, visits: TracedVisits | None
+        self,
+        params: Params,
+        blocks: Responses,
+        row: Array,
+        groups: Inputs,
+        plain: Unpenalised,
+        visits: TracedVisits | None,
     ) -> Array:
-        """`row` is each entry's, and `groups` has the penalised groups' inputs by row.
-
-        `basis` makes the unpenalised columns orthonormal.
-        """
-        count, beta = len(basis), params["beta"]
+        """`row` numbers the row of the data that each entry comes from. `groups` has the groups' inputs by row."""
+        count, beta = len(plain.basis), params["beta"]
         blocks, visits = self._with_group_columns(blocks, row, groups, visits)
         covariances = jax.vmap(lambda block: self.conditional.engine.matrix(params, block))(blocks)
         precision, half_log_det = self._prior(params)
-        problem = _Problem(params, blocks, covariances, precision, visits, None if visits is None else visits.site[row])
+        site = None if visits is None else visits.site[row]
+        problem = _Problem(params, blocks, covariances, precision, jnp.zeros_like(precision[0]), visits, site)
 
         # The unpenalised coefficients move too, so their given values are only where they start.
-        every = _with_plain_part(problem, lax.stop_gradient(beta), basis)
+        every = _with_plain_part(problem, lax.stop_gradient(beta), plain)
         best, totals = self._solve(every, self._cold(every))
         log_volume = half_log_det - jnp.log(jnp.diag(cholesky(totals.information[count:, count:]))).sum()
 
         warm = best._replace(coefficients=best.coefficients[count:])
-        return self._solve(_with_plain_part(problem, beta, basis=None), warm)[1].value + log_volume
+        return self._solve(_with_plain_part(problem, beta, moving=None), warm)[1].value + log_volume
 
     def _with_group_columns(
         self, blocks: Responses, row: Array, groups: Inputs, visits: TracedVisits | None
@@ -156,7 +180,7 @@ class Integrated:
         return _Guess(joint, joint[..., : self.conditional.near.entries], jnp.zeros_like(problem.precision[0]))
 
     def _solve(self, problem: _Problem, start: _Guess) -> tuple[_Guess, _Totals]:
-        """The totals are NaN if the iteration does not settle."""
+        """The totals are NaN if the iteration does not settle at a peak."""
         vector, unravel = ravel_pytree(lax.stop_gradient(start))
 
         def step(vector: Array, problem: _Problem) -> Step:
@@ -166,7 +190,8 @@ class Integrated:
         held, tolerance = lax.stop_gradient(problem), finest(vector)
         solution = iterate(lambda vector: step(vector, held), vector, tolerance, _MOST_STEPS, _DAMPING)
         totals = implicit(step, solution.x, solution.extra, problem)[1]
-        settled = jnp.where(solution.residual < 100 * tolerance, 1, jnp.nan)
+        is_peak = jnp.all(jnp.isfinite(cholesky(solution.extra.information)))
+        settled = jnp.where(is_peak & (solution.residual < 100 * tolerance), 1, jnp.nan)
         return unravel(solution.x), jax.tree.map(lambda total: total * settled, totals)
 
     def _step(self, guess: _Guess, problem: _Problem) -> tuple[_Guess, _Guess, _Totals]:
@@ -196,7 +221,8 @@ class Integrated:
         value, score, information = (one.sum(axis=0) for one in sums)
         if visits is not None:
             information += visits.information(coefficients, jnp.zeros_like(visits.y).at[problem.site].add(present))
-        pull = problem.precision @ coefficients
+        gap = coefficients - problem.centre
+        pull = problem.precision @ gap
         information += problem.precision
 
         # The matrix that guides the steps has no effect on where they end, so it needs no derivatives.
@@ -209,31 +235,33 @@ class Integrated:
             move = jnp.where(jnp.isfinite(value), move, 0)
         proposal = _Guess(factors[0], factors[1], coefficients + move)
         scale = _Guess(scales[0], scales[1], jnp.sqrt(jnp.diag(guide)))
-        return proposal, scale, _Totals(value - coefficients @ pull / 2, information)
+        return proposal, scale, _Totals(value - gap @ pull / 2, information)
 
     def _damped(self, information: Array, score: Array, params: Params, problem: _Problem) -> Array:
         """With imperfect observations the log-likelihood is not concave, so Newton's steps get Levenberg's damping.
 
-        Troughs are turned into peaks. To that is added a share of the most information that true states could hold,
-        which fades as the score vanishes.
+        Troughs are turned into peaks. To that is added a share of the information that independent true states would
+        hold, which fades as the score vanishes.
         """
         link, blocks = self.conditional.engine.link, problem.blocks
-        weights = blocks.times / (link.own_variance + link.noise(params))
-        most = jnp.einsum("be,bei,bej->ij", weights, blocks.X, blocks.X) + problem.precision
+        latent = jnp.diagonal(problem.covariances, axis1=1, axis2=2).mean()
+        weights = blocks.times / (link.own_variance + link.noise(params) + latent)
+        ample = jnp.einsum("be,bei,bej->ij", weights, blocks.X, blocks.X) + problem.precision
         if problem.visits is not None:
-            most += problem.visits.information(params["beta"], jnp.ones_like(problem.visits.y))
-        # With this weight, a step changes a typical predictor by less than the link's own spread.
-        weight = jnp.sqrt(score @ solve_factored(cholesky(most), score) / blocks.times.sum())
+            ample += problem.visits.information(params["beta"], jnp.ones_like(problem.visits.y))
+        # With this weight, a step changes a typical predictor by less than the latent values' spread.
+        weight = jnp.sqrt(score @ solve_factored(cholesky(ample), score) / blocks.times.sum())
         values, vectors = eigenpairs(information)
-        damped = (vectors * jnp.abs(values)) @ vectors.T + weight * most
-        return jnp.where(jnp.all(jnp.isfinite(cholesky(damped))), damped, most)
+        damped = (vectors * jnp.abs(values)) @ vectors.T + weight * ample
+        return jnp.where(jnp.all(jnp.isfinite(cholesky(damped))), damped, ample)
 
 
-def refuse_too_large(model: LatentRegression, blocks: Blocks) -> None:
+def refuse_too_large(model: LatentRegression, blocks: Blocks, rows: int) -> None:
     """Every block is held at once, since each one's factors depend on all the others' through the coefficients."""
     columns = blocks.data.X.shape[1] + sum(one.grouping.levels * len(one.variances) for one in model.effect_groups)
     each = _MATRICES * blocks.units.shape[1] ** 2 + (_DESIGNS * blocks.entries.shape[1] + 3 * columns) * columns
-    if (needed := 8 * each * len(blocks)) > usable_memory():
+    of_visits = 0 if model.detection is None else _DESIGNS * rows * columns
+    if (needed := 8 * (each * len(blocks) + of_visits)) > usable_memory():
         raise InputError(
             f"With smooths or scattered groups, the pure likelihood of these data needs about {needed / 1e9:.0f} GB, "
             "which is more than there is. Fit a part of the data. A fit needs that likelihood only if it is given "

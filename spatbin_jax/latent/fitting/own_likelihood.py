@@ -25,7 +25,8 @@ from spatbin_jax.inference.structure import (
 )
 from spatbin_jax.latent.approximations.genz import genz_likelihood
 from spatbin_jax.latent.choices import LatentOptions
-from spatbin_jax.latent.fitting.integrated import Integrated, refuse_too_large
+from spatbin_jax.latent.fitting.integrated import Integrated, Unpenalised, refuse_too_large
+from spatbin_jax.latent.fitting.priors import coefficient_prior
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional, Near, in_blocks, unpadded
 from spatbin_jax.latent.layout.data import Responses, by_unit
 from spatbin_jax.latent.layout.units import Inputs, Params, inputs_of
@@ -43,7 +44,7 @@ class _Layout(NamedTuple):
     )
     row: Any  # (blocks, entries)
     groups: Any  # by row, the inputs of the penalised groups
-    basis: Any  # makes the unpenalised columns of the design orthonormal
+    unpenalised: Unpenalised | None  # needed only beside penalised coefficients
     observing: Any  # by row, the inputs that say how the responses were observed
 
 
@@ -88,9 +89,9 @@ class _Likelihood:
             chances=chances,
         )
         conditional = Conditional(self.model.engine(self.method), self.near)
-        if self.model.smooths or self.model.effect_groups:
+        if layout.unpenalised is not None:
             integrated = Integrated(self.model, conditional)
-            return integrated(params, blocks, layout.row, layout.groups, layout.basis, visits) + constant
+            return integrated(params, blocks, layout.row, layout.groups, layout.unpenalised, visits) + constant
 
         def term(params: Params, block: Responses) -> Array:
             return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]
@@ -101,10 +102,14 @@ class _Likelihood:
         return streamed_sum(term, loop, params, blocks) + constant
 
 
-def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites, basis: np.ndarray) -> LaidOut:
+def of_blocks(
+    model: LatentRegression, method: str, blocks: Blocks, sites: Sites, unpenalised: Unpenalised | None = None
+) -> LaidOut:
     """`blocks` has an entry for each of the outcomes of `sites`."""
     if model.smooths or model.effect_groups:
-        refuse_too_large(model, blocks)
+        refuse_too_large(model, blocks, len(sites))
+    else:
+        unpenalised = None
     stacked = blocks.stacked(np.arange(len(blocks)), model.covariance, design=False)
     row = entries_of_rows(sites).row[blocks.entries]
     stacked = replace(
@@ -119,12 +124,14 @@ def of_blocks(model: LatentRegression, method: str, blocks: Blocks, sites: Sites
     observing = {key: sites.inputs[key] for key in (SENSITIVITY, SPECIFICITY, DETECTION_OFFSET) if key in sites.inputs}
     if model.detection is not None:
         observing[SITE] = site_numbers(sites)[1]
-    return LaidOut(_Likelihood(model, method, blocks.near), _Layout(stacked, row, groups, basis, observing))
+    return LaidOut(_Likelihood(model, method, blocks.near), _Layout(stacked, row, groups, unpenalised, observing))
 
 
 def pure_objective(model: LatentRegression, method: str, blocks: Blocks, sites: Sites, space: Space) -> Objective:
     """The likelihood of a fit that is being made, as an optimiser sees it."""
-    laid_out = of_blocks(model, method, blocks, sites, basis=np.eye(space.coefficients))
+    laid_out = of_blocks(
+        model, method, blocks, sites, Unpenalised.of(np.eye(space.coefficients), space.coefficient_prior)
+    )
     X = sites.X if model.detection is None else sites.X + sites.inputs[DETECTION]
     data = Regression(sites.y, sites.trials, X, sites.offset), laid_out
     return DifferencedObjective(space.flatten(_of_laid_out), jax.device_put(data), None, space.bounds)
@@ -151,5 +158,8 @@ def own_likelihood(
     else:
         blocks = unpadded(data)
     assert settings.basis is not None
-    own = slice(sites.X.shape[1] - model.penalised_columns)
-    return of_blocks(model, choices.method, blocks, both, settings.basis[own, own])
+    count = sites.X.shape[1] - model.penalised_columns
+    # A saved fit does not keep its NumPyro priors. Here they only say where the curvature is measured.
+    settings = replace(settings, priors={name: one for name, one in settings.priors.items() if one is not None})
+    prior = coefficient_prior(model, sites, settings, count) if settings.use_priors else None
+    return of_blocks(model, choices.method, blocks, both, Unpenalised.of(settings.basis[:count, :count], prior))

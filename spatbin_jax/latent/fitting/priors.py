@@ -67,7 +67,7 @@ def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space
     spatial = tuple(_under(one, priors.get(one.name), defaults.get(one.name)) for one in space.spatial)
     if settings.method == "mcmc":
         return Space(space.coefficients, spatial)
-    return Space(space.coefficients, spatial, _of_coefficients(model, sites, settings, space.coefficients))
+    return Space(space.coefficients, spatial, coefficient_prior(model, sites, settings, space.coefficients))
 
 
 def _cancelling_offsets(sites: Sites, count: int) -> np.ndarray:
@@ -78,7 +78,7 @@ def _cancelling_offsets(sites: Sites, count: int) -> np.ndarray:
     return -np.linalg.lstsq(np.vstack(designs)[:, :count], np.concatenate(offsets))[0]
 
 
-def _of_coefficients(model: LatentRegression, sites: Sites, settings: Settings, count: int) -> CoefficientPrior | None:
+def coefficient_prior(model: LatentRegression, sites: Sites, settings: Settings, count: int) -> CoefficientPrior | None:
     """They are flat, unless the user says otherwise or the observations are imperfect.
 
     An imperfect observation keeps some chance however extreme the coefficients, so flat priors would have no posterior.

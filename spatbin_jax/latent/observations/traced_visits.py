@@ -9,7 +9,7 @@ from spatbin_jax.numerics.logistic import log_sigmoid, sigmoid
 
 
 class TracedVisits(NamedTuple):
-    """Each array has a row for each visit. Results by site have as many, of which the last may be unused."""
+    """Each array has a row for each visit. Results by site are padded with zeros to the same length."""
 
     y: Any
     trials: Any

@@ -62,7 +62,7 @@ def occupancy_data(
     if block_size or block_neighbors:
         blocks = in_blocks(data, block_size, block_neighbors or default_neighbours("ep", data, plain=False))
     visits = Regression(sites.y, sites.trials.astype(both.dtype), both, sites.offset)
-    return jax.device_put(OccupancyData(visits, of_blocks(model, "ep", blocks, sites, np.zeros(0, both.dtype))))
+    return jax.device_put(OccupancyData(visits, of_blocks(model, "ep", blocks, sites)))
 
 
 @jax.jit
