@@ -1,8 +1,9 @@
 """Checks and times the package on this machine's default device, beside its CPU. With a GPU: pip install ".[gpu]".
 
-Each task runs twice, and the second run is timed. `host` is the share of that time which is spent outside compiled
-code, in Python, NumPy and SciPy. No device can speed that part up, so one over it caps the gain from a GPU. `gap` is
-the largest difference from the CPU's results: estimates in standard errors, and probabilities as they are.
+Each task runs once to compile, and then again: `later` is the quickest of those runs. `host` is the share of that run
+which is spent outside compiled code, in Python, NumPy and SciPy. No device can speed that part up, so one over it caps
+the gain from a GPU. `gap` is the largest difference from the CPU's results: estimates in standard errors, and
+probabilities as they are.
 """
 
 import argparse
@@ -43,6 +44,14 @@ def counting(seconds: list[float]) -> Iterator[None]:
         compiling._Kernel.__call__ = usual
 
 
+def with_host_share(task: Task) -> tuple[float, float]:
+    """Its seconds, and the share of them outside compiled code."""
+    compiled: list[float] = []
+    with counting(compiled):
+        seconds, _ = timed(task)
+    return seconds, 1 - sum(compiled) / seconds
+
+
 def fitting(table: Any, formula: str = "z ~ a", **options: Any) -> Task:
     def task() -> np.ndarray:
         fit = sb.fit(formula, table, coords=XY, **options)
@@ -72,15 +81,16 @@ def main() -> None:
     usual = ["fit", "predict", "pairs-1m", "observers"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tasks", nargs="+", choices=[*usual, "million", "pairs-10m"], default=usual)
+    parser.add_argument("--later", type=int, default=3, help="the number of later runs")
+    options = parser.parse_args()
     warnings.simplefilter("ignore", sb.DataWarning)
     with computing():
         print("Device:", devices_in_words())
-    for name in parser.parse_args().tasks:
-        task, compiled = prepared(name), []
-        first, _ = timed(task)
-        with counting(compiled):
-            later, found = timed(task)
-        row = {"first": first, "later": later, "host": 1 - sum(compiled) / later}
+    for name in options.tasks:
+        task = prepared(name)
+        first, found = timed(task)
+        later, host = min(with_host_share(task) for _ in range(options.later))
+        row = {"first": first, "later": later, "host": host}
         if not on_cpu():
             with jax.default_device("cpu"):
                 task()

@@ -37,7 +37,7 @@ class Penalty(NamedTuple):
     @property
     def informed(self) -> np.ndarray:
         """Each coefficient's effective degrees of freedom."""
-        return 1 - np.einsum("ij,ji->i", self.covariance, self.precision)
+        return 1 - np.einsum("ij,ij->i", self.covariance, self.precision)
 
 
 def _of_smooth(name: str, params: Params) -> np.ndarray:

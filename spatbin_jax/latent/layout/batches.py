@@ -13,7 +13,7 @@ from spatbin_jax.latent.covariance.terms import Term
 from spatbin_jax.latent.layout import kernels
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional
 from spatbin_jax.latent.layout.data import PaddedRows, Responses
-from spatbin_jax.latent.layout.sparse_curvature import sparse_information
+from spatbin_jax.latent.layout.sparse_curvature import add_sparse_information
 from spatbin_jax.latent.layout.units import Params, spatial_part
 from spatbin_jax.runtime.devices import in_batches, in_dtype, joined
 
@@ -180,5 +180,7 @@ class Batches:
             for part in np.array_split(np.flatnonzero(weight), pieces):
                 if part.size:
                     rows = self.rows[batch, part]
-                    information += sparse_information(self.blocks, rows, weight[part], X, precision[part], whiten[part])
+                    add_sparse_information(
+                        information, self.blocks, rows, weight[part], X, precision[part], whiten[part]
+                    )
         return information

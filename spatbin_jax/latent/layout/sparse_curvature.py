@@ -6,8 +6,8 @@ from scipy import sparse
 from spatbin_jax.latent.layout.blocks import Blocks
 
 
-def _between_units(whiten: np.ndarray, sums: sparse.csr_array) -> np.ndarray:
-    """The sum over blocks of (W S)ᵀ(W S). If a block touches few of the columns of S, only those are multiplied."""
+def _add_between_units(information: np.ndarray, whiten: np.ndarray, sums: sparse.csr_array) -> None:
+    """Add the sum over blocks of (W S)ᵀ(W S). If a block touches few columns of S, only those are multiplied."""
     (count, _, size), columns = whiten.shape, sums.shape[1]
     row, column = (found := sums.tocoo()).coords
     touched = np.zeros((count, columns), bool)
@@ -15,7 +15,8 @@ def _between_units(whiten: np.ndarray, sums: sparse.csr_array) -> np.ndarray:
     place, width = np.cumsum(touched, axis=1) - 1, touched.sum(axis=1).max()
     if width > 2 * size:
         flat = (whiten @ sums.toarray().reshape(count, size, columns)).reshape(-1, columns)
-        return flat.T @ flat
+        information += flat.T @ flat
+        return
     packed = np.zeros((count * size, width))
     packed[row, place[row // size, column]] = found.data
     whitened = whiten @ packed.reshape(count, size, width)
@@ -23,18 +24,19 @@ def _between_units(whiten: np.ndarray, sums: sparse.csr_array) -> np.ndarray:
     names = np.argsort(~touched, axis=1, kind="stable")[:, :width]
     cells = names[:, :, None] * columns + names[:, None]
     products = whitened.transpose(0, 2, 1) @ whitened
-    return np.bincount(cells.ravel(), products.ravel(), columns**2).reshape(columns, columns)
+    np.add.at(information.reshape(-1), cells.ravel(), products.ravel())
 
 
-def sparse_information(
+def add_sparse_information(
+    information: np.ndarray,
     blocks: Blocks,
     rows: np.ndarray,
     weights: np.ndarray,
     X: sparse.csr_array,
     precision: np.ndarray,
     whiten: np.ndarray,
-) -> np.ndarray:
-    """What `kernels.block_curvatures` sums, for the blocks at `rows`.
+) -> None:
+    """Add what `kernels.block_curvatures` sums, for the blocks at `rows`. The total is large, so it changes in place.
 
     `precision` is by block and entry. `whiten` turns a block's weighted sums by unit into the independent parts of its
     own units.
@@ -46,12 +48,12 @@ def sparse_information(
     strength, design = blocks.data.times[entries[seen]] * precision[seen], X[entries[seen]]
     sums = sparse.csr_array((strength, (units, np.arange(len(units)))), shape=(count * size, len(units))) @ design
 
-    between = _between_units(whiten * np.sqrt(weights)[:, None, None], sums)
+    _add_between_units(information, whiten * np.sqrt(weights)[:, None, None], sums)
     if blocks.places is None:
-        return between
+        return
     # Differences between the entries of one unit owe nothing to the field.
     own = units % size >= blocks.near.units
     totals, scale = np.bincount(units, strength)[units[own]], np.sqrt(strength * weights[units // size])[own]
     means = sparse.diags_array(1 / np.maximum(totals, 1e-300)) @ sums[units[own]]
     within = sparse.diags_array(scale) @ (design[own] - means)
-    return between + (within.T @ within).toarray()
+    information += (within.T @ within).toarray()
