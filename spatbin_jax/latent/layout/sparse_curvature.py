@@ -22,9 +22,8 @@ def _add_between_units(information: np.ndarray, whiten: np.ndarray, sums: sparse
     whitened = whiten @ packed.reshape(count, size, width)
     # The places that a block leaves empty hold zeros, so it does not matter which columns they are added to.
     names = np.argsort(~touched, axis=1, kind="stable")[:, :width]
-    cells = names[:, :, None] * columns + names[:, None]
-    products = whitened.transpose(0, 2, 1) @ whitened
-    np.add.at(information.reshape(-1), cells.ravel(), products.ravel())
+    for own, product in zip(names, whitened.transpose(0, 2, 1) @ whitened, strict=True):
+        information[own[:, None], own] += product
 
 
 def add_sparse_information(
