@@ -20,6 +20,8 @@ def _on_device(matrix: Array) -> tuple[Array, Array]:
 def inverted(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse, and half the log-determinant. Both are NaN unless the matrix is positive definite."""
     size = len(matrix)
+    if size == 0:  # which LAPACK refuses
+        return matrix, 0.0
     if size >= _ON_DEVICE_FROM:
         padded = np.eye(dense_bucket(size))
         padded[:size, :size] = matrix

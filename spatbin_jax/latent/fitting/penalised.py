@@ -46,7 +46,7 @@ class _State(NamedTuple):
 def without(information: np.ndarray, places: slice) -> tuple[np.ndarray, np.ndarray]:
     """The information in the rest when those at `places` are maximised out; and how those follow the rest."""
     rest = np.delete(np.arange(len(information)), places)
-    follow = -np.linalg.solve(information[places, places], information[places][:, rest])
+    follow = -inverted(information[places, places])[0] @ information[places][:, rest]
     return information[np.ix_(rest, rest)] + information[rest][:, places] @ follow, follow
 
 
