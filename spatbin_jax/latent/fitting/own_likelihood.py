@@ -159,7 +159,8 @@ def own_likelihood(
         blocks = unpadded(data)
     assert settings.basis is not None
     count = sites.X.shape[1] - model.penalised_columns
+    basis = settings.basis[:count, :count]
     # A saved fit does not keep its NumPyro priors. Here they only say where the curvature is measured.
     settings = replace(settings, priors={name: one for name, one in settings.priors.items() if one is not None})
     prior = coefficient_prior(model, sites, settings, count) if settings.use_priors else None
-    return of_blocks(model, choices.method, blocks, both, Unpenalised.of(settings.basis[:count, :count], prior))
+    return of_blocks(model, choices.method, blocks, both, Unpenalised.of(basis, prior))
