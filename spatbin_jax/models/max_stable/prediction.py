@@ -15,7 +15,6 @@ from spatbin_jax.models.max_stable.assumptions import Assumptions, knot_spacing
 from spatbin_jax.models.max_stable.data import KnotData, Params
 from spatbin_jax.models.max_stable.effects import chances_given, draw_effects
 from spatbin_jax.numerics.extremes import draw_log_positive_stable, gev_log_rate, gev_probability
-from spatbin_jax.numerics.roots import symmetric_root
 
 
 class MaxStablePredictor:
@@ -132,8 +131,8 @@ def _by_delta_method(model: Assumptions, estimate: Estimate, new: Sites, wanted:
 def _parameter_draws(model: Assumptions, estimate: Estimate, sites: Sites, chains: int) -> np.ndarray:
     """Antithetic draws of the parameters about their estimate, one for each chain of effects."""
     space, theta, settled = estimate.space, estimate.optimum.theta, ~estimate.uncertainty.undetermined
-    root = symmetric_root(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
-    steps = np.random.default_rng(0).normal(size=(chains // 2, len(root))) @ root
+    values, vectors = np.linalg.eigh(np.where(np.outer(settled, settled), estimate.uncertainty.covariance, 0))
+    steps = np.random.default_rng(0).normal(size=(chains // 2, len(values))) @ (vectors * np.sqrt(values.clip(0))).T
 
     def possible(theta: np.ndarray) -> bool:
         params = model.with_shape(space.values(theta))
