@@ -1,12 +1,15 @@
 """Regression for spatial yes/no data."""
 
-from importlib.metadata import version
-
-# First, to note the state of the package's files before any of them is loaded.
-from spatbin_jax.runtime import loaded_code as _loaded_code  # noqa: F401
 from spatbin_jax.runtime.collector import collector_paused as _collector_paused
+from spatbin_jax.runtime.interrupts import command_exits_on_interrupt as _command_exits_on_interrupt
 
-with _collector_paused():
+with _command_exits_on_interrupt(), _collector_paused():
+    from importlib.metadata import version
+
+    # First, to note the state of the package's files before the rest of them are loaded.
+    from spatbin_jax.runtime import loaded_code as _loaded_code  # noqa: F401
+
+    # isort: split
     from spatbin_jax import likelihoods, mvn, plots, priors
     from spatbin_jax.api import cross_validate, extremal_dependence, fit, lorelogram, simulate, spatial_odds_ratio
     from spatbin_jax.data import read_table
@@ -22,10 +25,10 @@ with _collector_paused():
     from spatbin_jax.validation.comparison import compare
     from spatbin_jax.validation.two_scale_grids import compare_grids
 
+    __version__ = version("spatbin-jax")
+
 # `spatbin_jax.fit` names both a module and a function. Python binds the module here when it is first imported, which
 # `api` does, so the function is bound after it and stays. Reach the module by `from spatbin_jax.fit import ...`.
-
-__version__ = version("spatbin-jax")
 
 __all__ = [
     "Autologistic",

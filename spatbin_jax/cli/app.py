@@ -14,6 +14,7 @@ from spatbin_jax.cli.messages import flags_of, worded
 from spatbin_jax.errors import InputError, each_once
 from spatbin_jax.results.display import printable
 from spatbin_jax.runtime.compile_cache import keep_compiled_code
+from spatbin_jax.runtime.interrupts import INTERRUPTED
 
 app = typer.Typer(
     help="Regression for spatial yes/no data.",
@@ -64,9 +65,15 @@ def main(arguments: list[str] | None = None) -> None:
         for category in (spatbin_jax.ConvergenceWarning, spatbin_jax.DataWarning):
             warnings.simplefilter("default", category)
         warnings.showwarning = _show_warning
-        keep_compiled_code()
         try:
+            keep_compiled_code()
             app(arguments, prog_name="spatbin")
         except (InputError, OSError) as error:
             _tell("error", error)
             sys.exit(2)
+        except MemoryError as error:
+            _tell("error", f"The memory ran out. Ask for less, or allow the job more memory. {error}".strip())
+            sys.exit(2)
+        except KeyboardInterrupt:
+            # Typer does the same, but only once it has built the commands.
+            sys.exit(INTERRUPTED)
