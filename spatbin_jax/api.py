@@ -28,6 +28,7 @@ from spatbin_jax.models.unused import warn_of_unused_options
 from spatbin_jax.options import check_choice, check_values, integer_from
 from spatbin_jax.results.tables.extremal import extremal_by_distance
 from spatbin_jax.runtime.devices import computing, devices_in_words
+from spatbin_jax.runtime.memory import check_simulation_size
 from spatbin_jax.runtime.progress import report, showing
 from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
@@ -266,6 +267,7 @@ def simulate(
         raise InputError(Message("`spatial` needs a value for {}.", ", ".join(missing)))
     if not rows.kept.all():
         raise InputError("Rows with missing values cannot be simulated. Drop or fill them first.")
+    check_simulation_size(n, len(rows.kept))
     values = as_params(_coefficients(params, design.terms, rows.penalised > 0), spatial)
     with computing():
         return model.simulate(values, None, as_sites(rows, design), n, np.random.default_rng(seed))

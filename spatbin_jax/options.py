@@ -31,6 +31,12 @@ def integer_from(least: int) -> Domain:
     )
 
 
+def refuse_endless(name: str, count: int, limit: int = 1_000_000) -> None:
+    """For a number of repetitions, where one past the limit could only be a slip and would run for days."""
+    if count > limit:
+        raise InputError(Message("{} is {:,}, and the limit is {:,}. Lower it.", Mention(name), count, limit))
+
+
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

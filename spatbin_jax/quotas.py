@@ -73,12 +73,21 @@ def machine_memory() -> float:
     return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
 
 
+def _process_limits() -> list[float]:
+    """On memory, as `ulimit -v` and `ulimit -d` set them. Some schedulers use these."""
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    return [_limit(str(resource.getrlimit(kind)[0])) for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+
+
 def usable_memory() -> float:
     """The machine's memory in bytes, or this process's quota if that is less."""
     node, each, cores = (
         _limit(os.environ.get(f"SLURM_{name}", "")) for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
     )
-    limits = [machine_memory(), 2**20 * node, 2**20 * each * cores]
+    limits = [machine_memory(), 2**20 * node, 2**20 * each * cores, *_process_limits()]
     for folder in _control_groups("memory"):
         limits += [_limit(_read(folder / name)) for name in ("memory.max", "memory.limit_in_bytes")]
     return float(min(limits))

@@ -18,6 +18,7 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.setattr(quotas, "machine_memory", lambda: 256 * GB)
     monkeypatch.setattr(quotas, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(quotas, "_GROUPS", tmp_path)
+    monkeypatch.setattr(quotas, "_process_limits", list)
     for name in [name for name in os.environ if name.startswith("SLURM_")]:
         monkeypatch.delenv(name)
 

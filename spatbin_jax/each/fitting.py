@@ -16,7 +16,7 @@ from spatbin_jax.data.reading.cells import label
 from spatbin_jax.each.fits import Fits
 from spatbin_jax.each.names import in_formula
 from spatbin_jax.each.turns import for_each
-from spatbin_jax.errors import InputError, Message, quietly
+from spatbin_jax.errors import InputError, Message
 from spatbin_jax.fit import Fit
 from spatbin_jax.runtime.devices import threads_for_small_work
 from spatbin_jax.runtime.progress import showing
@@ -40,10 +40,11 @@ def fit_each(responses: Iterable[str], formula: str, data: Any, **options: Any) 
     # A misspelt option is refused before any file is read.
     inspect.signature(fit).bind(terms, data, **options)
     frame = as_frame(data, labels=label_columns(terms, observing=observing_of(options)))
-    names = checked_responses(responses, frame)
+    columns = checked_responses(responses, frame)
+    names = list(columns)
 
     def fit_one(name: str) -> Fit:
-        return fit(f"{in_formula(name)} {terms}", frame, **options)
+        return fit(f"{in_formula(columns[name])} {terms}", frame, **options)
 
     with showing(options.get("progress")):
         fits, refused = for_each(names, fit_one, "fitted", _fits_at_once)
@@ -69,8 +70,8 @@ def right_side(formula: Any) -> str:
     return formula.strip()
 
 
-def checked_responses(responses: Any, frame: pd.DataFrame) -> list[str]:
-    """A mistyped name is refused now, and not after the other responses have been fitted."""
+def checked_responses(responses: Any, frame: pd.DataFrame) -> dict[str, str]:
+    """Each response's column. A mistyped name is refused now, and not after the other responses have been fitted."""
     if isinstance(responses, str):
         responses = [responses]
     if not isinstance(responses, Iterable):
@@ -81,7 +82,5 @@ def checked_responses(responses: Any, frame: pd.DataFrame) -> list[str]:
     if repeated := [name for name, count in Counter(map(label, names)).items() if count > 1]:
         raise InputError(f"The responses name {listing(repeated)} more than once. Give each once.")
     columns = Columns(frame)
-    with quietly():
-        for name in names:
-            columns.series(label(name), Message("the list of responses"))
-    return names
+    # A name in the wrong case is warned of here, and its fit is then given the column's own name.
+    return {name: label(columns.series(label(name), Message("the list of responses")).name) for name in names}

@@ -11,6 +11,7 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.pairs import PairFinder
 from spatbin_jax.inference.lorelogram import bin_pairs, log_cross_ratios
 from spatbin_jax.options import DISTANCE, LEVEL, integer_from
+from spatbin_jax.runtime.memory import refuse_past_quota
 from spatbin_jax.wording import number
 
 
@@ -52,6 +53,7 @@ def empirical_lorelogram(
     level: float,
 ) -> LorelogramRecord:
     integer_from(1).check("bins", bins)
+    refuse_past_quota(f"{bins:,} bins", 24.0 * bins, "Lower `bins`.")
     LEVEL.check("level", level)
     if max_distance is not None:
         DISTANCE.check("max_distance", max_distance)

@@ -101,6 +101,8 @@ def odds_ratios_by_lag(
             f"{len(maps)} simulations are too few for each pair's table, so the ratios are too low. Use more.",
             DataWarning,
         )
+    # No two cells are further apart than the lattice is wide.
+    max_lag = min(max_lag, int(np.ptp(lattice.cells.positions, axis=0).max()))
     maps, found = maps.astype(np.int8), []
     for direction, (x, y) in DIRECTIONS.items():
         for lag in range(1, max_lag + 1):

@@ -16,6 +16,7 @@ from spatbin_jax.inference.refits import refits
 from spatbin_jax.inference.sandwich import keep_undetermined_wide, with_sandwich
 from spatbin_jax.inference.uncertainty import LEAST_DF, Uncertainty, from_curvature
 from spatbin_jax.inference.variability import estimate_variability
+from spatbin_jax.options import refuse_endless
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import host_jit
 from spatbin_jax.wording import measure
@@ -75,6 +76,8 @@ def composite_uncertainty(
         return replace(naive, method="naive")
     if own and method in own:
         return own[method]()
+    if method in ("bootstrap", "simulation") and replicates:
+        refuse_endless("replicates", replicates)
     if method == "bootstrap":
         return _bootstrap(composite, optimum, naive, replicates or 100)
     if method == "simulation":

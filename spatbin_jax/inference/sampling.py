@@ -18,8 +18,9 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.priors import NumPyroPrior, Prior, distribution_in_words, priors_in_words
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.options import Domain
+from spatbin_jax.options import Domain, refuse_endless
 from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.memory import refuse_past_quota
 
 _WORST_R_HAT, _LEAST_SIZE = 1.05, 100
 _LATENT_DRAWS, _BATCH = 800, 256
@@ -90,6 +91,10 @@ def sample_posterior(hierarchy: Hierarchy, settings: Settings, kind: str) -> Est
     starts = [prior.unbounded(jnp.float64(space.parameter(name).start), jnp) for name, prior in priors.items()]
     inside = np.nan_to_num(starts, posinf=0, neginf=0)
     centre = np.r_[hierarchy.beta, inside, hierarchy.latent]
+    refuse_endless("warmup", settings.warmup)
+    refuse_endless("draws", settings.draws)
+    work = f"{settings.chains:,} chains of {settings.draws:,} draws"
+    refuse_past_quota(work, 8.0 * settings.chains * settings.draws * len(centre), "Lower `chains` or `draws`.")
     chains = run_nuts(log_density, centre, settings.chains, settings.warmup, settings.draws, settings.seed)
     theta, loglik, latent = jax.device_get(
         jax.jit(lambda flat: lax.map(record, flat))(chains.positions.reshape(-1, len(centre)))

@@ -6,6 +6,7 @@ to the grid's cell that it lies in. So every sum is kept, and people stay on the
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.rasters import Raster
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.runtime import progress
+from spatbin_jax.runtime.memory import refuse_past_quota
 
 _WINDOW = 1024
 
@@ -34,6 +36,12 @@ _MOST_PIECES = 16
 
 # An area is reported if more than this share of it lies beyond the raster.
 _NEGLIGIBLE = 0.01
+
+# The least memory that each of an area's cells takes, at the point where their numbers are sorted.
+_BYTES_A_CELL = 80
+
+# About how fast one core shares a raster's counts among areas.
+_CELLS_A_MINUTE = 100_000_000
 
 
 class Overlap(NamedTuple):
@@ -84,16 +92,29 @@ def _cells_to_visit(areas: Areas | Raster, grid: PixelGrid) -> float:
     return float(shapely.area(shapely.intersection(shapely.make_valid(shapes), frame)).sum())
 
 
+def _refuse_to_hold(cells: float) -> None:
+    remedy = "Take fewer areas at a time, or make the cells wider: gdalwarp -tr WIDTH HEIGHT fine.tif coarse.tif."
+    refuse_past_quota(f"Adding up {cells:,.0f} cells", _BYTES_A_CELL * cells, remedy)
+
+
 def _refuse_too_much_work(areas: Areas | Raster, grid: PixelGrid, file: str, counts: Raster | None) -> None:
     if isinstance(areas, Raster):
         refuse_too_many_cells(areas.grid.width * areas.grid.height, areas.file)
     if counts is None:
-        refuse_too_many_cells(_cells_to_visit(areas, grid), file)
+        refuse_too_many_cells(visited := _cells_to_visit(areas, grid), file)
+        if isinstance(areas, Areas):  # a raster of areas may be mostly empty
+            _refuse_to_hold(visited)
         return
     visited = _cells_to_visit(areas, counts.grid)
     refuse_too_many_cells(visited, counts.file)
     # Counts are cut as fine as the grid wherever the areas hold any, even beyond the grid.
     refuse_too_many_cells(visited * grid.cells_across(counts.grid) ** 2, file)
+    if visited > 2 * _CELLS_A_MINUTE:
+        warn(
+            f"The areas cover {visited:,.0f} cells of {counts.file}, which may take {visited / _CELLS_A_MINUTE:,.0f} "
+            "minutes to add up. Wider cells are quicker: gdalwarp -tr WIDTH HEIGHT -r sum fine.tif coarse.tif.",
+            RuntimeWarning,
+        )
 
 
 def _windows_that_meet(tree: Any, rows: slice, columns: slice) -> Iterator[tuple[slice, slice]]:
@@ -232,6 +253,7 @@ def _summed(
     """The pieces are of the cells of `fine`, and `weigh` gives those cells' weights from their centres."""
     size = grid.width * grid.height
     found, beyond = [sparse.coo_array((n_areas, size))], np.zeros(n_areas)
+    held = 0
     for area, columns, rows, share in pieces:
         centres = columns + 0.5, rows + 0.5
         weight = share * weigh(*centres)
@@ -241,11 +263,21 @@ def _summed(
         cells = down[kept].astype(np.int64) * grid.width + across[kept].astype(np.int64)
         found.append(sparse.coo_array((weight[kept], (area[kept], cells)), shape=found[0].shape))
         found[-1].sum_duplicates()
+        held += found[-1].nnz
+        _refuse_to_hold(held)
     area, numbers, weight = (
         np.concatenate(one) for one in zip(*((*one.coords, one.data) for one in found), strict=True)
     )
     cells, which = np.unique(numbers, return_inverse=True)
     return Overlap(cells, sparse.csr_array((weight, (area, which)), shape=(n_areas, len(cells))), beyond)
+
+
+def counts_by_area(areas: Areas | Raster, labels: np.ndarray, counts: Raster) -> np.ndarray:
+    """The whole count within each area."""
+    # What lies beyond a grid is added up as it is read, so with a grid of one cell the memory does not grow.
+    corner = replace(counts.grid, width=1, height=1)
+    shared = overlap(areas, labels, corner, counts.file, counts)
+    return shared.weights.sum(axis=1) + shared.beyond
 
 
 def counts_by_cell(grid: PixelGrid, cells: np.ndarray, counts: Raster) -> np.ndarray:

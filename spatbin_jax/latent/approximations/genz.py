@@ -25,6 +25,7 @@ from spatbin_jax.latent.layout.data import Responses, by_unit
 from spatbin_jax.latent.layout.units import Params, spatial_part, take
 from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.mvn.genz import Guide, build_sampler, estimate, find_guide, log_mean
+from spatbin_jax.options import refuse_endless
 from spatbin_jax.runtime import progress
 from spatbin_jax.runtime.compiling import quick_jit
 from spatbin_jax.runtime.devices import map_over, some_devices, to_host
@@ -175,6 +176,7 @@ def maximise_genz(
     sites: Sites, covariance: Term, space: Space, start: Optimum, settings: Settings
 ) -> tuple[Optimum, dict[str, Any]]:
     """From the maximum by EP, climb the sampled likelihood, with more points until their error is negligible."""
+    refuse_endless("points", settings.points or 0, limit=100_000_000)
     data = genz_data(sites, covariance, np.zeros(2, np.uint32), _BATCH, padded=True)
     params = space.values(start.theta)
     trials = _at_predictor(data, data.trials.observed(params).predictor).trials

@@ -12,6 +12,7 @@ from spatbin_jax.models.protocol import Model
 from spatbin_jax.options import integer_from
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.memory import check_simulation_size
 
 _MOST_TRIALS = 2000
 
@@ -65,6 +66,7 @@ def simulated_responses(fit: FitRecord, n: int, seed: int) -> np.ndarray:
     """(n, rows) successes, in the table's order."""
     integer_from(1).check("n", n)
     integer_from(0).check("seed", seed)
+    check_simulation_size(n, len(fit.arrangement.sites))
     estimate, rng = fit.estimate, np.random.default_rng(seed)
     with computing():
         draws = fit.model.simulate(estimate.params, estimate.choices, fit.arrangement.sites, n, rng)

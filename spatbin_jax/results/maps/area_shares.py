@@ -14,7 +14,7 @@ from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.geo.areas import Areas, read_areas
 from spatbin_jax.data.geo.counts import counts_under
 from spatbin_jax.data.geo.limits import refuse_too_many_cells
-from spatbin_jax.data.geo.overlap import cells_within, counts_by_cell, overlap, zone_codes
+from spatbin_jax.data.geo.overlap import cells_within, counts_by_area, counts_by_cell, overlap, zone_codes
 from spatbin_jax.data.geo.pixels import PixelGrid
 from spatbin_jax.data.geo.raster_columns import at_sites
 from spatbin_jax.data.messages import listing, plural, which_rows
@@ -99,7 +99,7 @@ def of_table(cells: TableCells, zones: Zones | None, weights: Raster | str | Non
     warn_if_uncounted(cells.table.index, shares.sum(axis=0) == 0)
     shares, uncovered = sparse.csr_array(shares * _row_weights(cells, weights)), np.zeros(shares.shape[0])
     if zones is not None and isinstance(weights, Raster):
-        whole = overlap(zones.shapes, zones.labels.to_numpy(), weights.grid, weights.file, weights).weights.sum(axis=1)
+        whole = counts_by_area(zones.shapes, zones.labels.to_numpy(), weights)
         uncovered = np.maximum(whole - shares.sum(axis=1), 0)
     return Shares(cells.table, shares, uncovered)
 

@@ -12,6 +12,7 @@ from spatbin_jax.models import MaxStable
 from spatbin_jax.options import DISTANCE, integer_from
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
+from spatbin_jax.runtime.memory import refuse_past_quota
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,6 +31,7 @@ def extremal_by_distance(fit: FitRecord, bins: int, max_distance: float | None) 
     if not isinstance(fit.model, MaxStable):
         raise InputError(f"Extremal dependence is reported for MaxStable, not {type(fit.model).__name__}.")
     integer_from(1).check("bins", bins)
+    refuse_past_quota(f"{bins:,} bins", 8.0 * bins, "Lower `bins`.")
     sites = fit.arrangement.sites.one_trial_each()
     finder = PairFinder(sites.coords)
     max_distance = finder.reach(80 * len(sites)) if max_distance is None else max_distance
