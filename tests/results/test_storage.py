@@ -12,6 +12,7 @@ from dateutil.tz import tzoffset
 import spatbin_jax as sb
 from spatbin_jax.models import MODELS
 from spatbin_jax.results.saved import storage
+from tests.results.saved import make_blocks
 from tests.results.saved.make import figures, new_sites
 from tests.support import field, quick_fit
 
@@ -92,6 +93,20 @@ def test_files_whose_intervals_were_widened_by_a_rule_keep_them(name):
     tables = [fit.conf_int(), fit.conf_int(0.2), fit.pvalues, fit.spatial, fit.predict(wanted["new"], exceed=0.4)]
     for found, figures_then in zip(tables, wanted["tables"], strict=True):
         np.testing.assert_allclose(found, figures_then, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["logit", "probit", "logit-merged", "logit-smooth"])
+def test_fits_in_conditional_blocks_keep_their_estimates_and_maps(name, tmp_path):
+    fit = sb.load(make_blocks.FOLDER / f"{name}.spatbin")
+    expected = json.loads((make_blocks.FOLDER / "expected.json").read_text())[name]
+    summary = " ".join(str(fit.summary()).split())
+    assert "in conditional blocks" in summary and ("were merged" in summary) == (name == "logit-merged")
+    for tables, tolerance in ((make_blocks.estimates(fit), 1e-9), (make_blocks.maps(fit), 1e-5)):
+        for key, table in tables.items():
+            np.testing.assert_allclose(table, expected.pop(key), atol=tolerance, err_msg=key)
+    assert not expected
+    fit.save(tmp_path / "again")
+    assert_equal(fit, sb.load(tmp_path / "again"))
 
 
 def test_a_fit_after_mcmc_goes_through_the_workflow():
