@@ -167,14 +167,15 @@ class Fit(MapMethods):
         """The profile likelihood of a spatial parameter, at given values or outwards until it has fallen enough."""
         return with_face(Profile, profile(self, name, values, level))
 
-    def plot(self, kind: str = "overview") -> Any:
+    def plot(self, kind: str = "overview", *, estimates: pd.DataFrame | None = None) -> Any:
         """A matplotlib figure: "data", "dependence" (fitted against empirical), both as "overview", "residuals", or
         "effects".
 
         With such terms in the formula, also "smooths" and "groups". With priors, "priors" sets each spatial
         parameter's prior beside its posterior. With survey weights, "direct" sets the model beside direct estimates.
+        For their intervals to allow for strata and clusters, give the table of `sb.direct_estimates` as `estimates`.
         """
-        return fit_figure(self, kind)
+        return fit_figure(self, kind, estimates)
 
     @each_once()
     def report(self, path: str | os.PathLike[str], new: Any = None, **options: Any) -> None:

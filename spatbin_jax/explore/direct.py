@@ -1,5 +1,6 @@
 """Design-based estimates of prevalence, by linearisation, as R's survey package gives them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from spatbin_jax.data.design.responses import successes
 from spatbin_jax.data.design.weights import read_weights
 from spatbin_jax.data.messages import listing, plural, which_rows
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
-from spatbin_jax.inference.design_based import by_design, logit_interval
+from spatbin_jax.inference.design_based import by_design, interval
 from spatbin_jax.options import LEVEL
 
 
@@ -19,7 +20,7 @@ def direct_estimates(
     data: Any,
     response: str,
     *,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     weights: str | None = None,
     strata: str | None = None,
     clusters: str | None = None,
@@ -27,50 +28,87 @@ def direct_estimates(
 ) -> pd.DataFrame:
     """Each area's weighted share of yes, from its own rows alone: `probability`, `std_error`, `lower` and `upper`.
 
-    The interval is found on the logit's scale. It is missing where an area's responses are all the same, or come
-    from one sampling unit.
+    The interval is found on the logit's scale, by Student's t with `df` degrees of freedom. Where all or none are yes,
+    it is Korn and Graubard's. It is missing where an area's responses come from one sampling unit.
 
     Args:
-        data: a table with a row for each respondent.
+        data: a table with a row for each person who was sampled, whether or not they answered.
         response: the column of yeses and noes.
-        by: the column of areas. Left out, there is one estimate for all.
-        weights: the column of sampling weights.
+        by: the column of areas, or a list of columns. Left out, there is one estimate for all.
+        weights: the column of sampling weights. A row with a weight of zero is in no estimate.
         strata: the column of strata.
         clusters: the column of primary sampling units. They are taken to be drawn with replacement within strata.
         level: the coverage of the intervals.
     """
     LEVEL.check("level", level)
-    named = {"by": by, "strata": strata, "clusters": clusters}
-    table = Columns(as_frame(data, labels=[name for name in named.values() if name is not None]))
+    names = [by] if by is None or isinstance(by, str) else list(dict.fromkeys(np.ravel(by).tolist())) or [None]
+    for option, name in {"response": response, "weights": weights, "strata": strata, "clusters": clusters}.items():
+        if pd.api.types.is_list_like(name):
+            raise InputError(Message(f"`{option}` takes the name of one column, not several values."))
+    table = Columns(as_frame(data, labels=[name for name in (*names, strata, clusters) if name is not None]))
     index = table.frame.index
-    labels = {}
-    for option, name in named.items():
-        if name is not None:
-            table.series(name, Message(f"`{option}`"))
-        labels[option] = pd.Categorical(["all"] * len(index)) if name is None else table.levels(name)
+    domains = [_labels(table, name, "by") for name in names]
+    stratum, cluster = _labels(table, strata, "strata"), _labels(table, clusters, "clusters")
     y = table.numbers(response, "the response", yes_no=True)
     sizes = np.ones(len(y)) if weights is None else read_weights(table, weights, "weights")
-    kept = ~np.logical_or.reduce([pd.isna(one) for one in (y, sizes, *labels.values())])
-    if not kept.any():
-        raise InputError("Every row has a missing value. Fill the gaps, or do without that column.")
-    if not kept.all():
+
+    missing = np.logical_or.reduce([pd.isna(one) for one in (y, sizes, stratum, cluster, *domains)])
+    used = ~missing & (sizes > 0)
+    if not used.any():
+        raise InputError("Every row has a missing value or a weight of zero. Fill the gaps, or do without that column.")
+    if (dropped := missing & (sizes != 0)).any():
         warn(
-            f"Dropped {plural(int(np.sum(~kept)), 'row')} for missing values: {which_rows(index, ~kept)}.", DataWarning
+            f"Dropped {plural(int(dropped.sum()), 'row')} for missing values: {which_rows(index, dropped)}.",
+            DataWarning,
         )
-    area, stratum, cluster = (one[kept].remove_unused_categories() for one in labels.values())
-    trials = np.ones(kept.sum())
-    y = successes(y[kept], trials, response, None, index, kept)
+    answers = np.zeros(len(y))
+    answers[used] = successes(y[used], np.ones(used.sum()), response, None, index, used)
+    area, labels = _areas(domains, names, used)
+
+    # The rows that give no answer were sampled too, so they stay in the design, with no weight.
+    sampled = pd.notna(stratum) & pd.notna(cluster)
+    stratum, cluster = stratum[sampled].remove_unused_categories(), cluster[sampled]
     # Surveys often number their clusters afresh in each stratum.
-    unit = np.arange(len(y)) if clusters is None else stratum.codes.astype(np.int64) * len(y) + cluster.codes
-    if (alone := pd.Series(unit).groupby(stratum.codes).nunique().to_numpy() == 1).any():
-        raise InputError(
-            f"The stratum {listing(stratum.categories[alone])} has one sampling unit, which cannot show a variance. "
-            "Merge it with a like stratum."
+    unit = np.arange(len(stratum)) if clusters is None else stratum.codes.astype(np.int64) * len(y) + cluster.codes
+    if strata is not None and (alone := pd.Series(unit).groupby(stratum.codes).nunique().to_numpy() == 1).any():
+        message = (
+            "The stratum {} has one sampling unit, so its variance is taken about the mean of all strata, which tends "
+            "to overstate it. To avoid that, merge it with a like stratum."
         )
-    mean, error = by_design(y, trials, sizes[kept], area.codes, stratum.codes, unit)
-    if (single := pd.Series(unit).groupby(area.codes).nunique().to_numpy() == 1).any():
-        error = np.where(single, np.nan, error)
+        warn(Message(message, listing(stratum.categories[alone])), DataWarning)
+    shares = by_design(
+        y=answers[sampled],
+        trials=np.ones(len(unit)),
+        weights=np.where(used, sizes, 0)[sampled],
+        area=area[sampled],
+        stratum=stratum.codes,
+        unit=unit,
+    )
+    if (single := np.isnan(shares.error)).any():
         message = "{} has one sampling unit, which cannot show a variance, so its error and interval are missing."
-        warn(Message(message, listing(area.categories[single])), DataWarning)
-    columns = {"probability": mean, "std_error": error, **logit_interval(mean, error, level)}
-    return pd.DataFrame(columns | {"rows": np.bincount(area.codes)}, pd.Index(area.categories, name=by))
+        warn(Message(message, listing(labels[single])), DataWarning)
+    columns = {"probability": shares.mean, "std_error": shares.error, **interval(shares, level)}
+    estimates = pd.DataFrame(columns | {"rows": shares.size.astype(int), "df": shares.df}, labels)
+    estimates.attrs["level"] = level
+    return estimates
+
+
+def _labels(table: Columns, name: str | None, option: str) -> pd.Categorical:
+    if name is None:
+        return pd.Categorical(["all"] * len(table.frame))
+    table.series(name, Message(f"`{option}`"))
+    return table.levels(name)
+
+
+def _areas(domains: list[pd.Categorical], names: list[Any], used: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """Each row's area, and the labels of the areas that have any answer. A row that is not used is put in the first."""
+    every = pd.MultiIndex.from_arrays(domains, names=names)
+    labels = every[used].unique().sort_values()
+    named = every.dropna().unique()
+    unanswered = named[~named.isin(labels)]
+    area = labels.get_indexer(every).clip(0)
+    if len(names) == 1:
+        labels, unanswered = (pd.Index(one.get_level_values(0), dtype=object) for one in (labels, unanswered))
+    if len(unanswered):
+        warn(Message("{} has no answer with a weight above zero, so it is left out.", listing(unanswered)), DataWarning)
+    return area, labels

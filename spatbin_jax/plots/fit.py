@@ -1,10 +1,12 @@
 """The figures of a fit."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from spatbin_jax.errors import InputError
 from spatbin_jax.geometry.distances import evenly, locations
 from spatbin_jax.inference.structure import SURVEY_WEIGHT
 from spatbin_jax.options import check_choice
@@ -56,16 +58,18 @@ def _residuals(fit: FitRecord) -> Any:
     return figure
 
 
-def fit_figure(fit: FitRecord, kind: str = "overview") -> Any:
+def fit_figure(fit: FitRecord, kind: str = "overview", estimates: Any = None) -> Any:
     whole_figures = {
         "residuals": _residuals,
         "smooths": smooths_figure,
         "groups": groups_figure,
         "priors": priors_figure,
-        "direct": direct_figure,
+        "direct": partial(direct_figure, estimates=estimates),
         "effects": effects_figure,
     }
     check_choice("The kind of plot", kind, ("overview", "data", "dependence", *whole_figures))
+    if estimates is not None and kind != "direct":
+        raise InputError('Direct estimates are drawn only by plot("direct").')
     if kind in whole_figures:
         return whole_figures[kind](fit)
     if is_drawn_by_area(fit) and kind != "dependence":

@@ -59,13 +59,14 @@ def draw_by_area(
     return sheet.draw(axes, np.bincount(which, values) / np.bincount(which, divisors) ** power, heading, **colours)
 
 
-def direct_figure(fit: FitRecord) -> Any:
-    table = beside_direct(fit)
+def direct_figure(fit: FitRecord, estimates: Any = None) -> Any:
+    level = getattr(estimates, "attrs", {}).get("level", 0.95)
+    table = beside_direct(fit, estimates, level)
     figure, (left, right) = panels(2)
     left.hlines(table.model, table.direct_lower, table.direct_upper, color=GREY, linewidth=0.8)
     left.vlines(table.direct, table.lower, table.upper, color=BLUE, alpha=0.5, linewidth=0.8)
     left.plot(table.direct, table.model, "o", color=BLUE, markersize=4)
-    title(left, "Estimates, with 95% intervals")
+    title(left, f"Estimates, with {100 * level:g}% intervals")
     right.plot(table.direct_upper - table.direct_lower, table.upper - table.lower, "o", color=BLUE, markersize=4)
     title(right, "The intervals' widths")
     for axes in (left, right):
@@ -76,5 +77,9 @@ def direct_figure(fit: FitRecord) -> Any:
         as_percent(axes.xaxis)
         as_percent(axes.yaxis)
     each = f"Each point is one {table.index.name}." if table.index.name else "The point is the whole survey."
-    caption(figure, [each, "These direct intervals allow for the weights, but not for strata or clusters."])
+    without_design = [
+        "These direct intervals allow for the weights, but not for strata or clusters.",
+        'For those, draw plot("direct", estimates=sb.direct_estimates(...)).',
+    ]
+    caption(figure, [each, *(without_design if estimates is None else [])])
     return figure

@@ -226,8 +226,6 @@ def test_direct_estimates_with_clusters_against_plain_sums():
         assert row.std_error**2 == pytest.approx(5 * totals.groupby("s").var().sum())
     with pytest.warns(sb.DataWarning, match="has one sampling unit"):
         assert sb.direct_estimates(table, "y", by="c", clusters="c").lower.isna().all()
-    with pytest.raises(sb.InputError, match="has one sampling unit"):
-        sb.direct_estimates(table, "y", strata="s", clusters="s")
 
 
 def test_one_command_gives_a_checked_map(spatbin):

@@ -18,7 +18,7 @@ from spatbin_jax.data.design.label_columns import label_columns
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.state import Memory
 from spatbin_jax.data.design.visits import VisitColumns, check_histories, refuse_wide
-from spatbin_jax.data.design.weights import read_weights, with_weights
+from spatbin_jax.data.design.weights import weights_of_fit, with_weights
 from spatbin_jax.data.formulas.syntax import Formula, parse
 from spatbin_jax.data.geo.locations import coordinate_names, has_points, reference_system
 from spatbin_jax.data.geo.raster_columns import with_rasters
@@ -101,7 +101,7 @@ def prepare(
     )
     also = accuracy if visits is None else visits.used
     if design.survey_weights is not None:
-        also = {**also, design.survey_weights: read_weights(table, design.survey_weights, "survey_weights")}
+        also = {**also, design.survey_weights: weights_of_fit(table, design.survey_weights)}
     rows, design, groups = build(design, parsed, table, response is not None, first=True, also=also)
     if located:
         _warn_of_coordinates(design, table, rows, lonlat)

@@ -22,11 +22,21 @@ _LEAST_WITHIN = 0.1
 
 def read_weights(table: Columns, name: str, option: str) -> np.ndarray:
     values = table.numbers(name, Message(f"`{option}`"), codes_only=True)
-    if (bad := values <= 0).any():
-        message = "{} must be above zero, but {!r} is {} in {}. Remove those rows, or leave their weights empty."
+    if (bad := values < 0).any():
+        message = "{} cannot be negative, but {!r} is {} in {}. Correct those weights, or leave them empty."
         found = listing(np.unique(values[bad]))
         raise InputError(Message(message, Mention(option), name, found, which_rows(table.frame.index, bad)))
     return values
+
+
+def weights_of_fit(table: Columns, name: str) -> np.ndarray:
+    """A row with a weight of zero is outside the population, so it is dropped like one with no weight."""
+    values = read_weights(table, name, "survey_weights")
+    if not (values > 0).any():
+        raise InputError(Message("`survey_weights` must be above zero in some rows, but {!r} never is.", name))
+    if (values == 0).any():
+        table.why_missing = {**table.why_missing, name: " (zero or empty)"}
+    return np.where(values == 0, np.nan, values)
 
 
 def effective_weights(y: np.ndarray, trials: np.ndarray, weights: np.ndarray, place: np.ndarray) -> np.ndarray:
@@ -51,7 +61,7 @@ def with_weights(rows: Rows, name: str, weights: np.ndarray) -> Rows:
     within = logs - (np.bincount(place, logs) / np.bincount(place))[place]
     effective = effective_weights(rows.y, rows.trials, weights, place)
     whole = np.zeros(len(weights), int)
-    (weighted,), (error,) = by_design(rows.y, rows.trials, weights, area=whole, stratum=whole, unit=None)
+    (weighted,), (error,), *_ = by_design(rows.y, rows.trials, weights, area=whole, stratum=whole, unit=None)
     by_place = effective @ rows.y / (effective @ rows.trials)
     if within.var() < _LEAST_WITHIN * logs.var() - 1e-12 or abs(weighted - by_place) > 2 * error + 1e-12:
         message = (
