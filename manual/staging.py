@@ -43,7 +43,7 @@ def _api_pages() -> dict[str, str]:
         + _entries(sb.priors.__all__, "spatbin_jax.priors"),
         "results": "# Results\n\nThese are what the functions return.\n\n" + _entries(results),
         "likelihoods": "# Likelihoods\n\nThese are in `sb.likelihoods`, and the last three in `sb.mvn`.\n\n"
-        + _entries(sb.likelihoods.__all__, "spatbin_jax.likelihoods")
+        + "".join(_entries([name], getattr(sb.likelihoods, name).__module__) for name in sb.likelihoods.__all__)
         + _entries(["log_prob", "bivariate_cdf", "bivariate_log_cdf"], "spatbin_jax.mvn"),
     }
 

@@ -41,7 +41,7 @@ def direct_estimates(
         level: the coverage of the intervals.
     """
     LEVEL.check("level", level)
-    names = [by] if by is None or isinstance(by, str) else list(dict.fromkeys(np.ravel(by).tolist())) or [None]
+    names: list[Any] = list(dict.fromkeys(np.array(by, dtype=object).flat)) or [None]
     for option, name in {"response": response, "weights": weights, "strata": strata, "clusters": clusters}.items():
         if pd.api.types.is_list_like(name):
             raise InputError(Message(f"`{option}` takes the name of one column, not several values."))

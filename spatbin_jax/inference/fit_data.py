@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from spatbin_jax.errors import InputError
+from spatbin_jax.errors import InputError, Message, warn
+from spatbin_jax.inference.pure import pure, shape_names
 from spatbin_jax.inference.sites import Sites
 
 
@@ -76,6 +78,8 @@ class FitData:
     model: LaidOut
     terms: tuple[str, ...] = field(metadata={"static": True})
     limits: tuple[Limit, ...] = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata={"static": True})  # of the parameters, whether estimated or held
+    has_matern: bool = field(metadata={"static": True})
 
     def with_responses(self, y: Any) -> Self:
         """With other counts of successes, such as a row of `fit.simulate`. They may be traced."""
@@ -111,11 +115,18 @@ class FitData:
         return values
 
 
-@jax.jit
+def _names(params: Mapping[str, Any], data: FitData) -> list[str]:
+    return list(dict.fromkeys(data.names + shape_names(params) * data.has_matern))
+
+
+@partial(pure, names=_names)
 def log_likelihood(params: Mapping[str, Any], data: FitData) -> Array:
     """The log-likelihood of the fit that gave `data`. It is NaN if an inner iteration does not settle."""
     rows = Regression(*(one[data.order] for one in (data.y, data.trials, data.X, data.offset)))
     every = {name: jnp.asarray(value, data.X.dtype) for name, value in {**data.held, **params}.items()}
     # Responses that are traced cannot be refused, so impossible ones must not give a number.
     possible = jnp.all((data.y >= 0) & (data.y <= data.trials) & (data.y % 1 == 0))
-    return data.model.function(every, rows, data.model.layout) * jnp.where(possible, 1, jnp.nan)
+    value = data.model.function(every, rows, data.model.layout)
+    for name in (one.name for one in data.limits if one.name not in params):
+        warn(Message("The fit estimated {!r}, but it is not given here, so its default is used.", name), UserWarning)
+    return value * jnp.where(possible, 1, jnp.nan)

@@ -25,6 +25,7 @@ from spatbin_jax.inference.optimize import (
     whitening,
 )
 from spatbin_jax.options import integer_from
+from spatbin_jax.runtime.snapshots import Snapshot
 
 # At a limit the gradient in a parameter's angle vanishes, so a search starts this share of its range inside.
 _INSET = 0.01
@@ -40,12 +41,16 @@ class Maximum(NamedTuple):
 
 
 class _Angles:
-    """Parameters as one vector of unbounded angles. One with limits is the sine of its angle, or its logarithm is."""
+    """Parameters as one vector of unbounded angles.
+
+    One with two limits is the sine of its angle, or its logarithm is. One with a single limit lies the square of its
+    angle away from it. Either way, a maximum on a limit is an ordinary maximum in the angle.
+    """
 
     def __init__(self, params: Any, limits: tuple[Limit, ...]) -> None:
         vector, self.unravel = ravel_pytree(params)
-        lower = np.full(len(vector), -np.inf)
-        upper = np.full(len(vector), np.inf)
+        lower = np.full(len(vector), -np.inf, vector.dtype)
+        upper = np.full(len(vector), np.inf, vector.dtype)
         self.log = np.zeros(len(vector), bool)
         with jax.ensure_compile_time_eval():
             places = self.unravel(jnp.arange(len(vector), dtype=vector.dtype))
@@ -53,12 +58,18 @@ class _Angles:
             own = np.asarray(places[limit.name], int)
             lower[own], upper[own] = np.log([limit.lower, limit.upper]) if limit.log else (limit.lower, limit.upper)
             self.log[own] = limit.log
-        self.box = Box(lower.astype(vector.dtype), upper.astype(vector.dtype))
+        # 1 with only a lower limit, and -1 with only an upper one.
+        self.side = np.isfinite(lower).astype(vector.dtype) - np.isfinite(upper)
+        self.edge = np.select([self.side > 0, self.side < 0], [lower, upper], 0)
+        self.box = Box(np.where(self.side == 0, lower, -np.inf), upper)
         working = jnp.where(self.log, jnp.log(jnp.where(self.log & (vector > 0), vector, 1e-30)), vector)
-        self.start = lax.stop_gradient(self.box.angle(working, inset=_INSET, xp=jnp))
+        gap, scale = self.side * (working - self.edge), np.maximum(np.abs(self.edge), 1)
+        gap = jnp.where(gap > np.sqrt(np.finfo(vector.dtype).eps) * scale, gap, _INSET * scale)
+        start = jnp.where(self.side == 0, self.box.angle(working, inset=_INSET, xp=jnp), jnp.sqrt(gap))
+        self.start = lax.stop_gradient(start)
 
     def params(self, angle: Array) -> Any:
-        working = self.box.point(angle, jnp)
+        working = jnp.where(self.side == 0, self.box.point(angle, jnp), self.edge + self.side * angle**2)
         return self.unravel(jnp.where(self.log, jnp.exp(jnp.where(self.log, working, 0)), working))
 
 
@@ -111,10 +122,10 @@ def _search(height: Callable[[Array], Array], start: Array, bounded: Array, opti
 
 @partial(jax.jit, static_argnames=("function", "optimizer", "limits", "max_steps"))
 def _maximize(
-    function: Callable[..., Array], params: Any, data: Any, optimizer: Any, limits: tuple[Limit, ...], max_steps: int
+    function: Snapshot, params: Any, data: Any, optimizer: Any, limits: tuple[Limit, ...], max_steps: int
 ) -> Maximum:
-    dtype = jnp.result_type(float, *jax.tree.leaves(params))
-    angles = _Angles(jax.tree.map(lambda one: jnp.asarray(one, dtype), params), limits)
+    angles = _Angles(params, limits)
+    dtype = angles.start.dtype
 
     @jax.jit
     def height(angle: Array) -> Array:
@@ -136,12 +147,18 @@ def _maximize(
 def _limits(params: Any, data: Any, given: Mapping[str, tuple[float, float]]) -> tuple[Limit, ...]:
     names = params.keys() if isinstance(params, Mapping) else ()
     found = {one.name: one for one in data.limits if one.name in names} if isinstance(data, FitData) else {}
-    for name, (lower, upper) in given.items():
+    if not isinstance(given, Mapping):
+        raise InputError("`limits` must be a dict from keys of `params` to their limits, such as {'sd': (0, np.inf)}.")
+    for name, pair in given.items():
         if name not in names:
             raise InputError(f"`limits` names {name!r}, which is not a key of `params`.")
-        if not -np.inf < lower < upper < np.inf:
-            raise InputError(f"The limits of {name!r} must be two finite numbers, the lower first.")
-        found[name] = Limit(name, float(lower), float(upper), log=bool(lower > 0))
+        try:
+            lower, upper = map(float, pair)
+        except (TypeError, ValueError):
+            lower = upper = np.nan
+        if not lower < upper:
+            raise InputError(f"The limits of {name!r} must be two numbers, the lower first. For no limit, give np.inf.")
+        found[name] = Limit(name, lower, upper, log=lower > 0 and upper < np.inf)
     return tuple(found.values())
 
 
@@ -165,7 +182,8 @@ def maximize(
         params: where to start; any pytree.
         data: any pytree.
         optimizer: an optax optimiser; by default L-BFGS. It sees coordinates in which a standard error is about one.
-        limits: (lower, upper) for keys of `params`. The data of `Fit.likelihood` bring that fit's own.
+        limits: (lower, upper) for keys of `params`; either may be infinite. The data of `Fit.likelihood` bring that
+            fit's own.
         max_steps: the most steps that the optimiser may take.
     """
     integer_from(1).check("max_steps", max_steps)
@@ -173,7 +191,10 @@ def maximize(
         raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
     if not sum(np.size(leaf) for leaf in jax.tree.leaves(params)):
         raise InputError("`params` is empty, so there is nothing to maximise over.")
-    found = _maximize(function, params, data, optimizer, _limits(params, data, limits or {}), max_steps)
+    dtype = jnp.result_type(float, *jax.tree.leaves(params))
+    params = jax.tree.map(lambda one: jnp.asarray(one, dtype), params)
+    bounds = _limits(params, data, limits or {})
+    found = _maximize(Snapshot.of(function, params, data), params, data, optimizer, bounds, max_steps)
     if not isinstance(found.converged, jax.core.Tracer) and not found.converged:
         warn(
             f"No maximum was found in {found.steps} steps. Check that the function is finite at the start, give "

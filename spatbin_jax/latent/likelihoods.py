@@ -12,6 +12,7 @@ from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.arrays import checked_graph, checked_sites, checked_structure, checked_test
+from spatbin_jax.inference.pure import pure, shape_names
 from spatbin_jax.inference.structure import Grouping, Structure
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.approximations.genz import GenzData, genz_data
@@ -168,6 +169,11 @@ def probit_genz_data(
     return genz_data(checked_sites(y, X, coords, trials, offset), Field(smoothness, size="nugget"), key, points)
 
 
+def _names(link: Link, params: Params, data: LatentData | BlocksData) -> list[str]:
+    names = ["beta", *data.covariance.engine(link, "ep").covariance.domains, *["nugget"] * (link == PROBIT)]
+    return list(dict.fromkeys([*names, *shape_names(params) * data.covariance.structure.located]))
+
+
 def _dense(link: Link, method: str, params: Params, data: LatentData) -> Array:
     engine = data.covariance.engine(link, method)
     return engine(params, data.responses, jnp.asarray(engine.approximation.cold(data.responses)))[0]
@@ -179,12 +185,11 @@ def _in_blocks(link: Link, method: str, params: Params, data: BlocksData) -> Arr
     def term(params: Params, block: Responses) -> Array:
         return conditional(params, block, jax.tree.map(jnp.asarray, conditional.cold(block)))[0]
 
-    dtype = data.blocks.X.dtype
     loop = partial(over_blocks, size=data.blocks.inputs["position"].shape[1])
-    return streamed_sum(term, loop, {name: jnp.asarray(one, dtype) for name, one in params.items()}, data.blocks)
+    return streamed_sum(term, loop, params, data.blocks)
 
 
-@jax.jit
+@partial(pure, names=partial(_names, PROBIT))
 def probit_ep(params: Params, data: LatentData) -> Array:
     """The spatial probit's log-likelihood by expectation propagation; NaN if that does not settle.
 
@@ -193,7 +198,7 @@ def probit_ep(params: Params, data: LatentData) -> Array:
     return _dense(PROBIT, "ep", params, data)
 
 
-@jax.jit
+@partial(pure, names=partial(_names, LOGIT))
 def logit_laplace(params: Params, data: LatentData) -> Array:
     """The latent logit's log-likelihood by Laplace's approximation; NaN if no mode is found.
 
@@ -202,13 +207,13 @@ def logit_laplace(params: Params, data: LatentData) -> Array:
     return _dense(LOGIT, "laplace", params, data)
 
 
-@jax.jit
+@partial(pure, names=partial(_names, LOGIT))
 def logit_ep(params: Params, data: LatentData) -> Array:
     """The latent logit's log-likelihood by expectation propagation. `params` are as for `logit_laplace`."""
     return _dense(LOGIT, "ep", params, data)
 
 
-@jax.jit
+@partial(pure, names=partial(_names, PROBIT))
 def probit_blocks(params: Params, data: BlocksData) -> Array:
     """`probit_ep` in conditional blocks, whose time and memory grow in proportion to the sites."""
     if data.block_method != "ep":
@@ -216,7 +221,7 @@ def probit_blocks(params: Params, data: BlocksData) -> Array:
     return _in_blocks(PROBIT, "ep", params, data)
 
 
-@jax.jit
+@partial(pure, names=partial(_names, LOGIT))
 def logit_blocks(params: Params, data: BlocksData) -> Array:
     """`logit_ep` or `logit_laplace` in conditional blocks, whose time and memory grow in proportion to the sites."""
     return _in_blocks(LOGIT, data.block_method, params, data)

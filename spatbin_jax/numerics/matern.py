@@ -87,4 +87,5 @@ def matern_on_host(x: np.ndarray, smoothness: float) -> np.ndarray:
 def matern(distance: Any, range: Any = 1.0, smoothness: Any = 0.5) -> Array:
     """The Matérn correlation at each distance. `smoothness` is one number, above 0 and at most 100."""
     x = jnp.asarray(distance) / range
+    x = x.astype(jnp.result_type(x, smoothness))
     return jnp.where(x >= 0, matern_at(smoothness, x.dtype)(x), jnp.nan)

@@ -1,5 +1,6 @@
 """The figures of a fit."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -59,7 +60,7 @@ def _residuals(fit: FitRecord) -> Any:
 
 
 def fit_figure(fit: FitRecord, kind: str = "overview", estimates: Any = None) -> Any:
-    whole_figures = {
+    whole_figures: dict[str, Callable[[FitRecord], Any]] = {
         "residuals": _residuals,
         "smooths": smooths_figure,
         "groups": groups_figure,

@@ -13,6 +13,7 @@ from spatbin_jax.inference import log_prior as of_vector
 from spatbin_jax.inference.fit_data import FitData, Limit, log_likelihood
 from spatbin_jax.inference.parameters import as_params
 from spatbin_jax.inference.structure import DETECTION
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.runtime.devices import computing
 
@@ -69,6 +70,9 @@ def likelihood(fit: FitRecord) -> Likelihood:
         model=model,
         terms=tuple(fit.design.terms),
         limits=tuple(Limit(one.name, float(one.lower), float(one.upper), bool(one.log)) for one in free),
+        # A max-stable fit at the default shape can be given another.
+        names=(*params, *held, *["shape"] * (getattr(fit.model, "shape", None) == 0)),
+        has_matern=isinstance(fit.model, LatentModel) and any(name.startswith("range") for name in values),
     )
     params, data = jax.tree.map(_in_users_precision, (params, data))
     return log_likelihood, params, data

@@ -198,9 +198,13 @@ def joined(results: Iterable[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
+def _is_float(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, np.floating)
+
+
 def in_dtype(tree: Any, dtype: Any) -> Any:
     """Cast the floating-point arrays."""
-    return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if _is_float(leaf) else leaf, tree)
 
 
 def spread_over(mesh: Mesh | None, table: np.ndarray) -> jax.Array:

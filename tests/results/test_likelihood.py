@@ -1,5 +1,6 @@
 """`Fit.likelihood` is the fit's own likelihood, for every model and term."""
 
+import re
 from functools import cache
 
 import jax
@@ -73,13 +74,24 @@ def distance(params, fit):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_it_equals_the_fits_own_at_the_estimate(case):
+def test_it_equals_the_fits_own_at_the_estimate_and_refuses_a_misspelt_key(case):
     fit = fitted(case)
     function, params, data = fit.likelihood()
     assert function(params, data) == pytest.approx(fit.loglik, abs=LOOSER.get(case, 1e-6))
     np.testing.assert_allclose(params.get("coefficients", params["beta"]), fit.params, rtol=1e-12)
     np.testing.assert_array_equal(data.y, survey()[CASES[case][0].split()[0]])
     assert not params.keys() & CASES[case][1].get("fixed", {})
+    for name in params:
+        with pytest.raises(sb.InputError, match=re.escape(f"Did you mean {name!r}")):
+            function({key + "s" * (key == name): value for key, value in params.items()}, data)
+
+
+def test_a_parameter_that_is_left_out_is_named():
+    function, params, data = fitted("probit by pairs").likelihood()
+    with pytest.warns(UserWarning, match="estimated 'nugget', but it is not given"):
+        jax.eval_shape(function, {name: params[name] for name in ("beta", "range")}, data)
+    with pytest.raises(sb.InputError, match="needs 'range'"):
+        function({name: params[name] for name in ("beta", "nugget")}, data)
 
 
 @pytest.mark.parametrize("case", ["logit", "blocks", "probit by pairs", "autologistic", "two-scale"])
@@ -239,5 +251,47 @@ class TestMaximize:
     def test_bad_limits_are_refused(self):
         with pytest.raises(sb.InputError, match="not a key of `params`"):
             sb.maximize(self.normal, {"mean": 0.0}, self.SAMPLE, limits={"sd": (0, 1)})
-        with pytest.raises(sb.InputError, match="two finite numbers"):
-            sb.maximize(self.normal, {"mean": 0.0}, self.SAMPLE, limits={"mean": (0, np.inf)})
+        for pair in ((1, 0), (0, np.nan), (0, None), 3):
+            with pytest.raises(sb.InputError, match="two numbers, the lower first"):
+                sb.maximize(self.normal, {"mean": 0.0}, self.SAMPLE, limits={"mean": pair})
+
+    def test_limits_on_one_side_or_none(self):
+        def height(params, centre):
+            gamma = 3 * jnp.log(params["inside"]) - params["inside"] / centre
+            return gamma - sum((params[name] - centre) ** 2 for name in ("above", "below", "free"))
+
+        def peak(centre, start):
+            params = dict.fromkeys(("inside", "above", "below", "free"), start)
+            limits = {"inside": (0, np.inf), "above": (5, np.inf), "below": (-np.inf, 1), "free": (-np.inf, np.inf)}
+            found = sb.maximize(height, params, centre, limits=limits)
+            return found.params, found
+
+        for start in (0.0, 1e-4, 5.0, 1e4):
+            slopes, found = jax.jacfwd(peak, has_aux=True)(2.0, start)
+            assert found.converged
+            assert found.params == pytest.approx({"inside": 6, "above": 5, "below": 1, "free": 2}, abs=1e-3)
+            assert slopes == pytest.approx({"inside": 3, "above": 0, "below": 0, "free": 1}, abs=1e-3)
+
+    def test_it_sees_changes_in_what_the_function_closes_over_and_compiles_only_for_those(self, caplog):
+        number, array = 1.0, np.zeros(2000)
+
+        def height(x, _):
+            return -((x - number - jax.jit(lambda: jnp.sum(array))()) ** 2)
+
+        assert sb.maximize(height, 0.0, None).params == pytest.approx(1)
+        with jax.log_compiles():
+            assert sb.maximize(height, 5.0, None).params == pytest.approx(1)
+        assert "_maximize" not in caplog.text
+        number = 2.0
+        with jax.log_compiles():
+            assert sb.maximize(height, 0.0, None).params == pytest.approx(2)
+        assert "_maximize" in caplog.text
+        array[1000] = 3
+        assert sb.maximize(height, 0.0, None).params == pytest.approx(5)
+
+        def peak(value):
+            nonlocal number
+            number = value
+            return sb.maximize(height, 0.0, None).params
+
+        assert jax.value_and_grad(peak)(4.0) == pytest.approx((7, 1))

@@ -16,6 +16,7 @@ from spatbin_jax.inference.fit_data import LaidOut, Regression, SingleTrials
 from spatbin_jax.inference.objective import DifferencedObjective
 from spatbin_jax.inference.optimize import Optimum
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.inference.pure import known_params, shape_names
 from spatbin_jax.inference.regression import outcomes
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
@@ -48,6 +49,8 @@ class GenzData:
 
     def guided_at(self, params: Params) -> "GenzData":
         """With order and guide held as at `params`, the log-likelihood is a smooth function, fit for optimising."""
+        params = known_params(params, ("beta", *self.covariance.domains, *shape_names(params)))
+        params = {name: value.astype(self.trials.X.dtype) for name, value in params.items()}
         return replace(self, guide=jax.jit(_guide, static_argnums=0)(self.covariance, params, self.trials))
 
 

@@ -59,7 +59,7 @@ def scaled_distance(params: Params, gaps: Sequence[Any], extent: Any = 0, xp: An
 
 def kernel(params: Params, smoothness: float | None, dtype: Any) -> Matern:
     """A smoothness among the parameters takes the place of the stated one."""
-    return matern_at(params.get("smoothness", smoothness), dtype)
+    return matern_at(params["smoothness"] if smoothness is None else params.get("smoothness", smoothness), dtype)
 
 
 def practical_range(smoothness: float) -> float:

@@ -1,16 +1,17 @@
 """The occupancy likelihood as a pure function for users' own JAX code."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.arrays import checked_sites, regression_arrays
 from spatbin_jax.inference.fit_data import LaidOut, Regression
+from spatbin_jax.inference.pure import pure, shape_names
 from spatbin_jax.inference.structure import DETECTION_OFFSET, SITE, Detection, Structure
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.fitting.own_likelihood import of_blocks
@@ -65,11 +66,10 @@ def occupancy_data(
     return jax.device_put(OccupancyData(visits, of_blocks(model, "ep", blocks, sites)))
 
 
-@jax.jit
+@partial(pure, names=lambda params, _: ("beta", "detection", "variance", "range", *shape_names(params)))
 def occupancy(params: Params, data: OccupancyData) -> Array:
     """The occupancy model's log-likelihood by expectation propagation; NaN if that does not settle.
 
     `params` has `beta`, `detection`, `variance` and `range`.
     """
-    params = {name: jnp.asarray(value, data.visits.X.dtype) for name, value in params.items()}
     return data.laid_out.function(params, data.visits, data.laid_out.layout)

@@ -27,7 +27,8 @@ class GridData(NamedTuple):
 
 def grid_law(params: Mapping[str, Any], share: Any, xp: Any = jnp) -> Law:
     """With one β a direction, the two add up to the single β of the same strength."""
-    along_x, along_y = (params["beta_x"], params["beta_y"]) if "beta_x" in params else 2 * [params["beta"] / 2]
+    by_direction = "beta_x" in params or "beta_y" in params
+    along_x, along_y = (params["beta_x"], params["beta_y"]) if by_direction else 2 * [params["beta"] / 2]
     base = params["alpha"] * (share - 0.5) - (along_x + along_y) / 2
     return Law(base, xp.asarray([along_x, along_x, along_y, along_y], base.dtype) / 2)
 
