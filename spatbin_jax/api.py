@@ -108,8 +108,8 @@ def fit(
         time: a column of numbers or dates. Each time gets a field of its own, beside the lasting one.
         rasters: GeoTIFFs by name, read at the sites as covariates. For one band of several, give (path, band).
         crs: the reference system of the `coords` columns, such as "EPSG:32631".
-        graph: for a term bym2(g) or icar(g), the areas: polygons, a table of neighbouring pairs, an INLA or GAL file,
-            or a libpysal graph. With no `coords` there is then no field.
+        graph: for a term bym2(g) or icar(g), the areas: polygons, a table or matrix of neighbours, an INLA, GAL or
+            GWT file, or a libpysal graph. With no `coords` there is then no field.
         survey_weights: for the probit and the logit, the column of sampling weights. Their scale does not matter.
         fixed: spatial parameters to hold at given values.
         seed: for whatever is simulated.

@@ -93,7 +93,7 @@ def columns(
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Added to the linear predictor.")] = None,
     time: Annotated[str | None, Option(metavar="COLUMN", help="Numbers or dates; each gets its own field.")] = None,
     graph: Annotated[
-        Path | None, Option(metavar="FILE", help="For bym2() or icar(): polygons, pairs, or an INLA or GAL file.")
+        Path | None, Option(metavar="FILE", help="For bym2() or icar(): polygons, pairs, a matrix, INLA, GAL or GWT.")
     ] = None,
     survey_weights: Annotated[str | None, Option(metavar="COLUMN", help="Sampling weights.")] = None,
 ) -> dict[str, Any]:

@@ -125,6 +125,9 @@ def _write_layer(table: pd.DataFrame, coords: np.ndarray, design: Design, path: 
 def _write_geopackage(layer: Any, path: Path) -> None:
     if layer.crs is None:
         warn(f"{path.name} has no reference system, so a GIS cannot place it. Give one with --crs.", DataWarning)
+    # The format's integers are signed, so longer identifiers keep their digits as text.
+    too_long = [name for name, column in layer.items() if column.dtype.kind == "u" and (column >= 2**63).any()]
+    layer = layer.astype(dict.fromkeys(too_long, "string"))
     # The format keeps two columns for itself, which must not take the place of the user's.
     own = _renamed(pd.DataFrame(columns=["fid", "geom"]), layer.columns).columns
     name = "layer_" * (not path.stem[0].isalpha() or path.stem.lower().startswith(("gpkg", "sqlite_"))) + path.stem

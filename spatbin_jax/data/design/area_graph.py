@@ -1,6 +1,5 @@
-"""The graph of bym2() and icar(): reading it in any form, and matching the rows' labels to its areas."""
+"""The graph of bym2() and icar(): reading it in any form, and finding which polygons touch."""
 
-import difflib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,23 +7,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from spatbin_jax.data.design import neighbours
+from spatbin_jax.data.checks.graphs import compare_with_data, loosely, unlisted_islands
+from spatbin_jax.data.design import adjacency, neighbour_tables
+from spatbin_jax.data.design.neighbours import Neighbours, of_lists, refuse_too_many_pairs
 from spatbin_jax.data.geo.areas import Areas, read_areas
 from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.geo.locations import active_geometry
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import label
-from spatbin_jax.data.reading.files import read_table
-from spatbin_jax.data.reading.spellings import folded
+from spatbin_jax.data.reading.frames import as_frame
+from spatbin_jax.data.reading.graph_files import read_graph_file
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.graphs import Graph
 from spatbin_jax.latent.covariance.icar import LARGE_GRAPH_REMEDY, MOST_AREAS
 
 # Polygons are neighbours if the gap between them is under this share of the smaller one's width.
 _GAP = 0.005
-# A table of pairs cannot show islands. If more than this share of the labels are not in it, it is the wrong table.
-_MOST_ISLANDS = 0.2
+_POLYGONS_AT_ONCE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,23 +61,35 @@ class AreaGraph:
 
 
 def read_graph(given: Any, column: str, used: list[str]) -> tuple[AreaGraph, list[str]]:
-    """The graph and its areas' labels. `used` are the labels in the data's `column`."""
-    if neighbours.is_list_file(given):
-        given = neighbours.read_lists(given)
-    elif isinstance(given, str | os.PathLike):
-        given = read_table(given, labels=lambda names: names)
+    """The graph and its areas' labels. `used` are the labels in the data's `column`, in the order of their rows."""
+    from_file = isinstance(given, str | os.PathLike)
+    given = read_graph_file(given) if from_file else given
     if hasattr(given, "geom_type") and (isinstance(given, pd.Series) or active_geometry(given) is not None):
-        return _of_polygons(given, column, used)
-    if isinstance(given, pd.DataFrame):
-        labels, pairs = neighbours.of_table(given)
-        labels += _islands(column, used, labels)
-    elif isinstance(lists := getattr(given, "neighbors", given), Mapping):
-        labels, pairs = neighbours.of_lists(lists)
+        areas, labels = _of_polygons(given, column, used)
     else:
-        message = "`graph` must be polygons, a table of pairs, an INLA or GAL file, or a libpysal graph, not {}."
-        raise InputError(Message(message, type(given).__name__))
-    _check(column, used, labels, pairs)
-    return AreaGraph(Graph(len(labels), pairs)), labels
+        are_cells = from_file and isinstance(given, np.ndarray)
+        labels, pairs, lists_islands = neighbour_tables.of_cells(given, used) if are_cells else _of_object(given, used)
+        _refuse_too_many(len(labels))
+        if not lists_islands:
+            labels = labels + unlisted_islands(column, used, labels)
+        areas = AreaGraph(Graph(len(labels), pairs))
+    compare_with_data(areas.graph, labels, column, used)
+    return areas, labels
+
+
+def _of_object(given: Any, used: list[str]) -> Neighbours:
+    if isinstance(lists := getattr(given, "neighbors", given), Mapping):
+        return of_lists(lists)
+    if isinstance(given, list | tuple) and len({np.shape(row) for row in given}) == 1:
+        given = np.array(given)
+    if sparse.issparse(given) or (isinstance(given, np.ndarray) and adjacency.is_adjacency(given)):
+        return adjacency.of_matrix(given, None, used)
+    if isinstance(given, pd.Series) or (isinstance(given, np.ndarray) and given.ndim == 2):
+        given = pd.DataFrame(given)
+    if isinstance(given, pd.DataFrame) or hasattr(given, "to_pandas"):
+        return neighbour_tables.of_frame(as_frame(given), used)
+    message = "`graph` must be polygons, a table or matrix of neighbours, its file, a dict or a libpysal graph, not {}."
+    raise InputError(Message(message, type(given).__name__))
 
 
 def _naming_column(layer: Any, column: str, used: list[str]) -> Any:
@@ -84,8 +97,8 @@ def _naming_column(layer: Any, column: str, used: list[str]) -> Any:
     candidates = {str(name): one for name, one in layer.items() if name != layer.geometry.name}
     if same := [name for name in candidates if name.casefold() == column.casefold()]:
         return candidates[same[0]]
-    wanted, candidates["(index)"] = set(map(_loosely, used)), layer.index
-    loose = {name: tuple(_loosely(label(one)) for one in values) for name, values in candidates.items()}
+    wanted, candidates["(index)"] = set(map(loosely, used)), layer.index
+    loose = {name: tuple(loosely(label(one)) for one in values) for name, values in candidates.items()}
     matches = {name: len(wanted.intersection(labels)) for name, labels in loose.items()}
     best = [name for name in candidates if matches[name] == max(matches.values())]
     rivals = [name for name in best if name != "(index)" or not isinstance(layer.index, pd.RangeIndex)]
@@ -98,15 +111,15 @@ def _naming_column(layer: Any, column: str, used: list[str]) -> Any:
 def _of_polygons(layer: Any, column: str, used: list[str]) -> tuple[AreaGraph, list[str]]:
     _refuse_too_many(len(layer))
     layer = layer.to_frame("geometry") if isinstance(layer, pd.Series) else layer
-    named = layer[[layer.geometry.name]].assign(area=np.asarray(_naming_column(layer, column, used)))
-    areas, shapely = read_areas(named, "area"), geo_library("shapely", "A polygon")
+    names = np.asarray(_naming_column(layer, column, used))
+    areas = read_areas(layer[[layer.geometry.name]].assign(area=names), "area")
+    shapely = geo_library("shapely", "A polygon")
     labels, shapes = list(map(label, areas.labels)), areas.in_system(areas.system)
-    check_matched(column, used, labels)
-    reach = _GAP * np.sqrt(shapely.area(shapes))
-    pairs = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=reach).T
-    # A pair is found from both sides only if its gap is small beside the smaller polygon too.
-    pairs, counts = np.unique(np.sort(pairs), axis=0, return_counts=True)
-    pairs = pairs[counts == 2]
+    _warn_of_scattered(names, layer.geometry.to_numpy())
+    if (empty := shapely.is_empty(shapes)).any():
+        message = "In `graph`, {} have a missing or empty polygon, and were taken for islands. Supply their polygons."
+        warn(Message(message, listing(np.array(labels)[empty])), DataWarning)
+    pairs = _touching(shapes)
     if (apart := ~shapely.intersects(*shapes[pairs.T])).any():
         message = (
             "In `graph`, some polygons do not quite touch, and were taken for neighbours, since the gap is under "
@@ -114,9 +127,41 @@ def _of_polygons(layer: Any, column: str, used: list[str]) -> tuple[AreaGraph, l
         )
         joined = listing(f"{labels[one]} & {labels[other]}" for one, other in pairs[apart])
         warn(Message(message, _GAP, joined), DataWarning)
-    _check(column, used, labels, pairs)
-    centres = None if shapely.is_empty(shapes).any() else shapely.get_coordinates(shapely.centroid(shapes))
+    centres = None if empty.any() else shapely.get_coordinates(shapely.centroid(shapes))
     return AreaGraph(Graph(len(labels), pairs, centres), tuple(shapely.to_wkb(areas.shapes)), areas.system), labels
+
+
+def _touching(shapes: np.ndarray) -> np.ndarray:
+    """(pairs, 2). The search is in batches, so that polygons that all overlap are refused before memory runs out."""
+    shapely, size = geo_library("shapely", "A polygon"), len(shapes)
+    tree, reach = shapely.STRtree(shapes), _GAP * np.sqrt(shapely.area(shapes))
+    keys, count = [], 0
+    for first in range(0, size, _POLYGONS_AT_ONCE):
+        batch = slice(first, first + _POLYGONS_AT_ONCE)
+        one, other = tree.query(shapes[batch], predicate="dwithin", distance=reach[batch])
+        keys.append(np.minimum(first + one, other) * size + np.maximum(first + one, other))
+        count += len(one)
+        refuse_too_many_pairs((count - size) // 2)
+    # A pair is found from both sides only if its gap is small beside the smaller polygon too.
+    once, counts = np.unique(np.concatenate(keys), return_counts=True)
+    return np.column_stack(np.divmod(once[counts == 2], size))
+
+
+def _warn_of_scattered(names: np.ndarray, shapes: np.ndarray) -> None:
+    """Of rows that share a name but no border. They may be one area's islands, or two places of one name."""
+    shapely = geo_library("shapely", "A polygon")
+    shared = pd.Index(names).duplicated(keep=False) & (shapely.area(shapes) > 0)
+    if not shared.any():
+        return
+    names, pairs = names[shared], _touching(shapes[shared])
+    pieces = Graph(len(names), pairs[names[pairs[:, 0]] == names[pairs[:, 1]]]).parts
+    counts = pd.Series(pieces).groupby(names, sort=False).nunique()
+    if (counts > 1).any():
+        message = (
+            "In `graph`, polygons that do not touch share a name, and were joined into one area: {}. If they are "
+            "different areas, rename them. If not, dissolve them into one row."
+        )
+        warn(Message(message, listing(map(label, counts.index[counts > 1]))), DataWarning)
 
 
 def _refuse_too_many(count: int) -> None:
@@ -124,50 +169,3 @@ def _refuse_too_many(count: int) -> None:
         raise InputError(
             Message("`graph` has {:,} areas, and the limit is {:,}. " + LARGE_GRAPH_REMEDY, count, MOST_AREAS)
         )
-
-
-def _check(column: str, used: list[str], labels: list[str], pairs: np.ndarray) -> None:
-    _refuse_too_many(len(labels))
-    check_matched(column, used, labels)
-    if not len(pairs):
-        raise InputError(Message("No two areas in `graph` are neighbours. Check it, or write (1 | {}).", column))
-
-
-def _loosely(text: str) -> str:
-    return folded(text.lstrip("0"))
-
-
-def _with_nearest(unknown: list[str], labels: list[str]) -> str:
-    loose, said = {_loosely(one): one for one in labels}, []
-    for one in unknown[:5]:
-        near = difflib.get_close_matches(_loosely(one), loose, n=1)
-        said.append(listing([one]) + (f" (nearest: {listing([loose[near[0]]])})" if near else ""))
-    return ", ".join(said) + f" and {len(unknown) - 5:,} more" * (len(unknown) > 5)
-
-
-def check_matched(column: str, used: list[str], labels: list[str]) -> None:
-    if not (unknown := sorted(set(used) - set(labels))):
-        return
-    remedy = f"Its areas are {listing(labels)}. Correct the labels, or add those areas."
-    if {one.lstrip("0") for one in unknown} & {one.lstrip("0") for one in labels}:
-        remedy = (
-            "The codes on one side have lost their leading zeros, as happens when they are read as numbers. "
-            "Read them as text, or pad them with zeros."
-        )
-    raise InputError(
-        Message("{!r} has labels that match no area of `graph`: {}. {}", column, _with_nearest(unknown, labels), remedy)
-    )
-
-
-def _islands(column: str, used: list[str], labels: list[str]) -> list[str]:
-    """The labels that a table of pairs lacks, unless they look like mistakes."""
-    unknown = sorted(set(used) - set(labels))
-    if len(unknown) > _MOST_ISLANDS * len(used) or set(map(_loosely, unknown)) & set(map(_loosely, labels)):
-        return []
-    if unknown:
-        message = (
-            "{!r} has labels that are in no pair of `graph`, and were taken for islands: {}. If that is right, give "
-            "each a row whose other cell is empty."
-        )
-        warn(Message(message, column, _with_nearest(unknown, labels)), DataWarning)
-    return unknown

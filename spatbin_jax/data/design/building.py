@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.design.area_graph import AreaGraph, check_matched
+from spatbin_jax.data.checks.graphs import check_matched
+from spatbin_jax.data.design.area_graph import AreaGraph
 from spatbin_jax.data.design.columns import Column, Columns
 from spatbin_jax.data.design.groupings import groupings_of, level_codes, slope_values
 from spatbin_jax.data.design.levels import NO_LEVEL, as_in_fit, warn_of_alike

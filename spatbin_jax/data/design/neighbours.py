@@ -1,99 +1,98 @@
-"""Lists of neighbours: the files of INLA and GeoDa, tables of pairs, and libpysal's objects."""
+"""Areas' labels and their pairs, from lists of neighbours or from two columns."""
 
-import os
-from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import label
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
-from spatbin_jax.runtime.files import local_file
 
-_OF_LISTS = (".gal", ".graph", ".adj")
+# A map of the most areas that can be fitted has a fifth as many. The factor of a denser graph takes minutes.
+MOST_PAIRS = 2_000_000
 
 
 class Neighbours(NamedTuple):
     labels: list[str]
     pairs: np.ndarray  # (pairs, 2) places among the labels, each pair once
+    lists_islands: bool = True  # a table of pairs need not
 
 
-def is_list_file(given: Any) -> bool:
-    """By its suffix; or for INLA's files, which have none of their own, by a first line that is just their count."""
-    if not isinstance(given, str | os.PathLike):
-        return False
-    with local_file(given).open("rb") as stream:
-        return Path(given).suffix.lower() in _OF_LISTS or stream.readline(100).strip().isdigit()
-
-
-def read_lists(path: Any) -> dict[str, list[str]]:
-    """After a first line with their count, each area has its label, its number of neighbours, and their labels."""
-    file = local_file(path)
-    header, _, rest = file.read_text(encoding="utf-8-sig", errors="replace").strip().partition("\n")
-    words, place, found = rest.split(), 0, {}
-    try:
-        # GeoDa's longer header is 0, the count, the layer and its key.
-        count = int(header.split()[len(header.split()) > 1])
-        while place < len(words):
-            end = place + 2 + int(words[place + 1])
-            if words[place] in found or not place + 2 <= end <= len(words):
-                raise ValueError
-            found[words[place]], place = words[place + 2 : end], end
-    except (ValueError, IndexError):
-        count = -1
-    if count != len(found):
-        raise InputError(
-            f"{file.name} cannot be read as an INLA or GAL graph past its first {len(found):,} areas. After their "
-            "count, each area needs its label, its number of neighbours and their labels, once. Export it again."
+def refuse_too_many_pairs(count: int) -> None:
+    if count > MOST_PAIRS:
+        message = (
+            "`graph` has over {:,} pairs of neighbours, which is the limit. List only the areas that touch or are "
+            "nearest. For dependence that falls with distance, give their centres as `coords` and use the field."
         )
-    return found
+        raise InputError(Message(message, MOST_PAIRS))
 
 
 def of_lists(lists: Mapping[Any, Any]) -> Neighbours:
+    lists = {area: others if pd.api.types.is_list_like(others) else [others] for area, others in lists.items()}
+    refuse_too_many_pairs(sum(map(len, lists.values())) // 2)
     labels = list(map(label, lists))
-    directed = [(one, label(other)) for one, others in zip(labels, lists.values(), strict=True) for other in others]
+    places = {area: place for place, area in enumerate(labels)}
+    directed = []
+    for area, others in zip(labels, lists.values(), strict=True):
+        names = [label(other) for other in others if other is not None]
+        # spdep writes 0 for an area with no neighbour.
+        if names != ["0"] or "0" in places:
+            directed += [(area, other) for other in names]
     if unknown := sorted({other for _, other in directed} - set(labels)):
         raise InputError(Message("`graph` has {} as a neighbour, but not as an area. Add its entry.", listing(unknown)))
-    return _mended(labels, directed, both_ways=True)
+    pairs = np.array([(places[one], places[other]) for one, other in directed], np.int64).reshape(-1, 2)
+    return Neighbours(labels, undirected(labels, pairs, both_ways=True))
 
 
-def of_table(table: pd.DataFrame) -> Neighbours:
-    """A row with one empty cell is an island. One whose weight is zero is no pair."""
-    columns = Columns(table)
-    named = [name for name in columns.names if name.casefold() in ("from", "to", "focal", "neighbor", "neighbour")]
-    names = named if len(named) == 2 else columns.names
-    if len(names) != 2:
-        message = "A table for `graph` needs two columns, or two called from and to, and this has {}."
-        raise InputError(Message(message, listing(columns.names)))
-    rows = list(zip(*(columns.levels(name).astype(object) for name in names), strict=True))
-    labels = sorted({one for row in rows for one in row if not pd.isna(one)})
-    for name in columns.names:
-        if name.casefold() in ("weight", "value") and name not in names:
-            rows = [row for row, weight in zip(rows, columns.numbers(name, Message("`graph`")), strict=True) if weight]
-            break
-    return _mended(labels, [row for row in rows if not (pd.isna(row[0]) or pd.isna(row[1]))], both_ways=False)
+def of_pairs(ends: np.ndarray, weights: np.ndarray | None, used: list[str]) -> Neighbours:
+    """From (rows, 2) labels. A row with one empty cell is an island. One whose weight is zero is no pair."""
+    zero = ends[:, 1] == "0"
+    # An area that spdep pairs with 0 has no other pair.
+    if zero.any() and "0" not in used:
+        others = set(ends[~zero].ravel())
+        if others.isdisjoint(["0", *ends[zero, 0]]):
+            ends = np.column_stack([ends[:, 0], np.where(zero, "", ends[:, 1])])
+    labels = sorted(set(pd.unique(ends.ravel())) - {""})
+    pairs = pd.Index(labels, dtype=object).get_indexer(pd.Index(ends.ravel(), dtype=object)).reshape(-1, 2)
+    listed = (pairs >= 0).all(axis=1)
+    if weights is not None:
+        listed &= weights != 0
+        warn_of_weights(weights[listed])
+    return Neighbours(labels, undirected(labels, pairs[listed], both_ways=False), lists_islands=False)
 
 
-def _mended(labels: list[str], directed: list[tuple[str, str]], both_ways: bool) -> Neighbours:
-    """Unless it must list each pair `both_ways`, a graph may list every pair once."""
-    counts = Counter(directed)
-    others = [pair for pair in counts if pair[0] != pair[1]]
-    one_way = [pair for pair in others if pair[::-1] not in counts]
+def warn_of_weights(nonzero: np.ndarray) -> None:
+    if len(others := pd.unique(nonzero[nonzero != 1])):
+        message = (
+            "`graph` has weights other than 0 and 1, such as {}. They are ignored: every pair whose weight is not 0 "
+            "is a pair of neighbours, and all count alike."
+        )
+        warn(Message(message, listing(others[:3].tolist())), DataWarning)
+
+
+def undirected(labels: list[str], directed: np.ndarray, both_ways: bool) -> np.ndarray:
+    """Each pair once. Unless it must list each pair `both_ways`, a graph may list every pair once."""
+    size = len(labels)
+    keys, counts = np.unique(directed[:, 0].astype(np.int64) * size + directed[:, 1], return_counts=True)
+    one, other = np.divmod(keys, size)
+    own = one == other
+    once, shared, ways = np.unique(
+        np.minimum(one, other) * size + np.maximum(one, other), return_inverse=True, return_counts=True
+    )
+    pairs = np.column_stack(np.divmod(once, size))
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    refuse_too_many_pairs(len(pairs))
     faults = {
-        "are their own neighbours, which was left out": [one for one, other in counts if one == other],
-        "are repeated, and were counted once": [" & ".join(pair) for pair in others if counts[pair] > 1],
-        "are listed one way only, and were taken both ways": [" & ".join(pair) for pair in one_way]
-        if both_ways or len(one_way) < len(others)
-        else [],
+        "are their own neighbours, which was left out": own,
+        "are repeated, and were counted once": ~own & (counts > 1),
     }
-    for fault, found in faults.items():
-        if found:
-            warn(Message("In `graph`, these {}: {}.", fault, listing(found)), DataWarning)
-    places = {one: place for place, one in enumerate(labels)}
-    pairs = np.array([(places[one], places[other]) for one, other in others], np.int64).reshape(-1, 2)
-    return Neighbours(labels, np.unique(np.sort(pairs), axis=0))
+    if both_ways or (ways > 1).any():
+        faults["are listed one way only, and were taken both ways"] = ~own & (ways[shared] == 1)
+    for fault, where in faults.items():
+        if where.any():
+            ends = zip(one[where], other[where], strict=True)
+            named = listing(labels[a] if a == b else f"{labels[a]} & {labels[b]}" for a, b in ends)
+            warn(Message("In `graph`, these {}: {}.", fault, named), DataWarning)
+    return pairs

@@ -136,7 +136,7 @@ def _areas(graph: Any, formula: Formula, table: Columns, memory: Memory) -> Area
         message = "{}({}) needs `graph`: the areas' polygons, or a table of the pairs that are neighbours."
         raise InputError(Message(message, term.kind, name))
     with quietly():
-        used = table.levels(name, table.not_gaps(name, (), False)).remove_unused_categories().categories
+        used = table.levels(name, table.not_gaps(name, (), False)).dropna().unique()
     found, labels = read_graph(graph, name, list(used))
     memory["groups"] = {name: [labels]}
     return found

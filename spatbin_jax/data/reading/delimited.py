@@ -9,6 +9,7 @@ from collections.abc import Container
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spatbin_jax.data.messages import listing
@@ -35,9 +36,7 @@ def read_delimited(
     labels: Labels | None,
 ) -> pd.DataFrame:
     """A table from UTF-8 text with plain line ends."""
-    if declared := re.match(r'"?sep=(.)"?\n', first := io.BytesIO(text).readline().decode()):
-        separator, text = separator or declared[1], text[len(first.encode()) - 1 :]
-    separator = separator or _find_separator(b"".join(islice(io.BytesIO(text), _SAMPLE_LINES)).decode())
+    text, separator = _with_separator(text, separator)
     stream = io.BytesIO(text := _with_quotes_mended(text, separator, name))
     raw_lines = list(islice(stream, _SAMPLE_LINES))
     lines = [line.decode() for line in raw_lines]
@@ -84,6 +83,25 @@ def read_delimited(
             raise _too_many_cells(name, ends[at] + int(found[1]), int(found[2]), len(header)) from None
         raise InputError(f"{name} cannot be read ({error}). Look for a quote that is never closed.") from None
     return tidy(body, header + [""] * (width - len(header)), decimal, used, missing, labels, as_text)
+
+
+def read_cells(text: bytes, name: str, separator: str | None = None) -> np.ndarray:
+    """Every row's cells as they were typed, with no header. Short rows are filled with empty cells."""
+    text, separator = _with_separator(text, separator)
+    if separator.encode() not in text:
+        separator = " "
+    text = _with_quotes_mended(text, separator, name)
+    mark = None if separator == " " else separator.encode()
+    width = max(len(line.split(mark)) for line in io.BytesIO(text))
+    layout = {"sep": r"\s+" if separator == " " else separator, "header": None, "names": range(width)}
+    return _read_body(io.BytesIO(text), **layout, skipinitialspace=True, dtype=object, na_filter=False).to_numpy()
+
+
+def _with_separator(text: bytes, separator: str | None) -> tuple[bytes, str]:
+    """The text without any line that declares its separator, and the separator."""
+    if declared := re.match(r'"?sep=(.)"?\n', first := io.BytesIO(text).readline().decode()):
+        separator, text = separator or declared[1], text[len(first.encode()) - 1 :]
+    return text, separator or _find_separator(b"".join(islice(io.BytesIO(text), _SAMPLE_LINES)).decode())
 
 
 def _with_quotes_mended(text: bytes, separator: str, name: str) -> bytes:

@@ -1,7 +1,8 @@
 """Reading a table from a local file of any supported kind."""
 
+import contextlib
 import os
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +19,8 @@ from spatbin_jax.data.reading.workbooks import read_workbook
 from spatbin_jax.errors import InputError, Message
 from spatbin_jax.runtime.files import local_file
 
-_ZIP_START, _OLD_EXCEL_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP_START = b"PK\x03\x04"
+WORKBOOK_STARTS = (_ZIP_START, b"\xd0\xcf\x11\xe0")
 
 
 def read_table(
@@ -58,7 +60,7 @@ def read_table(
                 return with_codes_missing(_read_parquet(file, labels), codes)
             if start.startswith(_ZIP_START) and is_archive(file):
                 return read_zipped(file, sheet, read)
-            if start.startswith((_ZIP_START, _OLD_EXCEL_START)):
+            if start.startswith(WORKBOOK_STARTS):
                 return read_workbook(file, sheet, decimal, header_row, used, codes, labels)
             raw = decompressed(start + stream.read())
         if is_stata(raw):
@@ -68,8 +70,14 @@ def read_table(
         return read_delimited(text, file.name, separator, decimal, header_row, used, codes, labels)
 
     file = local_file(path)
-    try:
+    with reporting_damage(file):
         return read(file, sheet)
+
+
+@contextlib.contextmanager
+def reporting_damage(file: Path) -> Iterator[None]:
+    try:
+        yield
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:

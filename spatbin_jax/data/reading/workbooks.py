@@ -1,6 +1,6 @@
 """Reading a table from an Excel or OpenDocument workbook."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +26,7 @@ def read_workbook(
     missing: frozenset[str] | None,
     labels: Labels | None,
 ) -> pd.DataFrame:
-    from python_calamine import CalamineWorkbook
-
-    with file.open("rb") as stream:
-        book = CalamineWorkbook.from_filelike(stream)
-    name = choose(book.sheet_names if sheet is not None else _tables(book, file), sheet, file.name, "sheet")
-    worksheet, markup = book.get_sheet_by_name(name), read_markup(file, name)
-    rows = worksheet.to_python(skip_empty_area=False)
-    if markup.uncalculated and not any(cell != "" for row in rows for cell in row):
-        raise InputError(f"{file.name} has only formulas with no stored value. {_RECALCULATE}")
-    at = find_header(rows[:300], file.name, header_row)
-    _fill_merged(rows, at, worksheet.merged_cell_ranges or markup.merged, file)
-    _empty_faulty(rows, at, markup, missing or (), file)
+    rows, at = read_sheet(file, sheet, lambda top: find_header(top, file.name, header_row), missing or ())
     cells = [[None if cell == "" else cell for cell in row] for row in rows[at + 1 :]]
     if decimal is None:
         texts = (label(cell) for row in cells[:300] for cell in row if isinstance(cell, str))
@@ -45,6 +34,25 @@ def read_workbook(
         decimal = proven.pop() if len(proven) == 1 else None
     body = pd.DataFrame(cells, columns=range(len(rows[at])))
     return tidy(body, rows[at], decimal, used, missing, labels, lambda places: body[places])
+
+
+def read_sheet(
+    file: Path, sheet: str | int | None, header_among: Callable[[list[list[Any]]], int], missing: Container[str]
+) -> tuple[list[list[Any]], int]:
+    """The rows of cells, and the header's position, which `header_among` finds from the first of them."""
+    from python_calamine import CalamineWorkbook
+
+    with file.open("rb") as stream:
+        book = CalamineWorkbook.from_filelike(stream)
+    name = choose(book.sheet_names if sheet is not None else _tables(book, file), sheet, file.name, "sheet")
+    worksheet, markup = book.get_sheet_by_name(name), read_markup(file, name)
+    rows: list[list[Any]] = worksheet.to_python(skip_empty_area=False)
+    if markup.uncalculated and not any(cell != "" for row in rows for cell in row):
+        raise InputError(f"{file.name} has only formulas with no stored value. {_RECALCULATE}")
+    at = header_among(rows[:300])
+    _fill_merged(rows, at, worksheet.merged_cell_ranges or markup.merged, file)
+    _empty_faulty(rows, at, markup, missing, file)
+    return rows, at
 
 
 def _tables(book: Any, file: Path) -> list[str]:
