@@ -58,6 +58,7 @@ TEXTS = {
     "from_r.txt": lambda names: once(names).to_csv(sep=" ", index_label=False, quoting=1),
     "lists.csv": lambda names: listed(names).to_csv(index=False),
     "tight_lists.csv": lambda names: listed(names, ",").to_csv(index=False, sep=";"),
+    "lists_first.csv": lambda names: listed(names).iloc[:, ::-1].to_csv(index=False),
     "spaced_lists.csv": lambda names: listed(names, " ").to_csv(index=False, header=False),
     "python_lists.csv": lambda names: pd.Series(lists(names), name="neighbours").to_csv(index_label="area"),
     "ragged.csv": lambda names: listed(names).to_csv(index=False).replace('"', ""),
@@ -68,6 +69,7 @@ TEXTS = {
     "matrix_with_header.csv": lambda names: matrix(names).to_csv(index=False),
     "matrix_with_row_names.csv": lambda names: matrix(names).to_csv(header=False),
     "matrix_from_r.txt": lambda names: matrix(names).to_csv(sep=" ", index_label=False),
+    "short_header.gal": lambda names: "0 " + inla(names),
     "one_line.txt": lambda names: inla(names, " "),
     "comments.graph": lambda names: "# a grid\n" + inla(names, " # an area\n"),
     "pairs.gwt": lambda names: (
@@ -82,6 +84,8 @@ def test_text_files(name, tmp_path):
         (tmp_path / name).write_text(TEXTS[name](names))
         assert_is_grid(tmp_path / name, names)
         assert_is_grid(tmp_path / name, names, used=[names[0], *names[9:]][::-1])
+    (tmp_path / name).write_text(TEXTS[name](WORDS))
+    assert_is_grid(tmp_path / name, WORDS, used=WORDS[14:])
 
 
 @pytest.mark.parametrize("names", [WORDS, NUMBERS, FROM_ZERO])
@@ -129,6 +133,20 @@ def test_spdeps_zero_is_no_neighbour(tmp_path):
     assert_is_grid(once(FROM_ZERO)[["to", "from"]], FROM_ZERO, used=FROM_ZERO)
 
 
+def test_numbers_in_scientific_form_and_an_area_called_to(tmp_path):
+    np.savetxt(tmp_path / "p.txt", once(NUMBERS).astype(int))
+    assert_is_grid(tmp_path / "p.txt", NUMBERS)
+    names = ["TO", *WORDS[1:]]
+    once(names).to_csv(tmp_path / "p.csv", index=False, header=["FROM", "TO"])
+    assert_is_grid(tmp_path / "p.csv", names)
+
+
+def test_a_graph_file_that_was_cut_short_is_refused(tmp_path):
+    (tmp_path / "g.graph").write_text("5\n1 1 2\n2 1 1\n3 1 4\n4 1 3\n")
+    with pytest.raises(sb.InputError, match="past its first 4 areas"):
+        read_graph(tmp_path / "g.graph", "area", NUMBERS[:4])
+
+
 def test_a_name_with_a_comma_is_not_a_list():
     names = [*WORDS[:-1], "A1, A2"]
     assert_is_grid(once(names), names, used=names[:-1])
@@ -167,8 +185,10 @@ def with_shape(shape):
         (with_shape(shapely.box(0, 0, 6, 6)), WORDS, "'A36' are neighbours of every other"),
         (squares([*WORDS[:-1], "Total"]), WORDS[:-1], "'Total' look like sums"),
         (squares([*WORDS[:-1], "a1"]), WORDS[:-1], "'A1', 'a1' differ only in case"),
-        (once(WORDS).replace({"to": {"A7": "a7"}}), WORDS, "'A7', 'a7' differ only in case"),
+        (once(WORDS).replace({"to": {"A8": "a8"}}), WORDS, "'A8', 'a8' differ only in case"),
         (lists(WORDS) | {"p": ["q"], "q": ["p"]}, WORDS, "'p', 'q' have no data"),
+        (once(WORDS).replace({"to": {"A2": "A2x"}}), WORDS, r"'A2x' \(nearest: 'A2'\) have no data"),
+        (listed(WORDS, "+"), WORDS, "at most one neighbour"),
         (once(FROM_ZERO), NUMBERS[:-1], "numbers its areas from 0"),
         (lists(FROM_ZERO), NUMBERS[:-1], "numbers its areas from 0"),
         (squares(WORDS).geometry, NUMBERS[:-1], "numbers its areas from 0"),

@@ -15,6 +15,7 @@ TOTALS = frozenset({"total", "totals", "total:", "grand total", "subtotal", "sum
 _MOST_ISLANDS = 0.2
 # On a small map, one area may well touch all the others.
 _SMALL_MAP = 12
+_NEARLY_ALL = 0.9
 
 
 def compare_with_data(graph: Graph, labels: list[str], column: str, used: list[str]) -> None:
@@ -51,6 +52,17 @@ def compare_with_data(graph: Graph, labels: list[str], column: str, used: list[s
     for fault, areas in faults.items():
         if areas:
             warn(Message("In `graph`, {} {}.", listing(areas), fault), DataWarning)
+
+
+def warn_of_strays(graph: Graph, labels: list[str], used: list[str]) -> None:
+    """Any text in a table of pairs becomes an area: a footnote, a misspelt label, or a list that was not cut up."""
+    has_data = np.isin(labels, used)
+    degrees = np.bincount(graph.pairs.ravel(), minlength=graph.size)
+    # Where most areas have no data, one more on the map's edge is no surprise.
+    ends_stand_out = has_data.mean() > _NEARLY_ALL or not has_data[graph.pairs].all(axis=1).any()
+    if (strays := ~has_data & (degrees <= ends_stand_out)).any():
+        message = "In `graph`, {} have no data and at most one neighbour. Check that they are areas."
+        warn(Message(message, _with_nearest(list(np.array(labels, object)[strays]), used)), DataWarning)
 
 
 def loosely(text: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatbin_jax.data.checks.graphs import compare_with_data, loosely, unlisted_islands
+from spatbin_jax.data.checks.graphs import compare_with_data, loosely, unlisted_islands, warn_of_strays
 from spatbin_jax.data.design import adjacency, neighbour_tables
 from spatbin_jax.data.design.neighbours import Neighbours, of_lists, refuse_too_many_pairs
 from spatbin_jax.data.geo.areas import Areas, read_areas
@@ -66,6 +66,7 @@ def read_graph(given: Any, column: str, used: list[str]) -> tuple[AreaGraph, lis
     given = read_graph_file(given) if from_file else given
     if hasattr(given, "geom_type") and (isinstance(given, pd.Series) or active_geometry(given) is not None):
         areas, labels = _of_polygons(given, column, used)
+        lists_islands = True
     else:
         are_cells = from_file and isinstance(given, np.ndarray)
         labels, pairs, lists_islands = neighbour_tables.of_cells(given, used) if are_cells else _of_object(given, used)
@@ -74,6 +75,8 @@ def read_graph(given: Any, column: str, used: list[str]) -> tuple[AreaGraph, lis
             labels = labels + unlisted_islands(column, used, labels)
         areas = AreaGraph(Graph(len(labels), pairs))
     compare_with_data(areas.graph, labels, column, used)
+    if not lists_islands:
+        warn_of_strays(areas.graph, labels, used)
     return areas, labels
 
 

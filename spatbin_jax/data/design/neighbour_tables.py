@@ -18,12 +18,16 @@ _ENDS = ("from", "to", "focal", "neighbor", "neighbour")
 _LISTS = ("neighbors", "neighbours")
 _WEIGHTS = ("weight", "weights", "value", "w", "adjacent", "")
 _ROW_NUMBERS = ("", "index")
+_MARKS = (",", ";", "|", "/", "\n", None)
 _SAMPLE_ROWS = 300
+# Programs write 7 as 7.0 in a column that has a gap, and 100000 as 1e+05.
+_WHOLE_AS_FLOAT = re.compile(r"-?(\d{1,15}\.0+|\d(\.\d+)?[eE]\+\d\d?)")
 # What Python, R and databases put around a list.
 _BRACKETS = re.compile(r"^(?:c?\(|\[|\{)(.*)[)\]}]$")
 
 
 def of_frame(frame: pd.DataFrame, used: list[str]) -> Neighbours:
+    _refuse_too_long(frame.shape)
     if frame.shape[1] == 1 or (frame.shape[1] > 2 and _index_holds_labels(frame)):
         frame = frame.reset_index(allow_duplicates=True)
     frame = frame.reset_index(drop=True)
@@ -39,11 +43,17 @@ def of_frame(frame: pd.DataFrame, used: list[str]) -> Neighbours:
         return matrix
     if frame.columns.dtype.kind in "iu":
         return _of_rows(np.full(len(header), "", object), body, used)
-    if set(header[:2]) <= {*used, *body[:_SAMPLE_ROWS].ravel()} - {""}:
+    if not _is_usual_header(header) and set(header[:2]) <= {*used, *body[:_SAMPLE_ROWS].ravel()} - {""}:
         message = "The columns of `graph` are named after areas, {}, so the names were taken for its first row."
         warn(Message(message, listing(header)), DataWarning)
         return _of_rows(np.full(len(header), "", object), np.vstack([header, body]), used)
     return _of_rows(header, body, used)
+
+
+def _refuse_too_long(shape: tuple[int, ...]) -> None:
+    """With no column of weights, every two rows make a pair at least, so the cells need not be read."""
+    if shape[1] == 2:
+        refuse_too_many_pairs(shape[0] // 2)
 
 
 def _index_holds_labels(frame: pd.DataFrame) -> bool:
@@ -54,10 +64,11 @@ def _index_holds_labels(frame: pd.DataFrame) -> bool:
 
 def of_cells(cells: np.ndarray, used: list[str]) -> Neighbours:
     """From a file's cells, which may start with a title, a header, both or neither."""
+    _refuse_too_long(cells.shape)
     cells = _as_text(pd.Series(cells.ravel(), dtype=object), used).reshape(cells.shape)
     filled = cells != ""
     cells = cells[filled.any(axis=1)][:, filled.any(axis=0)]
-    start = _first_row_of_areas(cells[:_SAMPLE_ROWS], used)
+    start = _first_row_of_areas(cells, used)
     for top in dict.fromkeys([max(start - 1, 0), start]):
         first, rest = _without_totals(_over_row_names(cells[top], cells[top + 1 :]), cells[top + 1 :], used)
         if (matrix := adjacency.of_cells(np.vstack([first, rest]), used)) is not None:
@@ -72,26 +83,39 @@ def _as_text(cells: pd.Series, used: list[str]) -> np.ndarray:
     """Tidy labels, with "" for a gap."""
     codes, values = pd.factorize(cells)
     texts = list(map(label, values if cells.dtype == np.float32 else values.tolist()))
-    # Programs add .0 to whole numbers in a column that has a gap.
-    if not any("." in one for one in used):
-        texts = [re.sub(r"^(-?\d+)\.0$", r"\1", text) for text in texts]
+    if not any("." in one or "+" in one for one in used):
+        texts = [label(float(text)) if _WHOLE_AS_FLOAT.fullmatch(text) else text for text in texts]
     gaps = GAPS.difference(one.lower() for one in used)
     return np.array(["" if text.lower() in gaps else text for text in texts] + [""], object)[codes]
 
 
-def _first_row_of_areas(rows: np.ndarray, used: list[str]) -> int:
+def _first_row_of_areas(cells: np.ndarray, used: list[str]) -> int:
     """An area is in the data or in more than one row, and a column's name is in neither."""
+    rows = cells[:_SAMPLE_ROWS]
     counts = Counter(cell for row in set(map(tuple, rows)) for cell in set(row))
-    known = {*used, *(cell for cell, count in counts.items() if count > 1)} - {""}
-    for place, (row, below) in enumerate(pairwise([*rows, rows[-1]] if len(rows) else [])):
+    repeated = [cell for cell, count in counts.items() if count > 1]
+    known = {*used, *repeated, *cells[_SAMPLE_ROWS:, :2].ravel()} - {""}
+    in_any_case = set(map(str.casefold, known))
+    anywhere = known.union(counts)
+    for place, (row, below) in enumerate(pairwise([*rows, *rows[-1:]])):
         # pandas heads unnamed columns with their positions.
-        if list(row) == ["", *map(str, range(len(row) - 1))] and len(row) < 5:
+        positions = list(map(str, range(len(row))))
+        is_numbering = list(row) == ["", *positions[:-1]] or (list(row) == positions and "0" not in known)
+        if (is_numbering and place == 0) or _is_usual_header(row):
             continue
-        numbers_only = all(map(looks_numeric, row))
-        if numbers_only or row[0] in known or not (known.isdisjoint(row) or known.isdisjoint(below)):
+        only_areas = all(looks_numeric(cell) or cell.casefold() in in_any_case for cell in row)
+        lists = (_parts(cell, mark) for cell in row for mark in _MARKS)
+        has_list = any(len(parts) > 1 and anywhere.issuperset(parts) for parts in lists)
+        if only_areas or has_list or row[0] in known or not (known.isdisjoint(row) or known.isdisjoint(below)):
             return place
     message = "No row at the top of `graph` names an area of the data, such as {}. Check the file and its labels."
     raise InputError(Message(message, listing(used, 3)))
+
+
+def _is_usual_header(row: np.ndarray) -> bool:
+    """These words may be areas too, as TO is Turin."""
+    names = tuple(map(str.casefold, row))
+    return sum(name in _ENDS for name in names) > 1 or names[:2] in (("i", "j"), ("u", "v"), ("x", "y"))
 
 
 def _over_row_names(header: np.ndarray, body: np.ndarray) -> np.ndarray:
@@ -128,10 +152,12 @@ def _of_rows(header: np.ndarray, body: np.ndarray, used: list[str]) -> Neighbour
         if len(names) < 2 or rest.shape[1] > 1 or adjacency.as_weights(rest, empty=np.nan) is None:
             message = (
                 "A table for `graph` needs two columns of areas and perhaps one of weights, or two called from and "
-                "to, or to be a square matrix. This has {:,} rows and {:,} columns, and starts with {}."
+                "to, or to be a square matrix of numbers. This has {:,} rows and {:,} columns, and starts with {}."
             )
             raise InputError(Message(message, *body.shape, listing(header if any(names) else body[0])))
     pairs = _one_pair_a_row(body[:, ends], used)
+    if len(pairs) == len(body) and len(lists_first := _one_pair_a_row(body[:, ends[::-1]], used)) > len(body):
+        pairs = lists_first
     first = int(names[0] in _ROW_NUMBERS)
     others = {header[place]: body[:, place] for place in range(first, len(names)) if place not in ends}
     return of_pairs(pairs, _weights(others, pairs) if len(pairs) == len(body) else None, used)
@@ -159,15 +185,18 @@ def _one_neighbour_a_cell(body: np.ndarray) -> np.ndarray | None:
 def _one_pair_a_row(ends: np.ndarray, used: list[str]) -> np.ndarray:
     """Cells that list several neighbours are cut at whichever mark gives the most areas. A name may hold a comma."""
     areas = set(pd.unique(ends[:, 0]))
+    # A table of pairs repeats its first column, and a table of lists does not.
+    if len(areas) < 0.75 * len(ends):
+        return ends
     known = areas.union(used)
     unknown = [cell for cell in pd.unique(ends[:, 1]) if cell and cell not in known]
-    cuts = [{cell: _parts(cell, mark) for cell in unknown} for mark in (",", ";", "|", "/", "\n", None)]
-    hits = [sum(part in known for parts in cut.values() for part in parts) for cut in cuts]
-    cut = cuts[int(np.argmax(hits))]
-    # A table of pairs repeats its first column, and a table of lists does not.
-    if max(hits) <= sum(map(len, cut.values())) / 2 or len(areas) < 0.75 * len(ends):
+    cuts = {mark: [part for cell in unknown[:_SAMPLE_ROWS] for part in _parts(cell, mark)] for mark in _MARKS}
+    hits = {mark: sum(part in known for part in parts) for mark, parts in cuts.items()}
+    mark = max(_MARKS, key=hits.__getitem__)
+    if hits[mark] <= len(cuts[mark]) / 2:
         return ends
-    refuse_too_many_pairs(max(hits) // 2)
+    refuse_too_many_pairs(sum(len(cell.split(mark)) for cell in unknown) // 2)
+    cut = {cell: _parts(cell, mark) for cell in unknown}
     return np.array([(area, other) for area, cell in ends for other in cut.get(cell, [cell]) or [""]], object)
 
 

@@ -1,6 +1,5 @@
 """Reading a graph's file. Its table may have no header and rows of any length, so it is read as bare cells."""
 
-import io
 import os
 import re
 from pathlib import Path
@@ -19,11 +18,10 @@ from spatbin_jax.errors import InputError
 from spatbin_jax.runtime.files import local_file
 
 _LIST_SUFFIXES = (".gal", ".graph", ".adj")
-# The number of areas, alone or in GeoDa's longer header: 0, the number, the layer and its key.
-_COUNT = re.compile(r"\d+|0[ \t]+\d+[ \t]+\S*[^\s\d.].*")
+_GEODA_SUFFIXES = (".gal", ".gwt")
 # A label may start with a hash, as in #12.
 _COMMENT = re.compile(r"(?<!\S)#(?!\d).*")
-_COMMENT_LINE = re.compile(r"^#[#\s].*", re.MULTILINE)
+_COMMENT_LINE = re.compile(r"^(#[# \t].*|#$|```.*)", re.MULTILINE)
 # spdep may follow a count of no neighbours with a 0.
 _NO_NEIGHBOUR = re.compile(r"^([ \t]*\S+[ \t]+0)\s+0[ \t]*$", re.MULTILINE)
 
@@ -53,28 +51,27 @@ def _read(file: Path, sheet: str | int | None) -> Any:
 
 
 def _of_text(text: str, file: Path) -> Any:
-    bare = (_COMMENT.sub("", text) if "#" in text else text).strip()
+    suffix = file.suffix.lower()
+    text = _COMMENT_LINE.sub("", text)
+    # GeoDa's labels can be any word, so there a hash starts a comment only on a line of its own.
+    bare = (_COMMENT.sub("", text) if "#" in text and suffix not in _GEODA_SUFFIXES else text).strip()
     if not bare:
         raise InputError(f"{file.name} is empty.")
     header, _, body = bare.partition("\n")
-    has_count = bool(_COUNT.fullmatch(header.strip()))
-    if has_count and file.suffix.lower() == ".gwt":
-        return read_cells(body.replace("\t", " ").encode(), file.name, separator=" ")
-    all_on_one_line = not body and len(header.split()) > 3 and header.split()[0].isdigit()
-    if not (has_count or all_on_one_line or file.suffix.lower() in _LIST_SUFFIXES):
-        return read_cells(_COMMENT_LINE.sub("", text).encode(), file.name)
     words = header.split()
+    # GeoDa's longer header is 0, the number of areas, the layer and its key.
+    is_geodas = words[0] == "0" and (suffix == ".gal" or not words[-1][0].isdigit())
+    has_count = words[0].isdecimal() and (len(words) == 1 or is_geodas)
+    if has_count and suffix == ".gwt":
+        return read_cells(body.replace("\t", " ").encode(), file.name, separator=" ")
     if has_count:
-        words = words[1:2] or words
-    try:
-        return _lists(words + _NO_NEIGHBOUR.sub(r"\1", body).split(), file.name)
-    except InputError:
-        # These names and headers are given to matrices and to GWT's triples too.
-        table = body if has_count else bare
-        widths = [len(line.split()) for line in io.StringIO(table) if line.strip()]
-        if len(widths) < 3 or set(widths) not in ({2}, {3}, {len(widths)}):
-            raise
-        return read_cells(table.replace("\t", " ").encode(), file.name, separator=" ")
+        return _lists((words[1:2] or words) + _NO_NEIGHBOUR.sub(r"\1", body).split(), file.name)
+    if not body and len(words) > 3 and words[0].isdecimal():
+        return _lists(words, file.name)
+    # These suffixes are given to matrices and to pairs too, whose lines are all of one length.
+    if suffix in _LIST_SUFFIXES and len({len(line.split()) for line in bare.splitlines()} - {0}) > 1:
+        return _lists(bare.split(), file.name)
+    return read_cells(text.encode(), file.name)
 
 
 def _lists(words: list[str], name: str) -> dict[str, list[str]]:
@@ -90,6 +87,7 @@ def _lists(words: list[str], name: str) -> dict[str, list[str]]:
     if place < len(words) or words[0].lstrip("0") != str(len(lists)):
         raise InputError(
             f"{name} cannot be read as an INLA or GAL graph past its first {len(lists):,} areas. After their "
-            "count, each area needs its label, its number of neighbours and their labels, once. Export it again."
+            "count, each area needs its label, its number of neighbours and their labels, once. Export it again, "
+            "or if it is a GWT file, end its name in .gwt."
         )
     return lists

@@ -38,7 +38,7 @@ def _areas_in_words(fit: FitRecord) -> str:
     graph, grouping = fit.design.structure.graph, fit.design.structure.areas
     assert graph is not None and grouping is not None
     islands, surveyed = int(graph.islands.sum()), len(np.unique(fit.arrangement.sites.inputs[grouping.codes]))
-    parts = plural(int(graph.parts.max()) + 1 - islands, "connected part")
+    parts = plural(int(graph.parts.max()) + 1 - islands, "component")
     shape = f"{plural(len(graph.pairs), 'pair')} of neighbours, {parts} and {plural(islands, 'island')}"
     return f"{graph.size:,}, of which {graph.size - surveyed:,} have no data; {shape}"
 
