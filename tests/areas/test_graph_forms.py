@@ -11,6 +11,7 @@ import spatbin_jax as sb
 from spatbin_jax.cli.tables import deliver_areas
 from spatbin_jax.data import prepare
 from spatbin_jax.data.design.area_graph import read_graph
+from tests.data.workbook import write_workbook
 
 X, Y = np.indices((6, 6)).reshape(2, -1)
 W = 1 * (abs(X[:, None] - X) + abs(Y[:, None] - Y) == 1)
@@ -145,6 +146,12 @@ def test_a_graph_file_that_was_cut_short_is_refused(tmp_path):
     (tmp_path / "g.graph").write_text("5\n1 1 2\n2 1 1\n3 1 4\n4 1 3\n")
     with pytest.raises(sb.InputError, match="past its first 4 areas"):
         read_graph(tmp_path / "g.graph", "area", NUMBERS[:4])
+
+
+def test_workbooks_need_no_header(tmp_path):
+    for rows in (once(NUMBERS).astype(int).to_numpy().tolist(), listed(NUMBERS).to_numpy().tolist(), W.tolist()):
+        write_workbook(tmp_path / "g.xlsx", {"graph": rows})
+        assert_is_grid(tmp_path / "g.xlsx", NUMBERS)
 
 
 def test_a_name_with_a_comma_is_not_a_list():
