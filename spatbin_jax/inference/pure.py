@@ -32,7 +32,7 @@ def known_params(params: Mapping[str, Any], names: Collection[str]) -> dict[str,
             raise InputError(Message("There is no parameter {!r}. Did you mean {!r}?", key, absent[near[0]]))
     if unknown:
         ignored, listed = (", ".join(map(repr, keys)) for keys in (unknown, names))
-        warn(Message("This likelihood ignores {}. Its parameters are {}.", ignored, listed), UserWarning)
+        warn(Message("This function ignores {}. Its parameters are {}.", ignored, listed), UserWarning)
     return {name: jnp.asarray(params[name]) for name in names if name in params}
 
 

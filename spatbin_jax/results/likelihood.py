@@ -12,6 +12,7 @@ from spatbin_jax.errors import InputError, Message, quietly, warn
 from spatbin_jax.inference import log_prior as of_vector
 from spatbin_jax.inference.fit_data import FitData, Limit, log_likelihood
 from spatbin_jax.inference.parameters import as_params
+from spatbin_jax.inference.pure import known_params
 from spatbin_jax.inference.structure import DETECTION
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.results.record import FitRecord
@@ -92,6 +93,6 @@ def log_prior(fit: FitRecord, params: Mapping[str, Any]) -> Array:
     name = next(iter(as_params(None, dict.fromkeys(one.name for one in fit.estimate.space.spatial))))
     names = [name] if fit.design.detection is None else [name, "detection"]
     beta = np.linalg.inv(fit.arrangement.basis[own, own]) @ jnp.concatenate([jnp.asarray(params[one]) for one in names])
-    values = {**fit.estimate.params, **params}
+    values = {**fit.estimate.params, **known_params(params, list(dict.fromkeys([*names, *fit.estimate.params])))}
     spatial = [jnp.log(values[one.name]) if one.log else values[one.name] for one in space.spatial]
     return jnp.asarray(of_vector.log_prior(space, jnp.concatenate([beta, jnp.asarray(spatial)]), jnp))

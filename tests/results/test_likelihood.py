@@ -92,6 +92,8 @@ def test_a_parameter_that_is_left_out_is_named():
         jax.eval_shape(function, {name: params[name] for name in ("beta", "range")}, data)
     with pytest.raises(sb.InputError, match="needs 'range'"):
         function({name: params[name] for name in ("beta", "nugget")}, data)
+    with pytest.raises(sb.InputError, match="Did you mean 'range'"):
+        fitted("logit").log_prior({"beta": params["beta"], "variance": 1.0, "rnage": 2.0})
 
 
 @pytest.mark.parametrize("case", ["logit", "blocks", "probit by pairs", "autologistic", "two-scale"])
