@@ -47,7 +47,7 @@ def _draw_over_time(axes: Any, fit: FitRecord, table: pd.DataFrame) -> None:
     axes.vlines(table.index, table.lower, table.upper, color=BLUE, linewidth=1.2)
     axes.plot(table.index, table.estimate, "o-", color=BLUE, markersize=4, linewidth=0.8)
     axes.set_ylabel(f"effect on the {fit.model.scale} scale")
-    time_axis(axes, grouping.name, table.index)
+    time_axis(axes, grouping.name, table.index, fit.design.seasons)
 
 
 def _draw_named(axes: Any, ranked: pd.DataFrame) -> None:

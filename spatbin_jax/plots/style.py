@@ -2,10 +2,12 @@
 
 import sys
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from spatbin_jax.data.reading.seasons import season_labels
 from spatbin_jax.results.display import printable
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -72,8 +74,8 @@ def colour_bar(drawn: Any, axes: Any, shares: bool = False, **options: Any) -> N
         as_percent(bar.ax.yaxis)
 
 
-def time_axis(axes: Any, name: str, times: Any) -> None:
-    """Whole years stay whole, and dates stay apart."""
+def time_axis(axes: Any, name: str, times: Any, seasons: Sequence[str] = ()) -> None:
+    """Whole years stay whole, and dates stay apart. Given `seasons`, the times are their first years."""
     from matplotlib import dates, ticker
 
     axes.set_xlabel(literal(name))
@@ -85,6 +87,9 @@ def time_axis(axes: Any, name: str, times: Any) -> None:
             ticker.MaxNLocator(5, integer=bool(np.all(np.mod(times, 1) == 0)), steps=[1, 2, 5, 10])
         )
         axes.xaxis.set_major_formatter(lambda value, _: f"{value:.10g}")
+    if seasons:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
+        axes.xaxis.set_major_formatter(lambda value, _: season_labels([round(value)], seasons)[0])
 
 
 def area_name(label: Any) -> str:

@@ -21,7 +21,7 @@ def _draw_folds(axes: Any, result: ValidationRecord) -> None:
         times, first, counts = np.unique(times_of_sites(fit), return_index=True, return_counts=True)
         axes.vlines(times, 0, counts, colors=colours[first], linewidth=np.clip(150 / len(times), 1, 12))
         axes.set(ylabel="rows", ylim=(0, None))
-        time_axis(axes, str(fit.design.time), times)
+        time_axis(axes, str(fit.design.time), times, fit.design.seasons)
     elif fit.design.located:
         coords = arrangement.sites.geometry.map_coordinates(arrangement.sites.coords)
         axes.scatter(*coords.T, c=colours, **frame_map(axes, fit.design, coords))

@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 
 import spatbin_jax as sb
 from spatbin_jax.results.checks.whole_times import whole_times
+from spatbin_jax.results.maps.mapping import MapRequest, mapped
 from spatbin_jax.runtime.devices import computing
 from tests.support import XY
 
@@ -87,6 +88,8 @@ def test_dates_give_the_rate_of_a_year():
         ({"baseline": 1999}, "one of the trend's times"),
         ({"by": "year"}, "by 'year' already"),
         ({"times": []}, "given as the fit's times are"),
+        ({"times": range(10**12)}, "over 10,000 values"),
+        ({"times": [-1e300, 2010]}, "-1e.300, in 'year', is too large"),
     ],
 )
 def test_bad_trends(fit, options, message):
@@ -96,11 +99,10 @@ def test_bad_trends(fit, options, message):
 
 def test_a_value_for_a_forecast_leaves_the_surveyed_times_their_own():
     fit = spatial_fit(formula="k ~ good + ar1(year)", fixed=HELD)
-    found = fit.trend(SITES, times=[2010, 2018, 2020], at={"good": 1.0}).probability
+    with pytest.warns(sb.DataWarning, match="only to the times with no survey"):
+        found = fit.trend(SITES, times=[2010, 2018, 2020], at={"good": 1.0}).probability
     np.testing.assert_allclose(found[:2], fit.trend(SITES, times=[2010, 2018]).probability)
     assert found[2020] == pytest.approx(fit.predict(SITES.assign(year=2020, good=1.0)).probability.mean())
-    with pytest.raises(sb.InputError, match="The time decides 'good'"):
-        fit.trend(SITES, at={"good": 1.0})
 
 
 def test_labels_that_only_number_the_cells_are_seen_through_at_several_times():
@@ -176,3 +178,52 @@ def test_the_command_gives_the_same_table(fit, spatbin):
     # Older pandas reads a last digit differently. Sites that miss the data's own by that much take other draws.
     wanted = fit.trend("s.csv", by="zone", times=[2010, 2018]).reset_index()
     pd.testing.assert_frame_equal(pd.read_csv("t.csv"), wanted, check_dtype=False, atol=1e-6)
+
+
+GEARED = TABLE.assign(gear=np.where(TABLE.year < 2015, "old", "new"), since=TABLE.year - 2010.0)
+
+
+@pytest.fixture(scope="module")
+def geared():
+    return spatial_fit(GEARED, "k ~ gear + since + I(hectares**2) + ar1(year)", fixed=HELD)
+
+
+def mean_predictions(fit, table):
+    return fit.predict(table).probability.groupby(table.year).mean()
+
+
+def test_a_gear_that_changed_with_time_is_held_if_it_is_given(geared):
+    wanted = mean_predictions(geared, GEARED.assign(gear="old"))
+    np.testing.assert_allclose(geared.trend(SITES.assign(gear="old")).probability, wanted, atol=1e-6)
+    np.testing.assert_allclose(geared.trend(SITES, at={"gear": "old"}).probability, wanted, atol=1e-6)
+    np.testing.assert_allclose(geared.trend(SITES).probability, mean_predictions(geared, GEARED), atol=1e-6)
+    surface = mapped(geared, MapRequest(SITES.assign(gear="old"), time=2018))
+    assert surface.table.probability.mean() == pytest.approx(wanted[2018])
+
+
+def test_one_years_rows_hold_the_gear_but_not_the_time_under_another_name(geared):
+    with pytest.warns(sb.DataWarning, match="'since' restates"), pytest.warns(sb.DataWarning, match="'gear'.*is held"):
+        found = geared.trend(GEARED[GEARED.year == 2010])
+    np.testing.assert_allclose(found.probability, mean_predictions(geared, GEARED.assign(gear="old")), atol=1e-6)
+
+
+def test_with_no_new_sites_a_covariate_is_averaged_over_the_fitted_ones(geared):
+    found = geared.trend()
+    np.testing.assert_allclose(found.probability, mean_predictions(geared, GEARED), atol=1e-6)
+    np.testing.assert_allclose(found.weight, len(SITES))
+    with pytest.raises(sb.InputError, match="needs 'hectares' throughout"):
+        geared.trend(weights="people.tif")
+
+
+def test_seasons_keep_their_labels_and_give_the_trend_of_their_first_years(tmp_path):
+    labels = {year: f"{year - 5}-{year - 2004:02}" for year in [*YEARS, 2020]}
+    spatial_fit(TABLE.assign(year=TABLE.year.map(labels)), "k ~ ar1(year)", fixed=HELD).save(tmp_path / "f.spatbin")
+    fit, by_year = sb.load(tmp_path / "f.spatbin"), spatial_fit(formula="k ~ ar1(year)", fixed=HELD)
+    found = fit.trend(SITES, times=labels.values(), baseline="2006/2007")
+    assert found.index.tolist() == list(labels.values())
+    np.testing.assert_allclose(found.rate, by_year.trend(SITES, times=labels).rate, atol=1e-6)
+    assert "from 2005-06 to 2013-14" in str(fit.summary()) and set(fit.grid().year) == {"2013-14"}
+    assert fit.random_effects["year"].index.tolist() == found.index[:-1].tolist()
+    for figure in (fit.plot_trend(found), fit.plot("groups")):
+        assert figure.axes[0].lines[-1].get_xdata()[:4].tolist() == [2005, 2006, 2007, 2010]
+        assert figure.axes[0].xaxis.get_major_formatter()(2009, 0) == "2009-10"

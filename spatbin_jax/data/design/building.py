@@ -16,7 +16,7 @@ from spatbin_jax.data.design.responses import both_counts, successes, whole_tria
 from spatbin_jax.data.design.rows import Rows
 from spatbin_jax.data.design.smooths import with_smooths
 from spatbin_jax.data.design.state import Memory
-from spatbin_jax.data.design.times import as_column, as_given, in_unit, read_times, unit_of
+from spatbin_jax.data.design.times import as_column, as_given, in_unit, read_times, seasons_in, unit_of
 from spatbin_jax.data.formulas.expressions import Interpreter
 from spatbin_jax.data.formulas.matrix import Builder
 from spatbin_jax.data.formulas.syntax import Formula
@@ -62,8 +62,13 @@ class Roles:
 
     @property
     def times(self) -> list[Any]:
-        """The distinct times of the fit, in order: numbers, or timestamps if they were dates."""
-        return as_given(self.memory.get("times", []), self.time_unit)
+        """The distinct times of the fit, in order: numbers, timestamps if they were dates, or seasons' labels."""
+        return as_given(self.memory.get("times", []), self.time_unit, self.seasons)
+
+    @property
+    def seasons(self) -> list[str]:
+        """The labels of the times, if they are seasons such as 2005-06."""
+        return seasons_in(self.memory)
 
 
 AnyRoles = TypeVar("AnyRoles", bound=Roles)
@@ -125,7 +130,7 @@ def build(
             # As for any group, a time that the fit did not see has a code past those of its levels.
             codes = pd.Index(design.memory["times"]).get_indexer(pd.Index(times[kept]))
             inputs[Grouping(str(design.time), 0).codes] = np.where(codes < 0, len(design.memory["times"]), codes)
-        covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit))
+        covariates.setdefault(str(design.time), as_column(times[kept], design.time_unit, design.seasons))
     coords = np.column_stack([x[kept], y[kept]])
     groupings = groupings_of(design.memory)
     for one in (one for one in groupings if one.kind in OF_AREAS):

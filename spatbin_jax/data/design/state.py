@@ -30,7 +30,7 @@ class GroupingState(TypedDict):
 class Memory(TypedDict):
     columns: list[str]  # those in the formula
     text: list[str]  # those among them that hold levels
-    levels: dict[str, list[str]]  # by the source of each factor
+    levels: dict[str, list[str]]  # by the source of each factor; and any seasons' labels
     transforms: dict[str, dict[str, Any]]  # by the source of each call
     not_gaps: NotRequired[dict[str, list[str]]]  # by column: its levels, such as NA, that would otherwise be gaps
     typed: NotRequired[list[str]]  # those in `text` whose labels are as they were typed, and not made from numbers

@@ -17,6 +17,7 @@ from spatbin_jax.data.reading.rasters import all_opened, are_rasters, names_a_ra
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.quotas import usable_memory
 from spatbin_jax.results.maps import area_shares
 from spatbin_jax.results.maps.area_levels import with_area_levels
 from spatbin_jax.results.maps.area_shares import Shares, Zones, warn_if_uncounted, zones_of
@@ -60,10 +61,26 @@ def _ground_and_columns(parts: list[Any], names: Collection[str]) -> tuple[Any, 
     return next(iter(ground), None), list(dict.fromkeys(one for one in parts if _is_column(one, names)))
 
 
+def _check_room(fit: FitRecord, cells: int, times: int) -> None:
+    # Each row's table, design, weights and predictions take some forty numbers, and each term is copied a few times.
+    if (needed := 8 * (40 + 3 * len(fit.design.terms)) * cells * times) > usable_memory():
+        message = "{:,} sites at {:,} times need {:,.0f} GB, which is more than there is. Give fewer sites or `times`."
+        raise InputError(Message(message, cells, times, needed / 1e9))
+
+
 def weighted(
-    fit: FitRecord, asked: NewSites, by: Any, weights: Any, label: str | None, times: list[Any] | None = None
+    fit: FitRecord,
+    asked: NewSites,
+    by: Any,
+    weights: Any,
+    label: str | None,
+    times: list[Any] | None = None,
+    held: Collection[str] = (),
 ) -> Weighted:
-    """With `times`, the cells are repeated at each, and so are the weights' rows; `labels` stand for one time's."""
+    """With `times`, the cells are repeated at each, and so are the weights' rows; `labels` stand for one time's.
+
+    The covariates in `held` keep the cells' own values at every time.
+    """
     with contextlib.ExitStack() as stack:
         lay_out = _from_rasters if are_rasters(asked.new) else _from_table
         cells, zones, columns, shares = lay_out(stack, fit, asked, by, weights, label)
@@ -79,8 +96,9 @@ def weighted(
             names = pd.concat([zones.names.iloc[zone].reset_index(drop=True), names.iloc[:, 1:]], axis=1)
         table, matrix, of_areas = with_area_levels(cells.fit, table, matrix, names)
         if times is not None:
-            following = [name for name in fixed_by_time(fit) if name not in (asked.at or {})]
-            table = at_times(cells.fit, table.drop(columns=following, errors="ignore"), times)
+            _check_room(fit, len(table), len(times))
+            following = [name for name in fixed_by_time(fit) if name not in (*held, *(asked.at or {}))]
+            table = at_times(cells.fit, table.drop(columns=following, errors="ignore"), times, held)
             matrix = sparse.block_diag([matrix] * len(times), format="csr")
         rows, sites = cells.sites(table, of_areas)
         cells.report()
@@ -166,8 +184,8 @@ def _with_times(cells: Cells, table: pd.DataFrame, weights: sparse.csr_array, co
         message = "The new sites are repeated at several times, so each {!r} has its own rows. Add it to `by`."
         warn(Message(message, time), DataWarning)
         return [*columns, time]
-    # Copies with weights of their own, such as age groups, are meant to be added up.
-    if cells.extent is not None and (copies.nunique() == 1).all():
+    # Copies with weights of their own, such as age groups, are meant to be added up. So are shares of one.
+    if cells.extent is not None and (copies.nunique() == 1).all() and not np.allclose(copies.sum(), 1):
         message = (
             "Each cell of the new sites has about {:.0f} rows of the same weight, and every one is counted. "
             "If they are times or scenarios, add their column to `by`."

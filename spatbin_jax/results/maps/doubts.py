@@ -125,7 +125,7 @@ class Doubts:
         for name in sorted(self.stale - set(self.chosen)):
             message = (
                 "In the fit, {!r} was decided by the time, and at the new sites it does not match theirs. "
-                "Leave its column out, and it will follow the time."
+                "It was used as given. Leave its column out, and it will follow the time."
             )
             warn(Message(message, name), DataWarning)
         for key, (text, category) in self.collected.items():

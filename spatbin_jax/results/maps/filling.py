@@ -9,6 +9,9 @@ import pandas as pd
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.times import in_unit, read_times
 from spatbin_jax.data.messages import listing, no_such_column
+from spatbin_jax.data.reading.cells import label
+from spatbin_jax.data.reading.frames import as_frame
+from spatbin_jax.data.reading.rasters import are_rasters
 from spatbin_jax.errors import DataWarning, InputError, Message, quietly, warn
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.results.record import FitRecord
@@ -36,6 +39,11 @@ class ByTime(NamedTuple):
         since = self.times - self.times[0]
         found = np.polyfit(since, self.values, 1)
         return found if np.abs(np.polyval(found, since) - self.values).max() <= 1e-5 * np.ptp(self.values) else None
+
+    @property
+    def restates_time(self) -> bool:
+        """Whether it is the time in other units, or under other labels."""
+        return self.line is not None or (self.values.dtype.kind != "f" and self.values.is_unique)
 
     def at(self, times: np.ndarray) -> tuple[Any, np.ndarray]:
         """Its values, and which are known. The others are those of the nearest fitted time."""
@@ -122,8 +130,38 @@ def filled(
     return table
 
 
-def at_times(fit: FitRecord, table: pd.DataFrame, times: list[Any]) -> pd.DataFrame:
-    """The new sites, repeated at each of these times, with the covariates that the time decides."""
+def held_over_time(fit: FitRecord, new: Any, rasters: Any) -> list[str]:
+    """Of the covariates that changed only with time in the survey, those that the user's sites or rasters give."""
+    rules, layers = fixed_by_time(fit), new if are_rasters(new) else rasters
+    mapped = {str(name).casefold() for name in layers} if isinstance(layers, Mapping) else set()
+    held = [name for name in rules if name.casefold() in mapped]
+    if not rules or new is None or are_rasters(new):
+        return held
+    table = as_frame(new, labels=fit.design.memory["text"])
+    dated = spelled_in(table, str(fit.design.time)) is not None
+    for name, rule in rules.items():
+        if (column := spelled_in(table, name)) is None:
+            continue
+        # One year's rows of the survey, or the fit's grid, carry that time's values whether or not they are meant.
+        if dated and _matches(table[column], rule.at(times_of(fit, table))[0]):
+            if rule.restates_time:
+                message = "{!r} restates the new sites' own time, so it follows the time. To hold it, leave out {!r}."
+                warn(Message(message, name, fit.design.time), DataWarning)
+                continue
+            message = "{!r} changed with time in the survey, and is held as the new sites give it. {}"
+            warn(Message(message, name, "Leave its column out, and it will follow the time."), DataWarning)
+        held.append(name)
+    return held
+
+
+def _matches(column: pd.Series, values: np.ndarray) -> bool:
+    if values.dtype.kind == "f":
+        return np.allclose(pd.to_numeric(column, errors="coerce").astype(float), values)
+    return list(map(label, column)) == list(values)
+
+
+def at_times(fit: FitRecord, table: pd.DataFrame, times: list[Any], held: Collection[str] = ()) -> pd.DataFrame:
+    """The new sites, repeated at each of these times, with the covariates that the time decides unless `held`."""
     if (column := fit.design.time) is None:
         raise InputError(Message("This fit has no times to map. Name their column as `time` when you fit."))
     if column in table and table[column].nunique() > 1:
@@ -135,6 +173,8 @@ def at_times(fit: FitRecord, table: pd.DataFrame, times: list[Any]) -> pd.DataFr
     table = pd.concat([table.assign(**{column: one}) for one in times], ignore_index=len(times) > 1)
     numbers = times_of(fit, table)
     for name, rule in fixed_by_time(fit).items():
+        if name in held:
+            continue
         values, known = rule.at(numbers)
         if name not in table or name in fit.design.only_groups or known.all():
             table[name] = _following(fit, name, rule, numbers)

@@ -9,7 +9,7 @@ import numpy as np
 from spatbin_jax.data.reading.rasters import are_rasters
 from spatbin_jax.inference.estimate import Wanted
 from spatbin_jax.results.maps.cells import NewSites, TableCells
-from spatbin_jax.results.maps.filling import at_times
+from spatbin_jax.results.maps.filling import at_times, held_over_time
 from spatbin_jax.results.maps.prediction import Surface, checked, surface_of
 from spatbin_jax.results.maps.raster_cells import raster_cells
 from spatbin_jax.results.record import FitRecord
@@ -38,7 +38,9 @@ def mapped(fit: FitRecord, asked: MapRequest) -> Surface:
     new = NewSites(asked.new, at, asked.groups, asked.rasters)
 
     def timed(table: Any) -> Any:
-        return table if timeless or asked.time is None else at_times(fit, table, [asked.time]).assign(**at)
+        if timeless or asked.time is None:
+            return table
+        return at_times(fit, table, [asked.time], held_over_time(fit, asked.new, asked.rasters)).assign(**at)
 
     if are_rasters(asked.new):
         with raster_cells(fit, new, asked.marginal, for_a_figure=True) as cells:

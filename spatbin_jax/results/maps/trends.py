@@ -1,6 +1,8 @@
 """The mean probability at each time, and how it changes, with intervals from joint draws."""
 
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -8,23 +10,33 @@ import pandas as pd
 
 from spatbin_jax.data.design.columns import Columns
 from spatbin_jax.data.design.times import as_given, read_times
+from spatbin_jax.data.geo.locations import as_layer
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.frames import as_frame
-from spatbin_jax.data.reading.rasters import are_rasters
-from spatbin_jax.errors import InputError, Message
+from spatbin_jax.data.reading.rasters import are_rasters, names_a_raster
+from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME
 from spatbin_jax.options import LEVEL
 from spatbin_jax.results.maps.area_weights import WHOLE, weighted
 from spatbin_jax.results.maps.areas import Aggregation, check_size, totals_and_draws, warn_of_gaps
 from spatbin_jax.results.maps.cells import NewSites
-from spatbin_jax.results.maps.filling import fixed_by_time, spelled_in, times_of
+from spatbin_jax.results.maps.filling import fixed_by_time, held_over_time, spelled_in, times_of
+from spatbin_jax.results.maps.grid import coordinate_columns
 from spatbin_jax.results.record import FitRecord
+
+# Joint draws need the covariance between every two times.
+_MOST_TIMES = 10_000
+_SHARE = "(share of its site)"
 
 
 def _in_order(fit: FitRecord, times: Any, option: str) -> tuple[list[Any], np.ndarray]:
     """Distinct times as they were given, and as numbers in the fit's unit."""
-    given = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
+    most = max(_MOST_TIMES, len(fit.arrangement.sites))
+    given = list(islice(times, most + 1)) if np.iterable(times) and not isinstance(times, str) else [times]
+    if len(given) > most:
+        raise InputError(Message(f"`{option}` has over {most:,} values. Give fewer: a few dozen show a trend's shape."))
     numbers = times_of(fit, pd.DataFrame({fit.design.time: given})) if given else np.array([np.nan])
     if not np.all(np.isfinite(numbers)):
         raise InputError(Message(f"`{option}` must be given as the fit's times are: {{}}.", listing(fit.design.times)))
@@ -32,7 +44,52 @@ def _in_order(fit: FitRecord, times: Any, option: str) -> tuple[list[Any], np.nd
     return [given[place] for place in first], numbers
 
 
-def _at_one_time(fit: FitRecord, asked: Aggregation, time: Any) -> NewSites:
+def _with_default_sites(fit: FitRecord, asked: Aggregation) -> Aggregation:
+    """The surveyed sites, if the grid would need typical values: the mean probability is not that at the median."""
+    design, axes, areas = fit.design, coordinate_columns(fit), fit.design.structure.areas
+    if asked.new is not None or not (design.located or areas):
+        return asked
+    given = [design.time, *fixed_by_time(fit), *(asked.at or {}), *(asked.rasters or {})]
+    table = fit.source.covariates.drop(columns=given, errors="ignore")
+    groups = [name for name in design.only_groups if areas is None or name != areas.name]
+    lacking = [name for name in table if name not in (*axes, *design.only_groups, areas and areas.name)]
+    if not lacking:
+        return asked
+    if names_a_raster(asked.weights) and asked.weights not in lacking:
+        message = "A raster of `weights` needs {} throughout the region. Give new sites or rasters, or a value in `at`."
+        raise InputError(Message(message, listing(lacking)))
+    if asked.groups is not None:
+        table = table.drop(columns=groups, errors="ignore")
+    coords = fit.source.coords
+    table = table.assign(**{name: coords[:, axis] for name, axis in axes.items()})
+    table = table.assign(**{_SHARE: locations(coords)[1]}).drop_duplicates()
+    # A site counts once, however many values its covariates took.
+    table[_SHARE] = 1 / table.groupby(_SHARE)[_SHARE].transform("size")
+    if design.located and design.coords is None:
+        table = as_layer(table.reset_index(drop=True), coords[table.index], design.crs)
+    return replace(asked, new=table, weights=_SHARE if asked.weights is None else asked.weights)
+
+
+def _held_by_at(fit: FitRecord, at: Collection[str], times: np.ndarray) -> list[str]:
+    """A value in `at` is for the times at which the covariate is unknown. If there are none, it is for all."""
+    held = []
+    for name, rule in fixed_by_time(fit).items():
+        if name not in at:
+            continue
+        known = rule.at(times)[1]
+        if known.all() or name in fit.design.only_groups:
+            held.append(name)
+        elif known.any():
+            message = (
+                "`at` gave {!r} only to the times with no survey, and the others kept their own values. To hold it at "
+                "every time, make it a column of the new sites."
+            )
+            warn(Message(message, name), DataWarning)
+    return held
+
+
+def _at_one_time(fit: FitRecord, asked: Aggregation, time: Any) -> tuple[NewSites, list[str]]:
+    """The new sites at this time, and the covariates that they hold at every time."""
     column, new = str(fit.design.time), asked.new
     texts = [one for one in (asked.by if isinstance(asked.by, list | tuple) else [asked.by]) if isinstance(one, str)]
     if column in (*texts, *(asked.at or {})):
@@ -45,13 +102,16 @@ def _at_one_time(fit: FitRecord, asked: Aggregation, time: Any) -> NewSites:
                 "time, so give each site once. For covariates that change, use `aggregate` with that column in `by`."
             )
             raise InputError(Message(message, column))
-        new = new.drop(columns=[one for name in (column, *fixed_by_time(fit)) if (one := spelled_in(new, name))])
-    return NewSites(new, {**(asked.at or {}), column: time}, asked.groups, asked.rasters)
+    held = held_over_time(fit, new, asked.rasters)
+    if isinstance(new, pd.DataFrame):
+        replaced = [name for name in (column, *fixed_by_time(fit)) if name not in held or name in (asked.at or {})]
+        new = new.drop(columns=[one for name in replaced if (one := spelled_in(new, name))])
+    return NewSites(new, {**(asked.at or {}), column: time}, asked.groups, asked.rasters), held
 
 
-def _with_lasting_levels(fit: FitRecord, sites: Sites, count: int) -> Sites:
+def _with_lasting_levels(fit: FitRecord, sites: Sites, count: int, held: list[str]) -> Sites:
     """A cell that is given a new village of its own keeps it from one time to the next."""
-    inputs, by_time = dict(sites.inputs), fixed_by_time(fit)
+    inputs, by_time = dict(sites.inputs), fixed_by_time(fit).keys() - set(held)
     for grouping in fit.design.structure.groupings:
         columns = fit.design.group_columns.get(grouping.name, [fit.design.time])
         if not {*by_time, fit.design.time} & set(columns):
@@ -67,13 +127,13 @@ def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.D
     LEVEL.check("level", asked.level)
     shown, numbers = _in_order(fit, design.times if times is None else times, "times")
     base = 0 if baseline is None else _place_of(fit, baseline, shown, numbers)
-    for name, rule in fixed_by_time(fit).items():
-        if name in (asked.at or {}) and (name in design.only_groups or rule.at(numbers)[1].all()):
-            raise InputError(Message("The time decides {!r} throughout this trend. Leave it out of `at`.", name))
+    asked = _with_default_sites(fit, asked)
+    new, held = _at_one_time(fit, asked, shown[0])
+    held = [name for name in held if name not in (asked.at or {})] + _held_by_at(fit, asked.at or {}, numbers)
     by = WHOLE if asked.by is None else asked.by
-    found = weighted(fit, _at_one_time(fit, asked, shown[0]), by, asked.weights, asked.label, shown)
+    found = weighted(fit, new, by, asked.weights, asked.label, shown, held)
     check_size(asked, len(found.labels) * len(shown))
-    sites, shape = _with_lasting_levels(fit, found.sites, len(shown)), (len(shown), len(found.labels), -1)
+    sites, shape = _with_lasting_levels(fit, found.sites, len(shown), held), (len(shown), len(found.labels), -1)
     total, draws = totals_and_draws(fit, sites, found.weights, asked.draws, asked.seed)
     weight = found.weights.sum(axis=1).reshape(shape)
     # With neither areas nor weights, the region is just the rasters' cells that have values.
@@ -118,10 +178,9 @@ def _place_of(fit: FitRecord, baseline: Any, shown: list[Any], numbers: np.ndarr
 
 
 def _as_shown(fit: FitRecord, times: list[Any]) -> Any:
-    """2003 and not 2003.0; and dates as dates, however they were written."""
+    """2003 and not 2003.0; and dates and seasons as the fit has them, however they were written."""
     read = read_times(Columns(pd.DataFrame({"time": times})), "time", fit.design.memory)[0]
-    found = as_given(read.tolist(), fit.design.time_unit)
-    return read.astype(int) if fit.design.time_unit is None and np.all(read % 1 == 0) else found
+    return as_given(read.tolist(), fit.design.time_unit, fit.design.seasons)
 
 
 def _index(areas: pd.Index, times: pd.Index, by_area: bool) -> pd.Index:

@@ -25,7 +25,8 @@ def times_record(fit: FitRecord) -> dict[str, Any]:
     design = fit.design
     values = [one if isinstance(one, numbers.Real) else time_label(one) for one in design.times]
     temporal = ("ar1" if "rho[time]" in fit.model.domains else "iid") if design.structure.timed else None
-    return {"column": design.time, "values": values, "temporal": temporal, "unit": design.time_unit}
+    unit = "years" if design.seasons else design.time_unit
+    return {"column": design.time, "values": values, "temporal": temporal, "unit": unit}
 
 
 def times_in_words(fit: FitRecord) -> str:
