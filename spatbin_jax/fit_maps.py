@@ -186,7 +186,8 @@ class MapMethods(FitRecord):
         interval, such as `change_lower` to `change_upper`. `surveyed` is false for a forecast or a gap.
 
         Args:
-            new: a table of new sites with no column of times, or a GeoTIFF for each covariate. By default, `grid()`.
+            new: a table of new sites with no column of times, or a GeoTIFF for each covariate. By default the
+                surveyed sites, or `grid()` if the formula needs no covariates of theirs.
             by: areas, as for `aggregate`. Left out, all the sites are one.
             weights: as for `aggregate`, and likewise the arguments after `level`.
             times: surveyed or not; by default those of the fit.

@@ -18,7 +18,7 @@ from spatbin_jax.results.maps import areas, trends
 def trend(
     fit: SavedFit,
     new: Annotated[
-        Path | None, Argument(help="A table of new sites. With none, the cells of --raster, or else a grid.")
+        Path | None, Argument(help="A table of new sites. With none: --raster's cells, the surveyed sites or a grid.")
     ] = None,
     *,
     times: Annotated[str | None, Option(metavar="A,B,...", help="Surveyed or not; by default the fit's.")] = None,

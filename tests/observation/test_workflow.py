@@ -50,6 +50,7 @@ def test_sites_and_visits_in_closed_form_with_no_field(table):
     fit = sb.fit("seen ~ 1", table, model=sb.Occupancy(site="site", field=False), priors=False)
     psi, p = special.expit([fit.params["Intercept"], fit.detection.estimate["Intercept"]])
     sites = fit.occupied()
+    assert fit.summary().facts["Site"] == "each 'site'"
     assert sites.site.tolist() == table.site.unique().tolist() and (table.site[sites.index] == sites.site).all()
     missed = psi * (1 - p) ** sites.visits
     np.testing.assert_allclose(sites.occupied, np.where(sites.detections, 1, missed / (missed + 1 - psi)), atol=0.01)

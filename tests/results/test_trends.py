@@ -217,8 +217,9 @@ def test_with_no_new_sites_a_covariate_is_averaged_over_the_fitted_ones(geared):
 
 def test_seasons_keep_their_labels_and_give_the_trend_of_their_first_years(tmp_path):
     labels = {year: f"{year - 5}-{year - 2004:02}" for year in [*YEARS, 2020]}
-    spatial_fit(TABLE.assign(year=TABLE.year.map(labels)), "k ~ ar1(year)", fixed=HELD).save(tmp_path / "f.spatbin")
-    fit, by_year = sb.load(tmp_path / "f.spatbin"), spatial_fit(formula="k ~ ar1(year)", fixed=HELD)
+    table, formula = TABLE.assign(year=TABLE.year.map(labels)), "k ~ zone + ar1(year)"
+    spatial_fit(table, formula, fixed=HELD).save(tmp_path / "f.spatbin")
+    fit, by_year = sb.load(tmp_path / "f.spatbin"), spatial_fit(formula=formula, fixed=HELD)
     found = fit.trend(SITES, times=labels.values(), baseline="2006/2007")
     assert found.index.tolist() == list(labels.values())
     np.testing.assert_allclose(found.rate, by_year.trend(SITES, times=labels).rate, atol=1e-6)

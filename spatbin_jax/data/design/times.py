@@ -27,8 +27,8 @@ _YEARLY_GAP = 180 * _DAY
 _REMEDY = "Write dates with the year first, as 2021-03-05, so that the day cannot be taken for the month."
 # The square of a gap between times must not overflow.
 _LARGEST = 1e150
-# The key of the seasons' labels among the memory's levels. No term of a formula is spelt in this way.
-_SEASONS = "the seasons"
+# The key of the seasons' labels among the memory's levels. Those keys are parsed as terms, and none is spelt so.
+_SEASONS = "seasons()"
 
 
 def seasons_in(memory: Memory | None) -> list[str]:
@@ -73,9 +73,8 @@ def read_times(table: Columns, name: str, memory: Memory | None = None, first: b
 
 def _seasons_of(column: pd.Series, name: str) -> list[str]:
     """The column's labels if it holds seasons, and otherwise none."""
-    labels = [
-        text for text in distinct_labels(column.astype(object), name)[1] if text.lower() not in GAPS_AMONG_NUMBERS
-    ]
+    cells = distinct_labels(column.astype(object), name)[1]
+    labels = [text for text in cells if text.lower() not in GAPS_AMONG_NUMBERS]
     seasons = sorted(text for text in labels if first_year(text) is not None)
     others = [text for text in labels if first_year(text) is None]
     if len(seasons) <= len(others):

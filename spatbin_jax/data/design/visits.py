@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from spatbin_jax.data.checks.doubtful_visits import warn_of_doubtful_sites
 from spatbin_jax.data.checks.estimability import check_estimable
 from spatbin_jax.data.design.building import multipliers, variables_of
 from spatbin_jax.data.design.columns import Column, Columns
@@ -23,6 +24,7 @@ from spatbin_jax.errors import InputError, Message
 from spatbin_jax.inference.structure import OF_DETECTION, SITE, TIME
 
 _NUMBERED = re.compile(r"(.*?)[._ ]?\d+")
+_ROUNDING = 1e-12
 _STACKING = (
     "An occupancy model needs one row for each visit. Stack such columns, as pandas' melt and wide_to_long or R's "
     "pivot_longer do. Or count each site's detections and its visits, and give the latter as `trials`."
@@ -81,7 +83,7 @@ class VisitColumns:
         if check:
             check_groupings(detection.structure.groupings, visits.inputs, rows.trials)
         sites = self._sites(design, rows)
-        _check_constant(rows, sites, self.site)
+        rows = _constant_within(rows, sites, self.site)
         inputs = {**rows.inputs, SITE: sites, **design.visit_inputs(visits)}
         return design, replace(
             rows, X=design.widened(rows.X), inputs=inputs, penalised=rows.penalised + visits.penalised
@@ -118,24 +120,37 @@ class VisitColumns:
         return places * len(times) + when
 
 
-def _check_constant(rows: Rows, sites: np.ndarray, site_column: str | None) -> None:
+def _differs(values: np.ndarray, other_rows: np.ndarray) -> np.ndarray:
+    """By more than rounding."""
+    if values.dtype.kind != "f":
+        return values != values[other_rows]
+    return np.abs(values - values[other_rows]) > _ROUNDING * np.abs(values).max(axis=0)
+
+
+def _constant_within(rows: Rows, sites: np.ndarray, site_column: str | None) -> Rows:
+    """Refuse what changes within a site. What differs only by rounding takes the value of the site's first visit."""
     _, first, which = np.unique(sites, return_index=True, return_inverse=True)
+    leader = first[which]
+    # A step, such as I(a > 0.3), can turn a rounding error into a real difference.
+    stepped = np.abs(rows.X - rows.X[leader]).max(axis=1, initial=0) > _ROUNDING**0.5 * np.abs(rows.X).max(initial=0)
     for name, column in rows.covariates.items():
         values = column.codes if isinstance(column, pd.Categorical) else np.asarray(column)
-        if (changed := values != values[first][which]).any():
+        if (changed := _differs(values, leader) | (stepped & (values != values[leader]))).any():
             message = (
                 "{!r} changes between the visits to one site, in {}. A site is occupied or not throughout, so its "
                 "formula takes only what stays the same. Move it to `detection`, or give each site one value. If the "
                 "visits span several seasons, name their column as `time`."
             )
             raise InputError(Message(message, name, which_rows(rows.index, changed, rows.kept)))
-    if (moved := np.any(rows.coords != rows.coords[first][which], axis=1)).any():
+    if (moved := np.any(_differs(rows.coords, leader), axis=1)).any():
         message = "The visits to one {!r} have different coordinates, in {}. Give each site one location."
         raise InputError(Message(message, site_column, which_rows(rows.index, moved, rows.kept)))
+    inputs = {key: one if _differs(one, leader).any() else one[leader] for key, one in rows.inputs.items()}
+    return replace(rows, X=rows.X[leader], offset=rows.offset[leader], coords=rows.coords[leader], inputs=inputs)
 
 
 def check_histories(design: Design, rows: Rows, factors: dict[str, pd.Categorical], table: Columns) -> None:
-    """Refuse visits that cannot determine occupancy."""
+    """Refuse visits that cannot determine occupancy, and warn of sites that look wrong."""
     assert rows.y is not None
     _, first, which = np.unique(rows.inputs[SITE], return_index=True, return_inverse=True)
     seen, name = 1.0 * (np.bincount(which, rows.y) > 0), str(design.response)
@@ -147,6 +162,7 @@ def check_histories(design: Design, rows: Rows, factors: dict[str, pd.Categorica
             "If visits to one site differ in their coordinates, name its column as `site`. Or else use SpatialLogit"
         )
         raise InputError(Message(message + remedy + ", which gives the chance of seeing the species."))
+    warn_of_doubtful_sites(design, rows, table.frame)
     if not seen.any():
         raise InputError(
             f"{name!r} was never seen, so nothing is known of its detection or its occupancy. Leave it out."

@@ -38,11 +38,23 @@ def _site_names(fit: FitRecord, first: np.ndarray) -> dict[str, Any]:
     found: dict[str, Any] = {
         name: np.array(one, object)[places] for name, one in design.memory.get("sites", {}).items()
     }
+    if not design.located and (areas := design.structure.areas) is not None:
+        found[areas.name] = fit.source.covariates[areas.name].to_numpy()[rows]
     if design.located:
         found |= dict(zip(design.coords or ("x", "y"), fit.source.coords[rows].T, strict=True))
     if design.time is not None:
         found[design.time] = fit.source.covariates[design.time].to_numpy()[rows]
     return found
+
+
+def site_in_words(fit: FitRecord) -> str:
+    """What was taken for one site."""
+    design, areas = fit.design, fit.design.structure.areas
+    column = next(iter(design.memory.get("sites", {})), None)
+    if column is None and areas is not None and not design.located:
+        column = areas.name
+    place = "each location" if column is None else f"each {column!r}"
+    return place if design.time is None else f"{place} in each {design.time!r}"
 
 
 def occupied(fit: FitRecord) -> pd.DataFrame:

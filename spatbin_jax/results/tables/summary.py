@@ -13,7 +13,7 @@ from spatbin_jax.results.display import Summary
 from spatbin_jax.results.record import FitRecord
 from spatbin_jax.results.tables.coefficients import table
 from spatbin_jax.results.tables.groups import groups_table
-from spatbin_jax.results.tables.occupancy import detection_in_words
+from spatbin_jax.results.tables.occupancy import detection_in_words, site_in_words
 from spatbin_jax.results.tables.smooths import smooths_table
 from spatbin_jax.results.tables.times import times_in_words
 
@@ -24,7 +24,7 @@ def _observation_facts(fit: FitRecord) -> dict[str, str]:
         first, site = site_numbers(sites)
         seen = np.count_nonzero(np.bincount(site, sites.y))
         visits = f"{sites.trials.sum():,.0f} to {len(first):,} sites, with a detection at {seen:,}"
-        return {"Detection": fit.design.detection.formula, "Visits": visits}
+        return {"Detection": fit.design.detection.formula, "Site": site_in_words(fit), "Visits": visits}
     if fit.model.observing.is_tested:
         spans = [
             dict.fromkeys(f"{end(sites.inputs[key]):g}" for end in (min, max)) for key in (SENSITIVITY, SPECIFICITY)
