@@ -55,6 +55,21 @@ def test_a_trend_is_the_weighted_mean_of_predictions_and_of_their_draws(fit):
     assert found.surveyed.tolist() == [True, False, True, False] and not found.loc[2013, "change"]
 
 
+def test_a_time_far_from_the_survey_gets_an_answer(fit):
+    with pytest.warns(sb.DataWarning, match="far from"):
+        found = fit.trend(SITES, times=[-1e100, 2010]).probability.to_numpy()
+    assert 0 < found[0] < 1 and found[1] == pytest.approx(fit.predict(SITES.assign(year=2010)).probability.mean())
+
+
+def test_the_chance_under_a_very_wide_spread_against_quadrature():
+    mean, spread = np.array([1.0, -40.0, 3e8]), np.array([2.0, 31.0, 1e9])
+    wanted = [
+        stats.logistic.expect(lambda noise, one=one, sd=sd: special.ndtr((one + noise) / sd))
+        for one, sd in zip(mean, spread, strict=True)
+    ]
+    np.testing.assert_allclose(sb.SpatialLogit().regression.link.probability({}, mean, spread**2), wanted, atol=1e-8)
+
+
 def test_areas_add_up_to_the_region_and_each_gets_a_panel(fit):
     by_zone = fit.trend(SITES, by="zone")
     np.testing.assert_allclose(by_zone.total.groupby("year").sum(), fit.trend(SITES).total)

@@ -63,7 +63,7 @@ def read_times(table: Columns, name: str, memory: Memory | None = None, first: b
             ):
                 memory["day_first"] = dict.fromkeys(sorted(marks), day_first)
             return spread(readings[day_first], codes), True
-    remedy = " A time is a number, a date such as 2021-03-05, or a season such as 2021-22."
+    remedy = " A time is a number, or a date such as 2021-03-05, or a season such as 2021-22."
     times = table.numbers(label(column.name), role, remedy=remedy)
     if (huge := np.abs(times) > _LARGEST).any():
         message = "A time of {:g}, in {!r}, is too large to compute with. Correct it, or leave it out."

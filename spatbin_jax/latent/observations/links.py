@@ -144,6 +144,13 @@ class Logit(Link):
         spread = np.sqrt(variance)
         if not np.any(spread):
             return special.expit(mean)
+        if np.any(wide := spread > 30):
+            # The nodes below grow in number with the spread. Integrating over the logistic noise instead, they do not.
+            noise = np.arange(-40, 40.5, 0.5)
+            shares = special.softmax(special.log_expit(noise) + special.log_expit(-noise))
+            scale = np.where(wide, spread, 1)
+            chance = added(share * special.ndtr((mean + one) / scale) for one, share in zip(noise, shares, strict=True))
+            return np.where(wide, chance, self.probability(params, mean, np.where(wide, 0, variance)))
         step = min(0.7, 0.8 / float(np.max(spread)))
         nodes = step * np.arange(-int(7.5 / step), int(7.5 / step) + 1)
         weights = special.softmax(-(nodes**2) / 2)

@@ -130,8 +130,11 @@ def filled(
     return table
 
 
-def held_over_time(fit: FitRecord, new: Any, rasters: Any) -> list[str]:
-    """Of the covariates that changed only with time in the survey, those that the user's sites or rasters give."""
+def held_over_time(fit: FitRecord, new: Any, rasters: Any, for_a_map: bool = False) -> list[str]:
+    """Of the covariates that changed only with time in the survey, those that the user's sites or rasters give.
+
+    A map's `time` replaces the sites' own, along with the values that belong to it, and its caption shows them.
+    """
     rules, layers = fixed_by_time(fit), new if are_rasters(new) else rasters
     mapped = {str(name).casefold() for name in layers} if isinstance(layers, Mapping) else set()
     held = [name for name in rules if name.casefold() in mapped]
@@ -144,6 +147,8 @@ def held_over_time(fit: FitRecord, new: Any, rasters: Any) -> list[str]:
             continue
         # One year's rows of the survey, or the fit's grid, carry that time's values whether or not they are meant.
         if dated and _matches(table[column], rule.at(times_of(fit, table))[0]):
+            if for_a_map:
+                continue
             if rule.restates_time:
                 message = "{!r} restates the new sites' own time, so it follows the time. To hold it, leave out {!r}."
                 warn(Message(message, name, fit.design.time), DataWarning)

@@ -40,7 +40,8 @@ def mapped(fit: FitRecord, asked: MapRequest) -> Surface:
     def timed(table: Any) -> Any:
         if timeless or asked.time is None:
             return table
-        return at_times(fit, table, [asked.time], held_over_time(fit, asked.new, asked.rasters)).assign(**at)
+        held = held_over_time(fit, asked.new, asked.rasters, for_a_map=True)
+        return at_times(fit, table, [asked.time], held).assign(**at)
 
     if are_rasters(asked.new):
         with raster_cells(fit, new, asked.marginal, for_a_figure=True) as cells:
