@@ -207,6 +207,11 @@ def test_a_graph_that_may_not_be_the_datas_brings_a_warning(graph, used, message
         read_graph(graph, "area", used)
 
 
+def test_the_end_of_a_numbered_chain_is_no_stray_for_having_no_data():
+    chain = pd.DataFrame({"from": range(35), "to": range(1, 36)})
+    assert read_graph(chain, "area", FROM_ZERO[:-1])[0].graph.size == 36
+
+
 def test_touching_polygons_with_one_name_are_one_area():
     assert read_graph(squares(["A2", *WORDS[1:]]), "area", WORDS[1:])[0].graph.size == 35
 

@@ -56,6 +56,8 @@ def compare_with_data(graph: Graph, labels: list[str], column: str, used: list[s
 
 def warn_of_strays(graph: Graph, labels: list[str], used: list[str]) -> None:
     """Any text in a table of pairs becomes an area: a footnote, a misspelt label, or a list that was not cut up."""
+    if _first_number(labels) is not None:
+        return
     has_data = np.isin(labels, used)
     degrees = np.bincount(graph.pairs.ravel(), minlength=graph.size)
     # Where most areas have no data, one more on the map's edge is no surprise.

@@ -152,7 +152,8 @@ def _of_rows(header: np.ndarray, body: np.ndarray, used: list[str]) -> Neighbour
         if len(names) < 2 or rest.shape[1] > 1 or adjacency.as_weights(rest, empty=np.nan) is None:
             message = (
                 "A table for `graph` needs two columns of areas and perhaps one of weights, or two called from and "
-                "to, or to be a square matrix of numbers. This has {:,} rows and {:,} columns, and starts with {}."
+                "to, or one called neighbours after the areas, or to be a square matrix of numbers. "
+                "This has {:,} rows and {:,} columns, and starts with {}."
             )
             raise InputError(Message(message, *body.shape, listing(header if any(names) else body[0])))
     pairs = _one_pair_a_row(body[:, ends], used)
