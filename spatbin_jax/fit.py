@@ -160,7 +160,11 @@ class Fit(MapMethods):
         return likelihood(self)
 
     def log_prior(self, params: Mapping[str, Any]) -> Any:
-        """What was added to that log-likelihood before it was maximised, as a JAX function. Zero with no priors."""
+        """What was added to that log-likelihood before it was maximised, as a JAX function. Zero with no priors.
+
+        It takes natural values. Up to a constant, it is the log-density of the coefficients and of the spatial
+        parameters on their unbounded scales, such as log(range), so it includes those scales' Jacobians.
+        """
         return log_prior(self, params)
 
     def profile(self, name: str, values: Any = None, level: float = 0.95) -> Profile:

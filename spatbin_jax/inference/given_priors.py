@@ -16,6 +16,7 @@ from spatbin_jax.inference.priors import (
     SdPrior,
     distribution_in_words,
 )
+from spatbin_jax.inference.whole_prior import WholePrior
 from spatbin_jax.options import REAL, Domain
 
 
@@ -39,6 +40,8 @@ def _check_distribution(name: str, given: Any, domain: Domain, shapes: list[tupl
 
 def _restated(name: str, default: Prior | None, given: SdPrior | RangePrior) -> Prior:
     """The default knows the parameter's scale, and the user's statement sets its tail."""
+    if isinstance(default, WholePrior):
+        default = default.stated
     if isinstance(given, SdPrior) and isinstance(default, SdPrior):
         return replace(default, above=given.above, probability=given.probability)
     if isinstance(given, RangePrior) and isinstance(default, RangePrior):

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import special
 
 _MOST_ROUNDS = 8
+# For a posterior of any shape: the effective size that is sought, and the most rounds that are spent on it.
+_WIDE_SIZE, _MOST_WIDE_ROUNDS = 100, 30
 
 
 class Explored(NamedTuple):
@@ -74,6 +76,44 @@ def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covari
         trust = (found.effective_size - 1) / (found.effective_size + dimensions + 1)
         covariance = trust * measured + (1 - trust) * root @ root.T
     return found
+
+
+def explore_widely(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covariance: np.ndarray) -> Explored:
+    """Incremental mixture importance sampling (Raftery and Bao 2010), for a posterior with ridges or several peaks.
+
+    The first rounds cover the guess, the prior, and the way between them. Each later one is centred on the heaviest
+    point, which is where the rounds before it left too few.
+    """
+    dimensions = len(mean)
+    mean, covariance = _rounded(mean, covariance)
+    count, identity = 8 + 4 * dimensions, np.eye(dimensions)
+    between = (covariance + identity) / 2 + np.outer(mean, mean) / 9
+    planned = [(mean, 1.5 * covariance), (mean, 4 * covariance), (mean / 2, between), (0 * mean, 1.5 * identity)]
+    points, heights = np.zeros((0, dimensions)), np.zeros(0)
+    proposals = []
+    for done in range(_MOST_WIDE_ROUNDS):
+        centre, spread = planned[done]
+        proposals.append((centre, np.linalg.cholesky(spread)))
+        new = centre + _even_normals(count, dimensions, skipped=len(points)) @ proposals[-1][1].T
+        points = np.vstack([points, new])
+        heights = np.r_[heights, loglik(new) - np.sum(new**2, axis=1) / 2]
+        proposed = special.logsumexp([_log_normal(points, *one) for one in proposals], axis=0)
+        explored = Explored(points, special.softmax(heights - proposed))
+        if explored.effective_size >= _WIDE_SIZE:
+            break
+        if len(planned) == len(proposals):
+            planned.append(_around_heaviest(explored, covariance))
+    return explored
+
+
+def _around_heaviest(explored: Explored, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That point, and the covariance about it of the nearer half of the points."""
+    points, weights = explored
+    centre = points[np.argmax(weights)]
+    gaps = points - centre
+    nearest = np.argsort(np.sum(gaps**2 / np.diag(metric), axis=1))[: len(points) // 2]
+    shares = weights[nearest] + 1 / len(points)
+    return centre, gaps[nearest].T * shares @ gaps[nearest] / shares.sum()
 
 
 def thinned(errors: np.ndarray, tolerance: float, most: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,25 +11,23 @@ from scipy import special
 
 from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.parameters import Parameter
+from spatbin_jax.inference.priors import CELLS
 
-_CELLS = 4000
 # The chances below the quantiles that are kept for plotting.
 LEVELS = special.ndtr(np.linspace(-3, 3, 61))
 
 
 class PriorScores:
-    """For one parameter, whose prior is cut off at the limits of its search. With no prior, it is flat between them."""
+    """For one parameter. With no prior, it is flat between the limits of its search."""
 
     def __init__(self, parameter: Parameter) -> None:
-        middles = (np.arange(_CELLS) + 0.5) / _CELLS
         ends = np.array([parameter.lower, parameter.upper])
         if (prior := parameter.prior) is None:
-            self._values = np.interp(middles, [0, 1], parameter.working(ends))
-            masses = np.zeros(_CELLS)
+            self._values = np.interp((np.arange(CELLS) + 0.5) / CELLS, [0, 1], parameter.working(ends))
+            masses = np.zeros(CELLS)
         else:
-            unbounded = np.interp(middles, [0, 1], prior.unbounded(ends))
+            unbounded, masses = prior.cells(ends)
             self._values = parameter.working(prior.natural(unbounded))
-            masses = np.maximum(prior.log_density(unbounded), -1e12)
         masses = masses - special.logsumexp(masses)
         # Each tail is summed from its own end, in logarithms, since the data may lie far out in either.
         below, above = _up_to_middles(masses), _up_to_middles(masses[::-1])[::-1]
@@ -43,7 +41,9 @@ class PriorScores:
         return np.interp(score, self._scores, self._values)
 
     def slope(self, working: float) -> float:
-        return float(np.interp(working, self._values, np.gradient(self._scores) / np.gradient(self._values)))
+        # Next to the end of a prior's support, neighbouring cells round to one value.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.interp(working, self._values, np.gradient(self._scores) / np.gradient(self._values)))
 
 
 def _up_to_middles(log_masses: np.ndarray) -> np.ndarray:
@@ -62,12 +62,12 @@ class Learned(NamedTuple):
     spread: float  # the posterior standard deviation of that score, which the prior puts at one
 
 
-def smoothed(weights: np.ndarray, scores: np.ndarray) -> Normals:
+def smoothed(weights: np.ndarray, scores: np.ndarray, bandwidth: float = 0.9) -> Normals:
     """Weighted scores as a smooth distribution of the same mean and variance, so that it has quantiles."""
     mean = weights @ scores
     spread = np.sqrt(weights @ (scores - mean) ** 2)
     # The usual bandwidth shrinks as the fifth root of the effective number of points.
-    share = 0.9 * (weights @ weights) ** 0.2
+    share = bandwidth * (weights @ weights) ** 0.2
     centres = mean + np.sqrt(1 - share**2) * (scores - mean)
     return Normals(weights, centres[:, None], np.full((len(weights), 1), share * spread))
 

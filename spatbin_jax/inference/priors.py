@@ -15,6 +15,8 @@ import numpy as np
 
 from spatbin_jax.wording import measure
 
+CELLS = 4000
+
 
 class Prior(ABC):
     """Each is stated on an unbounded scale that rises with the parameter. MCMC samples on that scale.
@@ -36,6 +38,11 @@ class Prior(ABC):
     @abstractmethod
     def words(self, name: str, unit: str) -> str:
         """For the parameter of this name. `unit` is that of distances."""
+
+    def cells(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Between these values: the middles of cells on the unbounded scale, and the logarithms of their masses."""
+        middles = np.interp((np.arange(CELLS) + 0.5) / CELLS, [0, 1], self.unbounded(limits))
+        return middles, np.maximum(self.log_density(middles), -1e12)
 
 
 def _log_exponential(log_distance: Any, probability: float, xp: Any) -> Any:
@@ -254,8 +261,15 @@ class LogNormalPrior(Prior):
 
 def distribution_in_words(distribution: Any) -> str:
     """Such as "Beta(2, 2)", for a NumPyro distribution."""
-    values = (np.ravel(getattr(distribution, name, np.nan)) for name in distribution.arg_constraints)
-    return f"{type(distribution).__name__}({', '.join('/'.join(f'{one:.3g}' for one in value) for value in values)})"
+    kind, arguments = type(distribution).__name__, []
+    if kind.endswith("Distribution") or kind == "Independent":
+        # NumPyro's truncated, transformed and folded distributions wrap another, which holds most of the numbers.
+        inner = getattr(distribution, "base_dist", None)
+        arguments += [] if inner is None else [distribution_in_words(inner)]
+        arguments += [type(one).__name__ for one in getattr(distribution, "transforms", ())]
+    for name in distribution.arg_constraints:
+        arguments.append("/".join(f"{one:.6g}" for one in np.ravel(getattr(distribution, name, np.nan))))
+    return f"{kind}({', '.join(arguments)})"
 
 
 @dataclass(frozen=True)

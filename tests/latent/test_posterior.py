@@ -195,7 +195,7 @@ def test_where_there_is_no_field_the_fit_says_that_the_range_is_the_priors(model
 def test_a_prior_that_fights_the_data_is_reported():
     fit = sb.fit("z ~ a", TABLE, coords=XY, model=LOGIT, priors={"variance": distributions.LogNormal(np.log(9), 0.01)})
     assert fit.spatial.loc["variance", ["lower", "upper"]].tolist() == pytest.approx([8.82, 9.18], abs=0.03)
-    assert "variance ~ LogNormal(2.2, 0.01)" in words(fit) and "variance" in fit.check()["priors"].finding
+    assert "variance ~ LogNormal(2.19722, 0.01)" in words(fit) and "variance" in fit.check()["priors"].finding
 
 
 def test_a_normal_prior_on_the_coefficients_is_in_the_users_units():

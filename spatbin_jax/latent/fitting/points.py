@@ -13,10 +13,12 @@ from scipy import sparse, special
 
 from spatbin_jax.geometry.distances import evenly
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.importance import Explored, explore, thinned
+from spatbin_jax.inference.importance import Explored, explore, explore_widely, thinned
 from spatbin_jax.inference.mixture import Mixture, Normals
+from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.prior_scores import PriorScores, learned, smoothed
 from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.whole_prior import WholePrior
 from spatbin_jax.latent.approximations.with_coefficients import (
     Detecting,
     Integrated,
@@ -30,7 +32,7 @@ from spatbin_jax.latent.fitting.expansion import given_coefficients
 from spatbin_jax.latent.fitting.objectives import LatentObjective
 from spatbin_jax.latent.fitting.penalty import Penaliser
 from spatbin_jax.latent.layout.data import PaddedRows
-from spatbin_jax.latent.layout.units import spatial_part, take
+from spatbin_jax.latent.layout.units import Params, spatial_part, take
 from spatbin_jax.latent.observations.entries import entries_of_rows
 from spatbin_jax.latent.observations.visits import Visits
 from spatbin_jax.latent.regression import LatentRegression
@@ -42,6 +44,8 @@ from spatbin_jax.runtime.devices import MATRICES, at_once, coarse_bucket, in_bat
 _TOLERANCE, _MOST_KEPT = 0.1, 16
 _WATCHED_LEVELS, _WATCHED_ENTRIES = (0.025, 0.5, 0.975), 2500
 _FEWEST_EFFECTIVE, _MOST_UNSETTLED = 10, 0.01
+_MOST_PAST = 0.01  # the share of a posterior that may lie past a limit without a note
+_STRAY = 0.25  # a mode with less than this share of the posterior on one side does not stand for it
 _POINTS_AT_ONCE = 16  # on a GPU
 _FIRST_ROUND = 4
 
@@ -50,6 +54,16 @@ def _scales(estimate: Estimate) -> dict[int, PriorScores]:
     """By the place of each free spatial parameter."""
     space = estimate.space
     return {place: PriorScores(one) for place, one in enumerate(space.spatial, space.coefficients) if not one.fixed}
+
+
+def _has_given_priors(space: Space) -> bool:
+    return any(isinstance(one.prior, WholePrior) for one in space.spatial)
+
+
+def _within_limits(space: Space, thetas: np.ndarray) -> np.ndarray:
+    """A user's prior may reach past the limits, where the likelihood is taken to stay level. An angle has none."""
+    limited = [True] * space.coefficients + [one.name != "angle" for one in space.spatial]
+    return np.where(limited, np.clip(thetas, *space.bounds), thetas)
 
 
 def _with_learned(estimate: Estimate, scales: dict[int, PriorScores], posteriors: list[Normals]) -> Estimate:
@@ -159,6 +173,15 @@ class _Solver:
         spread = np.vstack([known, points]).std(axis=0)
         return np.tensordot(interpolation_weights(known / spread, points / spread), factors, 1)
 
+    def _rescaled_start(self, params: Params) -> np.ndarray:
+        """The mode's factors, weakened as the latent effect grows. It serves points too far apart to interpolate."""
+        model, inputs = self.model, self.data.inputs
+        there, here = (
+            model.link.own_variance + model.link.noise(one) + np.mean(model.covariance.diagonal(one, inputs))
+            for one in (params, self.estimate.params)
+        )
+        return self.at_mode * min(here / there, 1) ** np.array([[1], [0.5]])
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The log-likelihood at each of these normal scores, with the coefficients integrated out."""
         logliks: list[float] = []
@@ -175,9 +198,11 @@ class _Solver:
         thetas = np.tile(mode, (len(points), 1))
         for (place, scale), scores in zip(self.scales.items(), points.T, strict=True):
             thetas[:, place] = scale.working(scores)
+        thetas = _within_limits(self.estimate.space, thetas)
         params = [spatial_part(self.estimate.space.values(theta)) for theta in thetas]
         priors, constants = zip(*map(self._prior, thetas), strict=True)
-        each = list(zip(params, priors, self._starts(points), strict=True))
+        starts = map(self._rescaled_start, params) if _has_given_priors(self.estimate.space) else self._starts(points)
+        each = list(zip(params, priors, starts, strict=True))
 
         def start(batch: np.ndarray) -> Integrated:
             stacked = jax.tree.map(lambda *parts: np.array(parts), *[each[one] for one in batch])
@@ -265,6 +290,36 @@ def _failure(explored: Explored, settled: np.ndarray) -> str | None:
     return None
 
 
+def _past_limits(space: Space, scales: dict[int, PriorScores], explored: Explored) -> tuple[list[str], str | None]:
+    """Notes on where the posterior lies past a limit; and a failure, if the coefficients would go on growing there."""
+    notes, failure = [], None
+    for (place, scale), scores in zip(scales.items(), explored.points.T, strict=True):
+        one = space.spatial[place - space.coefficients]
+        values = one.natural(scale.working(scores))
+        for side, limit, past in (("below", one.lower, values < one.lower), ("above", one.upper, values > one.upper)):
+            if (share := explored.weights @ past) < _MOST_PAST or one.name == "angle":
+                continue
+            where = f"{share:.0%} of the posterior of {one.name} lies {side} {limit:.3g}"
+            notes.append(f"{where}, where the likelihood is taken to be as it is at that limit.")
+            if side == "above" and one.name.startswith("variance"):
+                failure = f"{where}, so the coefficients' intervals are too narrow. Give `priors` with a lighter tail."
+    return notes, failure
+
+
+def _stray_modes(estimate: Estimate, scales: dict[int, PriorScores], explored: Explored) -> list[str]:
+    """Under a wide prior the highest peak can be a narrow one, far from most of the posterior."""
+    notes = []
+    for (place, scale), scores in zip(scales.items(), explored.points.T, strict=True):
+        one = estimate.space.spatial[place - estimate.space.coefficients]
+        above = explored.weights @ (scores > scale.score(estimate.optimum.theta[place]))
+        if isinstance(one.prior, WholePrior) and min(above, 1 - above) < _STRAY:
+            notes.append(
+                f"The estimates are the posterior's mode, but {max(above, 1 - above):.0%} of the posterior of "
+                f"{one.name} lies {'above' if above > 0.5 else 'below'} it. Report the intervals instead."
+            )
+    return notes
+
+
 def _explored(solver: _Solver) -> Explored:
     estimate, scales = solver.estimate, solver.scales
     if not scales:
@@ -276,7 +331,8 @@ def _explored(solver: _Solver) -> Explored:
     # The posterior is seldom wider than the prior, however flat it is at its mode.
     values, vectors = np.linalg.eigh(curved)
     guess = vectors * values.clip(1e-12, 1) @ vectors.T
-    return explore(solver, np.array([scale.score(mode[place]) for place, scale in scales.items()]), guess)
+    sampler = explore_widely if _has_given_priors(estimate.space) else explore
+    return sampler(solver, np.array([scale.score(mode[place]) for place, scale in scales.items()]), guess)
 
 
 def as_weighted_points(
@@ -320,15 +376,18 @@ def as_weighted_points(
         description="from the posterior, averaged over the spatial parameters",
     )
     details = {"posterior_points": len(kept), "posterior_effective_size": explored.effective_size}
-    notes = estimate.notes
+    past, unbounded = _past_limits(space, solver.scales, explored)
+    notes = (*estimate.notes, *past, *_stray_modes(estimate, solver.scales, explored))
     if lost := sum(np.sum(~np.isfinite(one.loglik)) for one in solver.solved):
         notes += (f"The likelihood is undefined at {lost} of {len(solver.thetas)} values that were averaged over.",)
     estimate = replace(
         estimate,
-        optimum=replace(estimate.optimum, failure=_failure(Explored(scores, weights), found.settled)),
+        optimum=replace(estimate.optimum, failure=unbounded or _failure(Explored(scores, weights), found.settled)),
         uncertainty=uncertainty,
         notes=notes,
         details={**estimate.details, **details},
         mixture=mixture,
     )
-    return _with_learned(estimate, solver.scales, [smoothed(weights, one) for one in scores.T])
+    # The usual bandwidth suits one round peak, and would blur the ends of any other shape.
+    bandwidth = 0.3 if _has_given_priors(space) else 0.9
+    return _with_learned(estimate, solver.scales, [smoothed(weights, one, bandwidth) for one in scores.T])

@@ -7,17 +7,21 @@ import numpy as np
 from spatbin_jax.errors import InputError
 from spatbin_jax.inference.given_priors import normal_coefficient_prior, spatial_priors
 from spatbin_jax.inference.parameters import Parameter, Space
-from spatbin_jax.inference.priors import CoefficientPrior, NuggetPrior, Prior, SdPrior
+from spatbin_jax.inference.priors import CoefficientPrior, NuggetPrior, Prior, RangePrior, SdPrior
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import DETECTION, DETECTION_OFFSET
+from spatbin_jax.inference.whole_prior import WholePrior
 from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.latent.regression import LatentRegression
-from spatbin_jax.options import POSITIVE
+from spatbin_jax.options import POSITIVE, Domain
 
 # A prior keeps a variance from running off, so its limits can be this many times wider.
 _WIDER = 100
-# Where a prior's own scale has no end short of a limit, the search stops this far along that scale.
+# A range's limits follow a user's prior by up to this factor. By then the field is a constant, or pure noise.
+_WIDER_RANGE = 1e4
+_NEGLIGIBLE = 1e-6
+# Where a default prior's own scale has no end short of a limit, the search stops this far along that scale.
 _FAR = 8.0
 # On the logit's scale. An average probability then lies between 1% and 99% with a chance of 93%.
 _IMPERFECT_SD = 2.5
@@ -28,31 +32,50 @@ def _default(model: LatentRegression, prior: Prior | None) -> Prior | None:
     return replace(prior, above=prior.above * model.link.per_logit) if isinstance(prior, SdPrior) else prior
 
 
-def _under(parameter: Parameter, prior: Prior | None, default: Prior | None) -> Parameter:
+def _widened(parameter: Parameter, default: Prior | None) -> np.ndarray:
+    limits = np.array([parameter.lower, parameter.upper])
+    is_variance = isinstance(default, SdPrior) and not isinstance(default, NuggetPrior)
+    return limits * [1 / _WIDER, _WIDER] if is_variance else limits
+
+
+def _under_default(parameter: Parameter, prior: Prior | None) -> Parameter:
     """With the prior, and with limits inside which that has a density."""
     if prior is None:
         return parameter
+    limits = _widened(parameter, prior)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        endless = ~np.isfinite(prior.unbounded(limits))
+    if endless.any():
+        limits[endless] = np.clip(prior.natural(np.array([-_FAR, _FAR])[endless]), *limits)
+    return replace(parameter, prior=prior, lower=float(limits[0]), upper=float(limits[1]))
+
+
+def _under_given(parameter: Parameter, stated: Prior, default: Prior | None, domain: Domain) -> Parameter:
+    """With a user's prior. The limits bound the search for the mode, but do not cut the prior off."""
+    prior, limits = WholePrior.of(stated), _widened(parameter, default)
+    middles, masses = prior.cells()
+    support = prior.natural(middles[[0, -1]])
+    is_proper = np.isfinite(masses).all()
     if parameter.name == "angle":
         # An angle has no natural ends, so its half turn is centred where the prior is highest.
-        unbounded = np.sinh(np.linspace(-6.6, 6.6, 4001))
-        centre = float(prior.natural(unbounded[np.argmax(prior.log_density(unbounded))]))
-        parameter = replace(parameter, start=centre, lower=centre - 90, upper=centre + 90)
-    limits = np.array([parameter.lower, parameter.upper])
-    if isinstance(default, SdPrior) and not isinstance(default, NuggetPrior):
-        limits *= [1 / _WIDER, _WIDER]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        unbounded = prior.unbounded(limits)
-        endless = prior.natural(np.array([-np.inf, np.inf]))
-    inside = np.isfinite(unbounded) & (limits > endless[0]) & (limits < endless[1])
-    own = np.where(inside, limits, np.nan)
-    if not inside.all():
-        own[~inside] = np.clip(prior.natural(np.array([-_FAR, _FAR])[~inside]), *limits)
-    if not own[0] < own[1]:
+        parameter = replace(parameter, start=float(prior.natural(prior.centre)) if is_proper else 0.0)
+        limits = parameter.start + np.array([-90.0, 90.0])
+    if support[0] >= limits[1] or support[1] <= limits[0]:
         raise InputError(
             f"The prior for {parameter.name} lies outside the values that these data can speak of, {limits[0]:.3g} "
             f"to {limits[1]:.3g}. Check its units."
         )
-    return replace(parameter, prior=prior, lower=float(own[0]), upper=float(own[1]))
+    if isinstance(default, RangePrior) and is_proper:
+        shortest, longest = prior.quantiles([_NEGLIGIBLE, 1 - _NEGLIGIBLE])
+        limits[0] = np.clip(shortest, limits[0] / _WIDER_RANGE, limits[0])
+        limits[1] = np.clip(longest, limits[1], limits[1] * _WIDER_RANGE)
+    limits = np.clip(limits, *support)
+    # At the very end of its support a prior has no density, so the search stops just short.
+    inside = parameter.working(limits) + _NEGLIGIBLE * np.diff(parameter.working(limits)) * [1, -1]
+    lower, upper = parameter.natural(inside).tolist()
+    if not (is_proper and all(map(domain.holds, support))):
+        prior = replace(prior, cut=(lower, upper))
+    return replace(parameter, prior=prior, lower=lower, upper=upper)
 
 
 def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space: Space) -> Space:
@@ -64,7 +87,14 @@ def with_priors(model: LatentRegression, sites: Sites, settings: Settings, space
     domains = {one.parameter: POSITIVE for one in model.smooths} | dict(model.domains)
     given = {name: one for name, one in settings.priors.items() if name != "detection" or model.detection is None}
     priors = spatial_priors(defaults, given, domains)
-    spatial = tuple(_under(one, priors.get(one.name), defaults.get(one.name)) for one in space.spatial)
+
+    def under(one: Parameter) -> Parameter:
+        prior = priors.get(one.name)
+        if prior is None or one.name not in given:
+            return _under_default(one, prior)
+        return _under_given(one, prior, defaults[one.name], domains[one.name])
+
+    spatial = tuple(map(under, space.spatial))
     if settings.method == "mcmc":
         return Space(space.coefficients, spatial)
     return Space(space.coefficients, spatial, coefficient_prior(model, sites, settings, space.coefficients))

@@ -19,7 +19,7 @@ from spatbin_jax.latent.approximations.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.latent.approximations.laplace import EM_RESIDUAL
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.fitting.objectives import LatentObjective
-from spatbin_jax.latent.fitting.starts import backed_off
+from spatbin_jax.latent.fitting.starts import backed_off, ranges_to_try
 from spatbin_jax.latent.layout.units import Params
 
 # Laplace's search first keeps the variance under this, clear of the false maximum.
@@ -83,7 +83,8 @@ class Task:
     def best_start(self, space: Space) -> np.ndarray:
         if "range" not in self.field.domains:
             return self.start
-        return self.settings.best_scale(self.objective, space, self.start, self.sites.separate_scales)
+        ranges = [*self.sites.separate_scales, *ranges_to_try(space.parameter("range"), self.sites)]
+        return self.settings.best_scale(self.objective, space, self.start, ranges)
 
 
 @dataclass(frozen=True)

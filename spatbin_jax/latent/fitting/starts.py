@@ -5,7 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from spatbin_jax.inference.parameters import Parameter, Space
+from spatbin_jax.inference.sites import Sites
+from spatbin_jax.inference.whole_prior import WholePrior
 from spatbin_jax.latent.fitting.objectives import LatentObjective
+
+_DECADES_APART = 1.5  # of the ranges from which a search starts
 
 
 def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray], float]) -> tuple[Space, np.ndarray]:
@@ -19,6 +23,14 @@ def centre_angle(space: Space, start: np.ndarray, value_at: Callable[[np.ndarray
     starts = [np.where(np.arange(len(start)) == index, angle, start) for angle in (0.0, 45.0, 90.0, 135.0)]
     best = max(starts, key=lambda theta: np.nan_to_num(value_at(theta), nan=-np.inf))
     return space.having(Parameter("angle", best[index], best[index] - 90, best[index] + 90)), best
+
+
+def ranges_to_try(parameter: Parameter, sites: Sites) -> list[float]:
+    """A user's prior may raise a peak of its own, anywhere between the sites' spacing and its median."""
+    if not isinstance(prior := parameter.prior, WholePrior):
+        return []
+    ends = np.clip([sites.scales.spacing, float(prior.quantiles(0.5))], parameter.lower, parameter.upper)
+    return np.geomspace(*ends, num=1 + int(np.ceil(np.ptp(np.log10(ends)) / _DECADES_APART))).tolist()
 
 
 def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
