@@ -29,8 +29,9 @@ def ranges_to_try(parameter: Parameter, sites: Sites) -> list[float]:
     """A user's prior may raise a peak of its own, anywhere between the sites' spacing and its median."""
     if not isinstance(prior := parameter.prior, WholePrior):
         return []
-    ends = np.clip([sites.scales.spacing, float(prior.quantiles(0.5))], parameter.lower, parameter.upper)
-    return np.geomspace(*ends, num=1 + int(np.ceil(np.ptp(np.log10(ends)) / _DECADES_APART))).tolist()
+    first, last = np.clip([sites.scales.spacing, float(prior.quantiles(0.5))], parameter.lower, parameter.upper)
+    steps = int(np.ceil(abs(np.log10(last / first)) / _DECADES_APART))
+    return np.geomspace(first, last, 1 + steps).tolist()
 
 
 def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
