@@ -10,6 +10,7 @@ from scipy import sparse
 import spatbin_jax as sb
 from spatbin_jax.cli.tables import deliver_areas
 from spatbin_jax.data import prepare
+from spatbin_jax.data.design import neighbours
 from spatbin_jax.data.design.area_graph import read_graph
 from tests.data.workbook import write_workbook
 
@@ -52,8 +53,7 @@ def assert_is_grid(graph, names, used=None, islands=()):
 
 TEXTS = {
     "pairs.csv": lambda names: once(names).to_csv(index=False),
-    "no_header.csv": lambda names: once(names).to_csv(index=False, header=False),
-    "no_header.txt": lambda names: once(names).to_csv(index=False, header=False, sep=" "),
+    "both_ways.csv": lambda names: every(names).query("nb > 0")[["from", "to"]].to_csv(index=False, header=False),
     "titled.csv": lambda names: "Neighbours\nCount,6\n\n" + once(names).to_csv(index=False),
     "row_numbers.csv": lambda names: once(names).set_axis(["a", "b"], axis=1).to_csv(),
     "from_r.txt": lambda names: once(names).to_csv(sep=" ", index_label=False, quoting=1),
@@ -87,6 +87,44 @@ def test_text_files(name, tmp_path):
         assert_is_grid(tmp_path / name, names, used=[names[0], *names[9:]][::-1])
     (tmp_path / name).write_text(TEXTS[name](WORDS))
     assert_is_grid(tmp_path / name, WORDS, used=WORDS[14:])
+
+
+def first_row_is_named():
+    return pytest.warns(sb.DataWarning, match="its first row, .* was taken for a pair")
+
+
+@pytest.mark.parametrize("mark", ", ")
+def test_pairs_with_no_header(mark, tmp_path):
+    for names in (WORDS, NUMBERS, FROM_ZERO):
+        once(names).to_csv(tmp_path / "g.txt", index=False, header=False, sep=mark)
+        for used in (names, [names[0], *names[9:]][::-1], *[WORDS[14:]] * (names is WORDS)):
+            with first_row_is_named():
+                assert_is_grid(tmp_path / "g.txt", names, used)
+
+
+def test_a_header_that_may_be_a_pair_is_named(tmp_path):
+    once(FROM_ZERO)[1:].to_csv(tmp_path / "g.csv", index=False, header=["0", "1"])
+    with first_row_is_named():
+        read_graph(tmp_path / "g.csv", "area", FROM_ZERO)
+    names = ["x", "y", *WORDS[2:]]
+    for frame, used in (
+        (once(names).set_axis(names[:2], axis=1), names),
+        (once(NUMBERS).set_axis(["0", "1"], axis=1), NUMBERS),
+    ):
+        frame.to_csv(tmp_path / "g.csv", index=False)
+        for graph in (frame, tmp_path / "g.csv"):
+            with pytest.warns(sb.DataWarning, match="taken for the columns' names"):
+                assert_is_grid(graph, used)
+
+
+def test_many_pairs_are_refused_only_if_they_are_dense(monkeypatch):
+    monkeypatch.setattr(neighbours, "_MANY_PAIRS", 10)
+    monkeypatch.setattr(neighbours, "_MANY_NEIGHBOURS", 8)
+    for graph in (once(WORDS), listed(WORDS), lists(WORDS), matrix(WORDS)):
+        assert_is_grid(graph, WORDS)
+    assert read_graph(squares(WORDS), "area", WORDS)[0].graph.size == 36
+    with pytest.raises(sb.InputError, match="over 8 neighbours"):
+        read_graph(every(WORDS)[["from", "to"]], "area", WORDS)
 
 
 @pytest.mark.parametrize("names", [WORDS, NUMBERS, FROM_ZERO])
@@ -136,7 +174,8 @@ def test_spdeps_zero_is_no_neighbour(tmp_path):
 
 def test_numbers_in_scientific_form_and_an_area_called_to(tmp_path):
     np.savetxt(tmp_path / "p.txt", once(NUMBERS).astype(int))
-    assert_is_grid(tmp_path / "p.txt", NUMBERS)
+    with first_row_is_named():
+        assert_is_grid(tmp_path / "p.txt", NUMBERS)
     names = ["TO", *WORDS[1:]]
     once(names).to_csv(tmp_path / "p.csv", index=False, header=["FROM", "TO"])
     assert_is_grid(tmp_path / "p.csv", names)
@@ -149,7 +188,10 @@ def test_a_graph_file_that_was_cut_short_is_refused(tmp_path):
 
 
 def test_workbooks_need_no_header(tmp_path):
-    for rows in (once(NUMBERS).astype(int).to_numpy().tolist(), listed(NUMBERS).to_numpy().tolist(), W.tolist()):
+    write_workbook(tmp_path / "g.xlsx", {"graph": once(NUMBERS).astype(int).to_numpy().tolist()})
+    with first_row_is_named():
+        assert_is_grid(tmp_path / "g.xlsx", NUMBERS)
+    for rows in (listed(NUMBERS).to_numpy().tolist(), W.tolist()):
         write_workbook(tmp_path / "g.xlsx", {"graph": rows})
         assert_is_grid(tmp_path / "g.xlsx", NUMBERS)
 
@@ -165,6 +207,7 @@ def test_a_name_with_a_comma_is_not_a_list():
         (once(WORDS).assign(weight=0.25), "weights other than 0 and 1, such as 0.25"),
         (matrix(WORDS) / W.sum(axis=0), "weights other than 0 and 1"),
         (once(WORDS).assign(same_county=np.arange(60) % 2), "numbers in 'same_county' are ignored"),
+        (once(WORDS).assign(adjacent="by land"), "'adjacent' is ignored"),
         (once(WORDS)[1:].set_axis(["A1", "A2"], axis=1), "taken for its first row"),
         (pd.concat([once(WORDS), pd.DataFrame({"from": ["Total"], "to": [60]})]), "row called 'Total'"),
         (pd.concat([matrix(WORDS), matrix(WORDS).sum().to_frame("Total").T]), "row called 'Total'"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spatbin_jax.data.design.neighbours import Neighbours, refuse_too_many_pairs, undirected, warn_of_weights
+from spatbin_jax.data.design.neighbours import Neighbours, refuse_if_dense, undirected, warn_of_weights
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import YES_NO, written_number
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
@@ -70,7 +70,7 @@ def of_matrix(values: Any, labels: list[str] | None, used: list[str]) -> Neighbo
     if values.shape[0] != values.shape[-1]:
         raise InputError(Message("A matrix for `graph` must be square, and this has shape {}.", values.shape))
     if not sparse.issparse(values):
-        refuse_too_many_pairs((np.count_nonzero(values == values) - np.sum(values == 0) - len(values)) // 2)
+        refuse_if_dense((np.count_nonzero(values == values) - np.sum(values == 0) - len(values)) // 2, len(values))
     matrix = sparse.coo_array(values, dtype=float)
     listed = np.nan_to_num(matrix.data) != 0
     labels = labels or _by_position(matrix.shape[0], used)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from spatbin_jax.data.checks.graphs import compare_with_data, loosely, unlisted_islands, warn_of_strays
 from spatbin_jax.data.design import adjacency, neighbour_tables
-from spatbin_jax.data.design.neighbours import Neighbours, of_lists, refuse_too_many_pairs
+from spatbin_jax.data.design.neighbours import Neighbours, of_lists, refuse_if_dense
 from spatbin_jax.data.geo.areas import Areas, read_areas
 from spatbin_jax.data.geo.extras import geo_library
 from spatbin_jax.data.geo.locations import active_geometry
@@ -144,7 +144,7 @@ def _touching(shapes: np.ndarray) -> np.ndarray:
         one, other = tree.query(shapes[batch], predicate="dwithin", distance=reach[batch])
         keys.append(np.minimum(first + one, other) * size + np.maximum(first + one, other))
         count += len(one)
-        refuse_too_many_pairs((count - size) // 2)
+        refuse_if_dense((count - size) // 2, size)
     # A pair is found from both sides only if its gap is small beside the smaller polygon too.
     once, counts = np.unique(np.concatenate(keys), return_counts=True)
     return np.column_stack(np.divmod(once[counts == 2], size))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spatbin_jax.data.checks.graphs import TOTALS
 from spatbin_jax.data.design import adjacency
-from spatbin_jax.data.design.neighbours import Neighbours, of_pairs, refuse_too_many_pairs
+from spatbin_jax.data.design.neighbours import Neighbours, of_pairs, refuse_if_dense
 from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import GAPS, label, looks_numeric
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
@@ -27,7 +27,7 @@ _BRACKETS = re.compile(r"^(?:c?\(|\[|\{)(.*)[)\]}]$")
 
 
 def of_frame(frame: pd.DataFrame, used: list[str]) -> Neighbours:
-    _refuse_too_long(frame.shape)
+    _refuse_if_dense(frame)
     if frame.shape[1] == 1 or (frame.shape[1] > 2 and _index_holds_labels(frame)):
         frame = frame.reset_index(allow_duplicates=True)
     frame = frame.reset_index(drop=True)
@@ -47,13 +47,41 @@ def of_frame(frame: pd.DataFrame, used: list[str]) -> Neighbours:
         message = "The columns of `graph` are named after areas, {}, so the names were taken for its first row."
         warn(Message(message, listing(header)), DataWarning)
         return _of_rows(np.full(len(header), "", object), np.vstack([header, body]), used)
+    if frame.columns.inferred_type == "string":
+        _warn_if_header_is_pair(header, body, used)
     return _of_rows(header, body, used)
 
 
-def _refuse_too_long(shape: tuple[int, ...]) -> None:
-    """With no column of weights, every two rows make a pair at least, so the cells need not be read."""
-    if shape[1] == 2:
-        refuse_too_many_pairs(shape[0] // 2)
+def _warn_if_header_is_pair(header: np.ndarray, body: np.ndarray, used: list[str]) -> None:
+    if len(header) not in (2, 3) or "" in header[:2]:
+        return
+    are_areas = [name in used or (body[:, :2] == name).any() for name in header[:2]]
+    if all(are_areas) or (any(are_areas) and not _is_usual_header(header)):
+        message = (
+            "In `graph`, {} were taken for the columns' names, though they may be a pair of areas. To be sure, "
+            "head the columns from and to."
+        )
+        warn(Message(message, listing(header[:2])), DataWarning)
+
+
+def _warn_if_pair_is_header(body: np.ndarray, used: list[str]) -> None:
+    """Columns may be called 0 and 1, or A and B. A weight, a list or the same pair reversed shows that they are not."""
+    first, ends = body[0], body[:, :2]
+    could_be_names = len(first) == 2 or list(first) == ["0", "1", "2"]
+    if not could_be_names or "" in first or (ends[1:] == first[1::-1]).all(axis=1).any():
+        return
+    if all(len(_one_pair_a_row(one, used)) == len(body) for one in (ends, ends[:, ::-1])):
+        message = (
+            "`graph` seems to have no header, so its first row, {}, was taken for a pair of neighbours. To be sure, "
+            "head the columns from and to."
+        )
+        warn(Message(message, listing(first[:2])), DataWarning)
+
+
+def _refuse_if_dense(table: pd.DataFrame) -> None:
+    """With no column of weights, every two rows make a pair at least, so the cells need not be tidied first."""
+    if table.shape[1] == 2 and not table[:1].map(pd.api.types.is_list_like).any(axis=None):
+        refuse_if_dense(len(table) // 2, max(cells.nunique() for _, cells in table.items()))
 
 
 def _index_holds_labels(frame: pd.DataFrame) -> bool:
@@ -64,7 +92,7 @@ def _index_holds_labels(frame: pd.DataFrame) -> bool:
 
 def of_cells(cells: np.ndarray, used: list[str]) -> Neighbours:
     """From a file's cells, which may start with a title, a header, both or neither."""
-    _refuse_too_long(cells.shape)
+    _refuse_if_dense(pd.DataFrame(cells, dtype=object, copy=False))
     cells = _as_text(pd.Series(cells.ravel(), dtype=object), used).reshape(cells.shape)
     filled = cells != ""
     cells = cells[filled.any(axis=1)][:, filled.any(axis=0)]
@@ -76,7 +104,13 @@ def of_cells(cells: np.ndarray, used: list[str]) -> Neighbours:
     header = _over_row_names(cells[start - 1], cells[start:]) if start else np.full(cells.shape[1], "", object)
     header, body = _without_totals(header, cells[start:], used)
     # Files that were joined repeat their header.
-    return _of_rows(header, body[(body != header).any(axis=1)], used)
+    if not set(header) <= set(used):
+        body = body[(body != header).any(axis=1)]
+    neighbours = _of_rows(header, body, used)
+    _warn_if_header_is_pair(header, body, used)
+    if (header != "").sum() < 2:
+        _warn_if_pair_is_header(body, used)
+    return neighbours
 
 
 def _as_text(cells: pd.Series, used: list[str]) -> np.ndarray:
@@ -101,7 +135,8 @@ def _first_row_of_areas(cells: np.ndarray, used: list[str]) -> int:
         # pandas heads unnamed columns with their positions.
         positions = list(map(str, range(len(row))))
         is_numbering = list(row) == ["", *positions[:-1]] or (list(row) == positions and "0" not in known)
-        if (is_numbering and place == 0) or _is_usual_header(row):
+        is_later_pair = place > 0 and set(row) <= set(used)
+        if (is_numbering and place == 0) or (_is_usual_header(row) and not is_later_pair):
             continue
         only_areas = all(looks_numeric(cell) or cell.casefold() in in_any_case for cell in row)
         lists = (_parts(cell, mark) for cell in row for mark in _MARKS)
@@ -176,7 +211,7 @@ def _one_neighbour_a_cell(body: np.ndarray) -> np.ndarray | None:
     if (others[:, 0] == (others[:, 1:] != "").sum(axis=1).astype(str)).all():
         others = others[:, 1:]
     rows, columns = np.nonzero((others != "") | (np.arange(others.shape[1]) == 0))
-    refuse_too_many_pairs(len(rows) // 2)
+    refuse_if_dense(len(rows) // 2, len(areas))
     pairs = np.column_stack([areas[rows], others[rows, columns]])
     # Row numbers or weights could pass for numbered areas, but would not list their pairs both ways.
     listed = set(map(tuple, pairs))
@@ -196,7 +231,7 @@ def _one_pair_a_row(ends: np.ndarray, used: list[str]) -> np.ndarray:
     mark = max(_MARKS, key=hits.__getitem__)
     if hits[mark] <= len(cuts[mark]) / 2:
         return ends
-    refuse_too_many_pairs(sum(len(cell.split(mark)) for cell in unknown) // 2)
+    refuse_if_dense(sum(len(cell.split(mark)) for cell in unknown) // 2, len(areas))
     cut = {cell: _parts(cell, mark) for cell in unknown}
     return np.array([(area, other) for area, cell in ends for other in cut.get(cell, [cell]) or [""]], object)
 
@@ -211,8 +246,11 @@ def _weights(others: dict[str, np.ndarray], ends: np.ndarray) -> np.ndarray | No
     read = {name: adjacency.as_weights(cells, empty=np.nan) for name, cells in others.items()}
     numeric = {name: values for name, values in read.items() if values is not None and not np.isnan(values).all()}
     for name in others:
-        if name.casefold() in _WEIGHTS and read[name] is None:
+        if name.casefold() in ("weight", "value") and read[name] is None:
             raise InputError(Message("The weights in `graph` must be numbers. Correct the column {!r}.", name))
+        if name.casefold() in _WEIGHTS and read[name] is None:
+            message = "In `graph`, the column {!r} is ignored, since it has text. If it holds weights, correct them."
+            warn(Message(message, name), DataWarning)
         if name.casefold() in _WEIGHTS and name in numeric:
             return numeric[name]
     flags = [values for values in numeric.values() if np.isin(values[~np.isnan(values)], (0, 1)).all()]

@@ -10,8 +10,8 @@ from spatbin_jax.data.messages import listing
 from spatbin_jax.data.reading.cells import label
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 
-# A map of the most areas that can be fitted has a fifth as many. The factor of a denser graph takes minutes.
-MOST_PAIRS = 2_000_000
+# A graph is refused only if it is past both: its pairs, and an average area's neighbours. Its factor is then dense.
+_MANY_PAIRS, _MANY_NEIGHBOURS = 2_000_000, 1000
 
 
 class Neighbours(NamedTuple):
@@ -20,18 +20,19 @@ class Neighbours(NamedTuple):
     lists_islands: bool = True  # a table of pairs need not
 
 
-def refuse_too_many_pairs(count: int) -> None:
-    if count > MOST_PAIRS:
+def refuse_if_dense(pairs: int, areas: int) -> None:
+    if pairs > _MANY_PAIRS and 2 * pairs > _MANY_NEIGHBOURS * areas:
         message = (
-            "`graph` has over {:,} pairs of neighbours, which is the limit. List only the areas that touch or are "
-            "nearest. For dependence that falls with distance, give their centres as `coords` and use the field."
+            "`graph` has over {:,} pairs, with over {:,} neighbours for an average area. List only the areas that "
+            "touch or are nearest. For dependence that falls with distance, give their centres as `coords` and use "
+            "the field."
         )
-        raise InputError(Message(message, MOST_PAIRS))
+        raise InputError(Message(message, _MANY_PAIRS, _MANY_NEIGHBOURS))
 
 
 def of_lists(lists: Mapping[Any, Any]) -> Neighbours:
     lists = {area: others if pd.api.types.is_list_like(others) else [others] for area, others in lists.items()}
-    refuse_too_many_pairs(sum(map(len, lists.values())) // 2)
+    refuse_if_dense(sum(map(len, lists.values())) // 2, len(lists))
     labels = list(map(label, lists))
     places = {area: place for place, area in enumerate(labels)}
     directed = []
@@ -83,7 +84,7 @@ def undirected(labels: list[str], directed: np.ndarray, both_ways: bool) -> np.n
     )
     pairs = np.column_stack(np.divmod(once, size))
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
-    refuse_too_many_pairs(len(pairs))
+    refuse_if_dense(len(pairs), size)
     faults = {
         "are their own neighbours, which was left out": own,
         "are repeated, and were counted once": ~own & (counts > 1),
