@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 import spatbin_jax as sb
 from spatbin_jax.results.checks.whole_times import whole_times
 from spatbin_jax.results.maps.mapping import MapRequest, mapped
+from spatbin_jax.runtime import memory
 from spatbin_jax.runtime.devices import computing
 from tests.support import XY
 
@@ -103,13 +104,19 @@ def test_dates_give_the_rate_of_a_year():
         ({"baseline": 1999}, "one of the trend's times"),
         ({"by": "year"}, "by 'year' already"),
         ({"times": []}, "given as the fit's times are"),
-        ({"times": range(10**12)}, "over 10,000 values"),
+        ({"times": range(10**12)}, "too many for the memory"),
         ({"times": [-1e300, 2010]}, "-1e.300, in 'year', is too large"),
     ],
 )
 def test_bad_trends(fit, options, message):
     with pytest.raises(sb.InputError, match=message):
         fit.trend(**{"new": SITES} | options)
+
+
+def test_a_million_times_need_more_than_four_gigabytes(fit, monkeypatch):
+    monkeypatch.setattr(memory, "usable_memory", lambda: 4e9)
+    with pytest.raises(sb.InputError, match=r"1,000,000 times would take at least .* Give fewer `times`"):
+        fit.trend(SITES[:1], times=range(10**6))
 
 
 def test_a_value_for_a_forecast_leaves_the_surveyed_times_their_own():
@@ -228,6 +235,24 @@ def test_with_no_new_sites_a_covariate_is_averaged_over_the_fitted_ones(geared):
     np.testing.assert_allclose(found.weight, len(SITES))
     with pytest.raises(sb.InputError, match="needs 'hectares' throughout"):
         geared.trend(weights="people.tif")
+
+
+def test_a_site_whose_covariate_varied_is_averaged_over_its_rows():
+    table = TABLE.assign(hectares=TABLE.hectares + 10 * ((TABLE.year == 2010) & (TABLE.x < 50)))
+    fit = sb.fit("k ~ year + hectares", table, coords=XY, time="year", **NO_FIELD)
+    chances = fit.predict(table.assign(year=2012)).probability
+    assert fit.trend(times=2012).probability[2012] == pytest.approx(chances.mean())
+    assert fit.trend(times=2012, weights="hectares").total[2012] == pytest.approx(chances @ table.hectares / len(YEARS))
+    many = fit.trend(SITES[:1], times=np.linspace(2010, 2018, 12_001), draws=20).probability
+    assert len(many) == 12_001 and many.iloc[0] == pytest.approx(
+        fit.predict(SITES[:1].assign(year=2010)).probability[0]
+    )
+
+
+def test_totals_on_the_grid_name_the_covariates_that_it_holds(geared):
+    with pytest.warns(sb.DataWarning, match="median or commonest value of 'hectares', so"):
+        typical = geared.aggregate(None, "year", draws=20)
+    pd.testing.assert_frame_equal(geared.aggregate(None, "year", at={"hectares": 15.0}, draws=20), typical)
 
 
 def test_seasons_keep_their_labels_and_give_the_trend_of_their_first_years(tmp_path):

@@ -17,7 +17,6 @@ from spatbin_jax.data.reading.rasters import all_opened, are_rasters, names_a_ra
 from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.quotas import usable_memory
 from spatbin_jax.results.maps import area_shares
 from spatbin_jax.results.maps.area_levels import with_area_levels
 from spatbin_jax.results.maps.area_shares import Shares, Zones, warn_if_uncounted, zones_of
@@ -25,6 +24,7 @@ from spatbin_jax.results.maps.cells import Cells, NewSites, TableCells, places_o
 from spatbin_jax.results.maps.filling import at_times, fixed_by_time, spelled_in
 from spatbin_jax.results.maps.raster_cells import RasterCells
 from spatbin_jax.results.record import FitRecord
+from spatbin_jax.runtime.memory import refuse_past_quota
 
 # In the place of `by`: all the cells are one area.
 WHOLE = object()
@@ -63,9 +63,8 @@ def _ground_and_columns(parts: list[Any], names: Collection[str]) -> tuple[Any, 
 
 def _check_room(fit: FitRecord, cells: int, times: int) -> None:
     # Each row's table, design, weights and predictions take some forty numbers, and each term is copied a few times.
-    if (needed := 8 * (40 + 3 * len(fit.design.terms)) * cells * times) > usable_memory():
-        message = "{:,} sites at {:,} times need {:,.0f} GB, which is more than there is. Give fewer sites or `times`."
-        raise InputError(Message(message, cells, times, needed / 1e9))
+    needed = 8.0 * (40 + 3 * len(fit.design.terms)) * cells * times
+    refuse_past_quota(f"{cells:,} sites at {times:,} times", needed, "Give fewer sites or `times`.")
 
 
 def weighted(

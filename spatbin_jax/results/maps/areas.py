@@ -17,6 +17,7 @@ from spatbin_jax.options import integer_from
 from spatbin_jax.quotas import usable_memory
 from spatbin_jax.results.maps.area_weights import Weighted, weighted
 from spatbin_jax.results.maps.cells import NewSites
+from spatbin_jax.results.maps.grid import held_at_typical
 from spatbin_jax.results.maps.joint import check_draws, pieces
 from spatbin_jax.results.maps.prediction import checked, predictor_of
 from spatbin_jax.results.record import FitRecord
@@ -103,6 +104,12 @@ def aggregate(fit: FitRecord, asked: Aggregation, geometry: bool) -> pd.DataFram
     new = NewSites(asked.new, asked.at, asked.groups, asked.rasters)
     found = weighted(fit, new, asked.by, asked.weights, asked.label)
     check_size(asked, len(found.labels))
+    if asked.new is None and (typical := held_at_typical(fit, given=asked.at or {})):
+        message = (
+            "With no new sites, every cell has the median or commonest value of {}, so these are not the areas' own "
+            "means and totals. Give new sites or rasters, or choose the values with `at`."
+        )
+        warn(Message(message, listing(typical)), DataWarning)
     weights = found.weights
     total, totals = totals_and_draws(fit, found.sites, weights, asked.draws, asked.seed)
     warn_of_gaps(found.labels, weight := weights.sum(axis=1), found.left_out)

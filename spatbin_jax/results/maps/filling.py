@@ -175,7 +175,11 @@ def at_times(fit: FitRecord, table: pd.DataFrame, times: list[Any], held: Collec
             "only the rows of one."
         )
         raise InputError(Message(message, column))
-    table = pd.concat([table.assign(**{column: one}) for one in times], ignore_index=len(times) > 1)
+    table = table.iloc[np.tile(np.arange(len(table)), len(times))].assign(
+        **{column: pd.Series(times).repeat(len(table)).array}
+    )
+    if len(times) > 1:
+        table = table.reset_index(drop=True)
     numbers = times_of(fit, table)
     for name, rule in fixed_by_time(fit).items():
         if name in held:

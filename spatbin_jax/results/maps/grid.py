@@ -1,6 +1,6 @@
 """New sites that cover a fit's region."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,15 @@ def coordinate_columns(fit: FitRecord) -> dict[str, int]:
         for other, column in fit.source.covariates.items()
         if str(other).casefold() == name.casefold() and np.array_equal(column, fit.source.coords[:, axis])
     }
+
+
+def held_at_typical(fit: FitRecord, given: Iterable[str]) -> list[str]:
+    """The covariates, other than those `given`, that the grid holds at their median or commonest value."""
+    design, areas = fit.design, fit.design.structure.areas
+    known = {*given, design.time, *fixed_by_time(fit), *coordinate_columns(fit), *design.only_groups}
+    if areas is not None and not design.located:
+        known.add(areas.name)
+    return [str(name) for name in fit.source.covariates if name not in known]
 
 
 def like_the_data(longitudes: np.ndarray, fit: FitRecord) -> np.ndarray:

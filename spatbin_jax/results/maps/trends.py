@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import islice
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -18,25 +19,28 @@ from spatbin_jax.errors import DataWarning, InputError, Message, warn
 from spatbin_jax.geometry.distances import locations
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import TIME
+from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.options import LEVEL
+from spatbin_jax.quotas import usable_memory
 from spatbin_jax.results.maps.area_weights import WHOLE, weighted
 from spatbin_jax.results.maps.areas import Aggregation, check_size, totals_and_draws, warn_of_gaps
 from spatbin_jax.results.maps.cells import NewSites
 from spatbin_jax.results.maps.filling import fixed_by_time, held_over_time, spelled_in, times_of
-from spatbin_jax.results.maps.grid import coordinate_columns
+from spatbin_jax.results.maps.grid import coordinate_columns, held_at_typical
 from spatbin_jax.results.record import FitRecord
+from spatbin_jax.runtime.memory import refuse_past_quota
 
-# Joint draws need the covariance between every two times.
-_MOST_TIMES = 10_000
+# The least that a time takes, with one site and the fewest draws.
+_BYTES_A_TIME = 1000
 _SHARE = "(share of its site)"
 
 
 def _in_order(fit: FitRecord, times: Any, option: str) -> tuple[list[Any], np.ndarray]:
     """Distinct times as they were given, and as numbers in the fit's unit."""
-    most = max(_MOST_TIMES, len(fit.arrangement.sites))
-    given = list(islice(times, most + 1)) if np.iterable(times) and not isinstance(times, str) else [times]
-    if len(given) > most:
-        raise InputError(Message(f"`{option}` has over {most:,} values. Give fewer: a few dozen show a trend's shape."))
+    most = int(min(usable_memory(), 1e15) / _BYTES_A_TIME)
+    times = times if np.iterable(times) and not isinstance(times, str) else [times]
+    if length_hint(times) > most or len(given := list(islice(times, most + 1))) > most:
+        raise InputError(Message(f"`{option}` has over {most:,} values, too many for the memory. Give fewer."))
     numbers = times_of(fit, pd.DataFrame({fit.design.time: given})) if given else np.array([np.nan])
     if not np.all(np.isfinite(numbers)):
         raise InputError(Message(f"`{option}` must be given as the fit's times are: {{}}.", listing(fit.design.times)))
@@ -44,17 +48,28 @@ def _in_order(fit: FitRecord, times: Any, option: str) -> tuple[list[Any], np.nd
     return [given[place] for place in first], numbers
 
 
+def _check_room(fit: FitRecord, asked: Aggregation, times: int, areas: int) -> None:
+    check_size(asked, areas)
+    # The draws are held as totals, twice, and as probabilities, changes and rates.
+    numbers = 5 * asked.draws * times * areas
+    if isinstance(fit.model, LatentModel):
+        # Where ar1(year) was fitted as penalised coefficients, it needs the covariance between every two times.
+        regression = fit.model.regression.with_penalised_groups(fit.estimate.choices.penalised_groups)
+        if any(group.grouping.times for group in regression.penalised_groups):
+            numbers = max(numbers, 2 * times**2)
+    refuse_past_quota(f"A trend over {times:,} times", 8.0 * numbers, "Give fewer `times`, or lower `draws`.")
+
+
 def _with_default_sites(fit: FitRecord, asked: Aggregation) -> Aggregation:
     """The surveyed sites, if the grid would need typical values: the mean probability is not that at the median."""
     design, axes, areas = fit.design, coordinate_columns(fit), fit.design.structure.areas
     if asked.new is not None or not (design.located or areas):
         return asked
-    given = [design.time, *fixed_by_time(fit), *(asked.at or {}), *(asked.rasters or {})]
-    table = fit.source.covariates.drop(columns=given, errors="ignore")
-    groups = [name for name in design.only_groups if areas is None or name != areas.name]
-    lacking = [name for name in table if name not in (*axes, *design.only_groups, areas and areas.name)]
-    if not lacking:
+    given = [*(asked.at or {}), *(asked.rasters or {})]
+    if not (lacking := held_at_typical(fit, given)):
         return asked
+    table = fit.source.covariates.drop(columns=[design.time, *fixed_by_time(fit), *given], errors="ignore")
+    groups = [name for name in design.only_groups if areas is None or name != areas.name]
     if names_a_raster(asked.weights) and asked.weights not in lacking:
         message = "A raster of `weights` needs {} throughout the region. Give new sites or rasters, or a value in `at`."
         raise InputError(Message(message, listing(lacking)))
@@ -62,12 +77,16 @@ def _with_default_sites(fit: FitRecord, asked: Aggregation) -> Aggregation:
         table = table.drop(columns=groups, errors="ignore")
     coords = fit.source.coords
     table = table.assign(**{name: coords[:, axis] for name, axis in axes.items()})
-    table = table.assign(**{_SHARE: locations(coords)[1]}).drop_duplicates()
-    # A site counts once, however many values its covariates took.
-    table[_SHARE] = 1 / table.groupby(_SHARE)[_SHARE].transform("size")
+    # A site counts once, and is shared among its covariates' values by how many rows have each.
+    site = locations(coords)[1]
+    alike = table.groupby([site, *table], observed=True, dropna=False).ngroup().to_numpy()
+    table = table.assign(**{_SHARE: np.bincount(alike)[alike] / np.bincount(site)[site]})[~pd.Index(alike).duplicated()]
+    weights = _SHARE if asked.weights is None else asked.weights
+    if isinstance(weights, str) and weights in lacking and table[weights].dtype.kind in "iuf":
+        table, weights = table.assign(**{_SHARE: table[_SHARE] * table[weights]}), _SHARE
     if design.located and design.coords is None:
         table = as_layer(table.reset_index(drop=True), coords[table.index], design.crs)
-    return replace(asked, new=table, weights=_SHARE if asked.weights is None else asked.weights)
+    return replace(asked, new=table, weights=weights)
 
 
 def _held_by_at(fit: FitRecord, at: Collection[str], times: np.ndarray) -> list[str]:
@@ -127,12 +146,13 @@ def trend(fit: FitRecord, asked: Aggregation, times: Any, baseline: Any) -> pd.D
     LEVEL.check("level", asked.level)
     shown, numbers = _in_order(fit, design.times if times is None else times, "times")
     base = 0 if baseline is None else _place_of(fit, baseline, shown, numbers)
+    _check_room(fit, asked, len(shown), areas=1)
     asked = _with_default_sites(fit, asked)
     new, held = _at_one_time(fit, asked, shown[0])
     held = [name for name in held if name not in (asked.at or {})] + _held_by_at(fit, asked.at or {}, numbers)
     by = WHOLE if asked.by is None else asked.by
     found = weighted(fit, new, by, asked.weights, asked.label, shown, held)
-    check_size(asked, len(found.labels) * len(shown))
+    _check_room(fit, asked, len(shown), len(found.labels))
     sites, shape = _with_lasting_levels(fit, found.sites, len(shown), held), (len(shown), len(found.labels), -1)
     total, draws = totals_and_draws(fit, sites, found.weights, asked.draws, asked.seed)
     weight = found.weights.sum(axis=1).reshape(shape)
