@@ -31,7 +31,7 @@ def integer_from(least: int) -> Domain:
     )
 
 
-def refuse_endless(name: str, count: int, limit: int = 1_000_000) -> None:
+def refuse_endless(name: str, count: int, limit: int = 100_000_000) -> None:
     """For a number of repetitions, where one past the limit could only be a slip and would run for days."""
     if count > limit:
         raise InputError(Message("{} is {:,}, and the limit is {:,}. Lower it.", Mention(name), count, limit))

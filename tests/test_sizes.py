@@ -69,9 +69,9 @@ def test_the_command_says_when_the_memory_runs_out(spatbin, monkeypatch):
 @pytest.mark.parametrize(
     "model, options, message",
     [
-        ("autologistic", {"replicates": HUGE}, "limit is 1,000,000"),
+        ("autologistic", {"replicates": HUGE}, "limit is 100,000,000"),
         ("probit", {"method": "genz", "points": HUGE}, "limit is 100,000,000"),
-        ("logit", {"model": sb.SpatialLogit(knots=3), "method": "mcmc", "draws": HUGE}, "limit is 1,000,000"),
+        ("logit", {"model": sb.SpatialLogit(knots=3), "method": "mcmc", "draws": HUGE}, "limit is 100,000,000"),
         ("logit", {"model": sb.SpatialLogit(knots=3), "method": "mcmc", "chains": HUGE}, "Lower `chains`"),
     ],
 )
