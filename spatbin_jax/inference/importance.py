@@ -47,6 +47,24 @@ def _rounded(mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.n
     return scale * np.round(4 * mean / scale) / 4, root @ root.T
 
 
+class _Rounds:
+    """The points so far, each weighed against the mixture of all the normals that proposed them."""
+
+    def __init__(self, loglik: Callable[[np.ndarray], np.ndarray], dimensions: int) -> None:
+        self.loglik = loglik
+        self.points, self.heights = np.zeros((0, dimensions)), np.zeros(0)
+        self.proposals: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(self, mean: np.ndarray, root: np.ndarray) -> Explored:
+        """One more round, from the normal with this mean and this root of its covariance."""
+        self.proposals.append((mean, root))
+        new = mean + _even_normals(8 + 4 * len(mean), len(mean), skipped=len(self.points)) @ root.T
+        self.points = np.vstack([self.points, new])
+        self.heights = np.r_[self.heights, self.loglik(new) - np.sum(new**2, axis=1) / 2]
+        proposed = special.logsumexp([_log_normal(self.points, *one) for one in self.proposals], axis=0)
+        return Explored(self.points, special.softmax(self.heights - proposed))
+
+
 def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covariance: np.ndarray) -> Explored:
     """Adaptive importance sampling (Cornuet and others 2012), from a normal guess at the posterior.
 
@@ -55,23 +73,16 @@ def explore(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray, covari
     """
     dimensions = len(mean)
     mean, covariance = _rounded(mean, covariance)
-    count, enough = 8 + 4 * dimensions, 24 + 2 * dimensions
+    rounds, enough = _Rounds(loglik, dimensions), 24 + 2 * dimensions
     # A proposal must be wider than its target, but in many dimensions a wide one wastes most of its points.
     widening = 1 + 0.4 / np.sqrt(dimensions)
-    points, heights = np.zeros((0, dimensions)), np.zeros(0)
-    proposals = []
     for _ in range(_MOST_ROUNDS):
         root = widening * np.linalg.cholesky(covariance)
-        proposals.append((mean, root))
-        new = mean + _even_normals(count, dimensions, skipped=len(points)) @ root.T
-        points = np.vstack([points, new])
-        heights = np.r_[heights, loglik(new) - np.sum(new**2, axis=1) / 2]
-        proposed = special.logsumexp([_log_normal(points, *one) for one in proposals], axis=0)
-        found = Explored(points, special.softmax(heights - proposed))
+        found = rounds.add(mean, root)
         if found.effective_size >= enough:
             break
-        mean = found.weights @ points
-        measured = (points - mean).T * found.weights @ (points - mean)
+        mean = found.weights @ found.points
+        measured = (found.points - mean).T * found.weights @ (found.points - mean)
         # A few heavy points cannot show a covariance, so the last proposal counts as several points more.
         trust = (found.effective_size - 1) / (found.effective_size + dimensions + 1)
         covariance = trust * measured + (1 - trust) * root @ root.T
@@ -86,22 +97,15 @@ def explore_widely(loglik: Callable[[np.ndarray], np.ndarray], mean: np.ndarray,
     """
     dimensions = len(mean)
     mean, covariance = _rounded(mean, covariance)
-    count, identity = 8 + 4 * dimensions, np.eye(dimensions)
+    rounds, identity = _Rounds(loglik, dimensions), np.eye(dimensions)
     between = (covariance + identity) / 2 + np.outer(mean, mean) / 9
     planned = [(mean, 1.5 * covariance), (mean, 4 * covariance), (mean / 2, between), (0 * mean, 1.5 * identity)]
-    points, heights = np.zeros((0, dimensions)), np.zeros(0)
-    proposals = []
     for done in range(_MOST_WIDE_ROUNDS):
         centre, spread = planned[done]
-        proposals.append((centre, np.linalg.cholesky(spread)))
-        new = centre + _even_normals(count, dimensions, skipped=len(points)) @ proposals[-1][1].T
-        points = np.vstack([points, new])
-        heights = np.r_[heights, loglik(new) - np.sum(new**2, axis=1) / 2]
-        proposed = special.logsumexp([_log_normal(points, *one) for one in proposals], axis=0)
-        explored = Explored(points, special.softmax(heights - proposed))
+        explored = rounds.add(centre, np.linalg.cholesky(spread))
         if explored.effective_size >= _WIDE_SIZE:
             break
-        if len(planned) == len(proposals):
+        if len(planned) == done + 1:
             planned.append(_around_heaviest(explored, covariance))
     return explored
 

@@ -1,7 +1,8 @@
 """Users' priors of every width, against the likelihood times SciPy's distributions, summed on a grid."""
 
+from functools import cache
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
@@ -29,16 +30,17 @@ def fitted(model, **priors):
 def surfaces():
     """The log-likelihood, as a spline in the other parameter and the logarithm of the range."""
 
-    def surface(model):
-        name, ends, _, natural = SIZES[model.name]
+    def surface(case):
+        fit = fit_of(case)
+        name, ends, _, natural = SIZES[fit.model.name]
         sizes, ranges = np.linspace(*ends, 24), np.linspace(-7, 16, 32)
         with jax.enable_x64():
-            function, _, data = fitted(model).likelihood()
+            function, _, data = fit.likelihood()
             at = jax.jit(lambda size, length: function({"beta": BETA, name: size, "range": length}, data))
             heights = [[float(at(natural(size), np.exp(length))) for length in ranges] for size in sizes]
         return interpolate.RectBivariateSpline(sizes, ranges, heights)
 
-    return {model.name: surface(model) for model in (LOGIT, PROBIT)}
+    return {"logit": surface("wide"), "probit": surface("flat nugget")}
 
 
 GAMMA = dist.Gamma(2.0, 0.5), stats.gamma(2, scale=2)
@@ -55,10 +57,16 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("model", "size", "length"), CASES.values(), ids=CASES)
-def test_an_interval_has_the_tails_of_the_posterior_on_a_grid(surfaces, model, size, length):
+@cache
+def fit_of(case):
+    model, size, length = CASES[case]
+    return fitted(model, **{SIZES[model.name][0]: size[0], "range": length[0]})
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_an_interval_has_the_tails_of_the_posterior_on_a_grid(surfaces, case):
+    (model, size, length), fit = CASES[case], fit_of(case)
     name, _, to_grid, _ = SIZES[model.name]
-    fit = fitted(model, **{name: size[0], "range": length[0]})
     # The cells are bounded by the priors' own quantiles, so that no part of a prior is left out.
     edges = special.ndtr(np.linspace(-6, 6, 601))
     sizes, ranges = (prior.ppf((edges[1:] + edges[:-1]) / 2) for _, prior in (size, length))
@@ -83,22 +91,25 @@ def test_a_variance_that_runs_past_its_limit_is_warned_of():
         sb.fit("z ~ a", TABLE, coords=XY, model=LOGIT, priors={"variance": dist.Uniform(0, 1e7)})
 
 
-@pytest.mark.usefixtures("x64")
+def log_priors(fit, **values):
+    """Only this is in double precision, since a fit made under that setting would compile its own code."""
+    with jax.enable_x64():
+        return np.asarray(jax.jit(jax.vmap(lambda spatial: fit.log_prior({"beta": BETA, **spatial})))(values))
+
+
 def test_log_prior_is_a_density_on_the_unbounded_scales():
     """Divided by each scale's slope, it is the density that the user gave."""
     fit = fitted(PROBIT, range=dist.Uniform(0.5, 1e4), nugget=dist.Beta(2.0, 5.0))
     ranges, nuggets = np.array([0.6, 3, 9000]), np.array([0.01, 0.4, 0.95])
-    heights = jax.vmap(lambda length, nugget: fit.log_prior({"beta": BETA, "range": length, "nugget": nugget}))
     jacobians = np.log((ranges - 0.5) * (1e4 - ranges)) + np.log(nuggets * (1 - nuggets))
     wanted = stats.beta(2, 5).logpdf(nuggets) + jacobians
-    np.testing.assert_allclose(np.diff(heights(ranges, nuggets)), np.diff(wanted), atol=1e-8)
+    np.testing.assert_allclose(np.diff(log_priors(fit, range=ranges, nugget=nuggets)), np.diff(wanted), atol=1e-8)
 
     fit = fitted(LOGIT, variance=sb.priors.pc_sd(2, 0.05), range=GAMMA[0])
     values = np.array([0.01, 1, 30])
-    heights = jax.vmap(lambda value: fit.log_prior({"beta": BETA, "range": value, "variance": value}))
     of_deviation = stats.expon(scale=-2 / np.log(0.05)).logpdf(values**0.5) + np.log(values**0.5)
     wanted = of_deviation + GAMMA[1].logpdf(values) + np.log(values)
-    np.testing.assert_allclose(np.diff(heights(jnp.asarray(values))), np.diff(wanted), atol=1e-8)
+    np.testing.assert_allclose(np.diff(log_priors(fit, range=values, variance=values)), np.diff(wanted), atol=1e-8)
 
 
 @pytest.mark.usefixtures("x64")
