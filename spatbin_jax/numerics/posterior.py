@@ -16,6 +16,9 @@ _WHOLE = 256
 # LAPACK runs far below its peak on matrices between these sizes, so they are inverted from pieces, by products.
 _LEAST_PIECE, _PIECES_UP_TO = 64, 768
 
+# A factor with this many times the prior's precision all but fixes its value.
+_SHARP = 1e3
+
 
 def triangular_inverse(lower: Array) -> Array:
     """By halves, which skips the zeros that a solve against the identity would work through."""
@@ -90,7 +93,9 @@ def posterior(covariance: Array, precision: Array, shift: Array) -> Factorised:
     # 1 - diag(B⁻¹), as terms that are each of the order of τ, so that a small τ loses no digits.
     explained = (root**2 * jnp.diag(covariance) - squares) / pivot**2
     explained -= jnp.sum(jnp.tril(inverse, -1) ** 2, axis=0)
-    return Factorised(covariance @ weights, explained / root**2, weights, whitener, jnp.log(pivot).sum(), root)
+    # Both forms are the mean. A likelihood multiplies its rounding error by τ, and the first form divides it by τ.
+    mean = jnp.where(precision * jnp.diag(covariance) > _SHARP, (shift - weights) / root**2, covariance @ weights)
+    return Factorised(mean, explained / root**2, weights, whitener, jnp.log(pivot).sum(), root)
 
 
 def _by_halves(matrix: Array, piece: int, whole: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
