@@ -45,7 +45,9 @@ def _newton_change(covariance: Array, weight: Array, residual: Array) -> Array:
     right = (residual - light) / jnp.maximum(root, 1) - root * (covariance @ light)
     if len(weight) < _ITERATIVE_FROM:
         return light + root * solve_factored(factorise(covariance, weight)[1], right)
-    return light + root * cg(lambda v: v + root * (covariance @ (root * v)), right, tol=1e-5)[0]
+    # The gradient multiplies what is left of the mode's error by the weights, so large ones need a finer solution.
+    tolerance = 1e-5 / jnp.maximum(weight.max() / 100, 1)
+    return light + root * cg(lambda v: v + root * (covariance @ (root * v)), right, tol=tolerance)[0]
 
 
 def find_mode(contributions: Contributions, covariance: Array, data: Any, warm: Array) -> tuple[Array, Array, Array]:
