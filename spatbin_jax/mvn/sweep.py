@@ -69,17 +69,32 @@ def sweep(matrix: Array, lower: Array | None, upper: Array, uniform: Array) -> t
     return x, shift, mass
 
 
-def _solve(matrix: Array, slope: Array, right: Array) -> Array:
-    """The v for which v + slope * (matrix @ v) = right."""
+def _solve(matrix: Array, slope: Array, own: Array, direct: Array) -> Array:
+    """The v and t for which v = own - slope * t and t = direct + matrix @ v.
+
+    Solving for both spares the gradient a large product with the matrix's transpose. With its threads busy,
+    JAX 0.10's CPU runtime gets the first rows of that product wrong.
+    """
+
+    def equations(unknown: Array) -> Array:
+        v, t = unknown
+        return jnp.stack([v + slope * t, t - matrix @ v])
+
+    def rule(earlier: Array, row: Any) -> tuple[Array, Array]:
+        slope, own, direct = row
+        t = direct + earlier
+        return own - slope * t, t
 
     def forwards(_: Any, right: Array) -> Array:
-        return _substitute(matrix, lambda t, row: (row[1] - row[0] * t, None), (slope, right))[0]
+        return jnp.stack(_substitute(matrix, rule, (slope, right[0], right[1])))
 
     def backwards(_: Any, right: Array) -> Array:
-        # Flipping the arrays instead lets JAX 0.10's CPU runtime start the loop before they are ready.
-        return _substitute(matrix.T, lambda t, row: (row[0] * (row[1] - t), row[1] - t), (slope, right), True)[1]
+        # The transposed equations have the same form, with the two unknowns in each other's place.
+        t, v = _substitute(matrix.T, rule, (slope, right[1], right[0]), reverse=True)
+        return jnp.stack([v, t])
 
-    return lax.custom_linear_solve(lambda v: v + slope * (matrix @ v), right, forwards, backwards)
+    # One array, since JAX cannot transpose a solve of which one right side is a constant.
+    return lax.custom_linear_solve(equations, jnp.stack([own, direct]), forwards, backwards)
 
 
 @sweep.defjvp
@@ -88,11 +103,9 @@ def _sweep_jvp(primals: Any, tangents: Any) -> Any:
     x, shift, mass = sweep(*primals)
     # Each end of the interval: its change, its share of the draw's distribution function, and its sign in the mass.
     ends = [(upper, tangents[2], uniform, 1)] + ([] if lower is None else [(lower, tangents[1], 1 - uniform, -1)])
-    direct = tangents[0] @ x
     slopes = [share * density_ratio(end[:, None] - shift, log_pdf(x)) for end, _, share, _ in ends]
-    right = added(slope * (end[1][:, None] - direct) for slope, end in zip(slopes, ends, strict=True))
-    moved = _solve(matrix, added(slopes), right)
-    shifted = direct + matrix @ moved
+    own = added(slope * end[1][:, None] for slope, end in zip(slopes, ends, strict=True))
+    moved, shifted = _solve(matrix, added(slopes), own, tangents[0] @ x)
     gained = added(
         sign * density_ratio(end[:, None] - shift, mass) * (change[:, None] - shifted) for end, change, _, sign in ends
     )
