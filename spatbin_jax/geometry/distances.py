@@ -122,6 +122,13 @@ def separate_scales(coords: np.ndarray) -> list[float]:
     return [float(np.sqrt(part[0] * part[-1])) for part in parts] if len(parts) > 1 else []
 
 
+def patches_covered(coords: np.ndarray, side: float) -> float:
+    """The effective number of squares of this side that the sites fill, which is less where they are uneven."""
+    cells = np.floor(coords[evenly(len(coords), 20_000)] / side)
+    counts = np.bincount(locations(cells)[1])
+    return float(counts.sum() ** 2 / (counts @ counts))
+
+
 def distance_profile(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Distances in narrow classes, and how many other sites a typical site has in each."""
     probes = evenly(len(coords), max(1, 200_000 // len(coords)))
