@@ -1,12 +1,15 @@
 """Data and plain references that several tests share."""
 
+import contextlib
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
+from spatbin_jax.latent.fitting.layouts import Layouts
 
 XY = ("x", "y")
 
@@ -20,6 +23,13 @@ def survey(n=150, seed=0, spread=0.15):
     table["year"] = rng.integers(2000, 2020, n)
     table["z"] = (0.6 * table.a - 0.2 + field @ rng.normal(size=n) > 0).astype(int)
     return table
+
+
+@contextlib.contextmanager
+def in_conditional_blocks():
+    """As for a fine field or a model with other terms, which would take far longer to test."""
+    with mock.patch.object(Layouts, "suits_tree", False):
+        yield
 
 
 def design(table):

@@ -136,7 +136,7 @@ def assumptions(
     origin: Annotated[str | None, Option(metavar="X,Y", help="two-scale: a Grid site, or search.")] = None,
     accelerate: Annotated[bool | None, Option(help="em: solve for the fixed point, or iterate plainly.")] = None,
     block_size: Annotated[int | None, Option(help="The locations in a block.")] = None,
-    block_neighbors: Annotated[int | None, Option(help="The nearby locations that a block is conditioned on.")] = None,
+    block_neighbors: Annotated[int | None, Option(help="The knots or neighbours that a block is given.")] = None,
     block_method: Annotated[str | None, Option(metavar="NAME", help="logit: laplace or ep.")] = None,
     merge: Annotated[bool | None, Option(help="Merge sites that the data cannot tell apart.")] = None,
     knots: Annotated[int | None, Option(help="max-stable, and mcmc: knots along each side.")] = None,

@@ -39,6 +39,14 @@ class PenalisedEffects(NamedTuple):
     covariance: np.ndarray  # if the coefficients were known
 
 
+class TreePlan(NamedTuple):
+    """With the sites, this settles the tree's cuts and knots."""
+
+    field: dict[str, float]  # the parameters of the field that the knots were chosen for
+    precision: float  # of a typical trial's factor
+    widths: tuple[int, ...]  # from the root down, the number of a node's own knots
+
+
 @dataclass(frozen=True)
 class LatentChoices:
     """Predictions, folds and profiles keep to these."""
@@ -55,3 +63,4 @@ class LatentChoices:
     precision: str = "float64"  # of the work on each block, and on each patch of a prediction
     # A probit that was saved in format 1 or 2 keeps its intervals, which took the nugget to be larger by this much.
     added_noise: float = 0.0
+    tree: TreePlan | None = None  # None for a dense fit, and for one in conditional blocks

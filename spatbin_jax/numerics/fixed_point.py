@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
@@ -99,3 +100,38 @@ def _implicit_jvp(step: Callable[[Array, Any], Step], primals: Any, tangents: An
         moved,
         jax.jvp(lambda x, inputs: step(x, inputs).extra, (x, inputs), (moved, change))[1],
     )
+
+
+class Accelerator:
+    """The same acceleration in NumPy, for an iteration whose steps are called from the host."""
+
+    def __init__(self) -> None:
+        self.history: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.gram = np.zeros((0, 0))
+        self.damping = 1.0
+
+    def retreat(self) -> np.ndarray | None:
+        """After a point that had no next step: a shorter step from the one before, or None if none is left to try."""
+        if not self.history or self.damping <= _LEAST_DAMPING:
+            return None
+        self.damping = max(self.damping / 2, _LEAST_DAMPING)
+        before, ahead, _ = self.history[0]
+        return before + self.damping * (ahead - before)
+
+    def following(self, x: np.ndarray, proposal: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """`residual` is proposal - x, scaled to be free of units."""
+        residual = residual.ravel().astype(float, copy=False)
+        norm, kept = residual @ residual, _MEMORY - 1
+        if self.history and norm > self.gram[0, 0]:
+            self.damping = max(0.7 * self.damping, _LEAST_DAMPING)
+            kept = 0
+        self.history = [(x, proposal, residual), *self.history[:kept]]
+        count = len(self.history)
+        self.gram = np.pad(self.gram[: count - 1, : count - 1], (1, 0))
+        self.gram[0] = self.gram[:, 0] = [residual @ earlier for _, _, earlier in self.history]
+        # The mixture of the steps so far whose residual is least.
+        shares = np.linalg.solve(self.gram + np.diag(1e-6 * np.diag(self.gram) + 1e-300), np.ones(count))
+        total = np.zeros_like(x)
+        for share, (before, ahead, _) in zip(shares / shares.sum(), self.history, strict=True):
+            total += float(share) * (ahead if self.damping == 1 else before + self.damping * (ahead - before))
+        return total

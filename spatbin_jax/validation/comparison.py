@@ -14,6 +14,7 @@ from spatbin_jax.runtime.progress import showing
 from spatbin_jax.validation.cross_validation import validate
 from spatbin_jax.validation.folds import FoldPlan
 
+_NOTABLE_ERROR = 2.0  # of two log-likelihoods together
 _BY_CV = "Use by='cv', which ranks any fits by their predictions."
 
 # The details that fix which terms a composite likelihood sums.
@@ -45,6 +46,18 @@ def _check_same_data(fits: Mapping[Any, FitRecord]) -> None:
             )
 
 
+def _warn_of_trees(fits: Mapping[Any, FitRecord]) -> None:
+    """In large data a tree's log-likelihood is some units from the dense one, which can decide a close contest."""
+    (name, best), (other, second) = sorted(fits.items(), key=lambda item: item[1].criterion)[:2]
+    error = sum(fit.details.get("tree_loglik_error", 0.0) for fit in (best, second))
+    if error > _NOTABLE_ERROR and second.criterion - best.criterion < 2 * error:
+        message = (
+            "The criteria of {!r} and {!r} differ by less than the {:.0f} by which their trees may have moved them. "
+            "Ask for more knots with `block_neighbors`. {}"
+        )
+        warn(Message(message, name, other, 2 * error, _BY_CV), UserWarning)
+
+
 def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
     def components(fit: FitRecord) -> list[Any]:
         return [fit.model.name, *map(fit.details.get, _COMPONENTS)]
@@ -66,6 +79,7 @@ def _check_comparable(fits: Mapping[Any, FitRecord]) -> None:
     if len({fit.details.get("cells") for fit in fits.values()}) > 1:
         message = "The fits merged their sites into different cells, which moves a log-likelihood by several units."
         warn(Message(message + " Fit them with merge=False. {}", _BY_CV), UserWarning)
+    _warn_of_trees(fits)
     if len(kinds := {fit.estimate.uncertainty.method == "hac": name for name, fit in fits.items()}) > 1 and (
         not first.estimate.composite
     ):

@@ -10,7 +10,7 @@ import spatbin_jax as sb
 from spatbin_jax.geometry.patches import Patches
 from spatbin_jax.latent.layout import kernels
 from spatbin_jax.latent.posterior import conditioning, factors
-from tests.support import XY, lattice, survey
+from tests.support import XY, in_conditional_blocks, lattice, survey
 
 TABLE = survey(1000, spread=0.05)
 
@@ -22,7 +22,8 @@ def with_choices(fit, **changes):
 @pytest.fixture(scope="module", params=["probit", "logit by Laplace"])
 def fit(request):
     model = sb.SpatialProbit() if request.param == "probit" else sb.SpatialLogit(block_method="laplace")
-    return sb.fit("z ~ a", TABLE[:900], coords=XY, model=model, method="blocks")
+    with in_conditional_blocks():
+        return sb.fit("z ~ a", TABLE[:900], coords=XY, model=model, method="blocks")
 
 
 def test_patches_predict_as_all_the_data_do_from_cold(fit):

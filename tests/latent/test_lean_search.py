@@ -6,7 +6,13 @@ import pytest
 import spatbin_jax as sb
 from spatbin_jax.latent.fitting import layouts
 from spatbin_jax.latent.layout import batches
-from tests.support import XY, survey
+from tests.support import XY, in_conditional_blocks, survey
+
+
+@pytest.fixture(autouse=True)
+def without_trees():
+    with in_conditional_blocks():
+        yield
 
 
 @pytest.fixture(scope="module")

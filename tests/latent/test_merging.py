@@ -11,7 +11,7 @@ from spatbin_jax.latent.approximations.ep import EP
 from spatbin_jax.latent.covariance.field import Field
 from spatbin_jax.latent.fitting import layouts
 from spatbin_jax.latent.layout.data import by_unit
-from spatbin_jax.latent.layout.merging import ERROR, Tree
+from spatbin_jax.latent.layout.merging import ERROR, Halves
 from spatbin_jax.latent.observations.links import LOGIT, PROBIT
 from tests.support import XY, central_difference
 
@@ -69,12 +69,17 @@ def broad(large_survey):
     return large_survey(12_000, 0.15, 0.5, -2.5)
 
 
+@pytest.fixture(autouse=True)
+def merging_sooner(monkeypatch):
+    monkeypatch.setattr(layouts, "_MERGED_ON_A_TREE", 4000)
+
+
 def logit(table, **options):
     return sb.fit("z ~ a", table, coords=XY, model=sb.SpatialLogit(**options))
 
 
 def test_a_broad_field_is_merged_to_the_stated_error_and_says_so(broad):
-    found, apart = logit(broad[:10_000]), logit(broad[:10_000], merge=False, block_neighbors=96)
+    found, apart = logit(broad[:10_000]), logit(broad[:10_000], merge=False)
     assert found.details["cells"] < 5000 and found.details["merging_error"] <= 2 * ERROR
     assert f"merged into {found.details['cells']:,} cells" in str(found.summary()) and "cells" not in apart.details
     assert np.all(np.abs(found.params - apart.params) < 0.5 * apart.bse)
@@ -106,7 +111,7 @@ def test_a_tight_cluster_does_not_pad_every_block_to_its_size():
     rng = np.random.default_rng(0)
     coords = np.r_[rng.random((4000, 2)), 0.5 + 1e-3 * rng.random((4000, 2))]
     data = by_unit(Sites(np.zeros(8000), np.ones(8000), np.ones((8000, 1)), np.zeros(8000), coords), ())
-    sizes = np.bincount(Tree(data).cut(Field(), {"variance": 1.0, "range": 0.02}, np.full(8000, 0.1)))
+    sizes = np.bincount(Halves(data).cut(Field(), {"variance": 1.0, "range": 0.02}, np.full(8000, 0.1)))
     assert 1 < sizes.max() <= 5 * sizes.mean()
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import spatbin_jax as sb
 from spatbin_jax import likelihoods
-from tests.support import XY, central_difference, design, survey
+from tests.support import XY, central_difference, design, in_conditional_blocks, survey
 
 TABLE = survey()
 ARRAYS = TABLE.z, design(TABLE), TABLE[list(XY)].to_numpy()
@@ -29,7 +29,8 @@ def data_for(model, method):
 @pytest.mark.parametrize("case", CASES)
 def test_it_is_what_fit_maximises_under_jit_grad_and_vmap(case, x64):
     function, model, method = CASES[case]
-    fit, data = sb.fit("z ~ a", TABLE, coords=XY, model=model, method=method), data_for(model, method)
+    with in_conditional_blocks():
+        fit, data = sb.fit("z ~ a", TABLE, coords=XY, model=model, method=method), data_for(model, method)
 
     def loglik(theta):
         return function({"beta": theta[:2], **dict(zip(fit.spatial.index, theta[2:], strict=True))}, data)

@@ -8,7 +8,7 @@ from spatbin_jax.geometry.blocks import conditional_blocks
 from spatbin_jax.inference.uncertainty import from_curvature
 from spatbin_jax.latent.covariance import draws
 from spatbin_jax.latent.covariance.field import Field
-from tests.support import XY, survey
+from tests.support import XY, in_conditional_blocks, survey
 
 
 def test_blocks_hold_each_site_once_and_condition_on_the_closest_earlier_ones():
@@ -41,9 +41,10 @@ def test_blocks_given_everything_before_them_are_the_dense_method(kind, dense):
         np.testing.assert_allclose(found.bse, wanted.bse, rtol=0.01)
 
 
-def test_default_blocks_lie_near_the_dense_fit():
+def test_conditional_blocks_lie_near_the_dense_fit():
     table = survey(1000, spread=0.05)
-    found, wanted = (sb.fit("z ~ a", table, coords=XY, method=method) for method in ("blocks", "ep"))
+    with in_conditional_blocks():
+        found, wanted = (sb.fit("z ~ a", table, coords=XY, method=method) for method in ("blocks", "ep"))
     assert found.std_errors == "hac"
     # A shift of a quarter of a standard error, or errors 5% too small, cost a 95% interval about a point of coverage.
     assert np.all(np.abs(found.params - wanted.params) < 0.25 * wanted.bse)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import spatbin_jax as sb
 from spatbin_jax.geometry.distances import separate_scales
-from tests.support import XY, lattice
+from tests.support import XY, in_conditional_blocks, lattice
 
 
 def patches(seed, width=40.0, trials=20):
@@ -72,5 +72,8 @@ def test_many_patches_in_blocks_are_searched_at_every_scale_too():
     table = pd.DataFrame((centres[:, None] + offsets).reshape(-1, 2), columns=list(XY))
     table = table.assign(n=1, k=rng.binomial(1, special.expit(0.5 * broad[:, None] + fine).ravel()))
     model = sb.SpatialLogit(block_neighbors=32)
-    found, *started = (fit(table, model=model, start=start) for start in ({}, {"range": 15}, {"range": 1e5}))
+    with in_conditional_blocks():
+        found, *started = (fit(table, model=model, start=start) for start in ({}, {"range": 15}, {"range": 1e5}))
+    on_tree = fit(table, model=model)
+    assert abs(on_tree.spatial.estimate["range"] - found.spatial.estimate["range"]) < found.spatial.std_error["range"]
     assert found.loglik > max(one.loglik for one in started) - 0.05 > min(one.loglik for one in started) + 2

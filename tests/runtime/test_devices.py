@@ -3,6 +3,7 @@ import re
 import socket
 import subprocess
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,8 @@ from spatbin_jax.inference import refits
 from spatbin_jax.latent.approximations import genz
 from spatbin_jax.latent.layout import kernels
 from spatbin_jax.latent.posterior import conditioning
-from tests.support import XY, design, lattice, survey
+from spatbin_jax.latent.tree import dealing
+from tests.support import XY, design, in_conditional_blocks, lattice, survey
 
 
 def launch(devices, processes, dying=None):
@@ -118,7 +120,10 @@ def test_every_likelihood_and_gradient_lowers_for_cuda_without_callbacks(x64):
     params |= {"beta": np.zeros(2), "log_effects": np.zeros(9)}
     for name, data in hot_functions().items():
         both = jax.jit(jax.value_and_grad(partial(getattr(likelihoods, name), data=data)))
-        module = jax.export.export(both, platforms=["cuda"])(params).mlir_module()
+        with warnings.catch_warnings():
+            # One set of parameters serves every function here, and each says which of them it ignores.
+            warnings.filterwarnings("ignore", "This function ignores")
+            module = jax.export.export(both, platforms=["cuda"])(params).mlir_module()
         assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name
 
 
@@ -129,11 +134,13 @@ def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
         original = getattr(owner, name)
 
         def lowered_too(*arguments):
-            if name not in modules:
+            # The tree has one kernel, whose first argument is the work that it does.
+            key = arguments[0].__name__ if owner is dealing else name
+            if key not in modules:
                 with monkeypatch.context() as patch:
                     patch.setattr(jax, "default_backend", lambda: "gpu")
                     traced = jax.jit(partial(original.__wrapped__, *arguments[:static]))
-                    modules[name] = jax.export.export(traced, platforms=["cuda"])(*arguments[static:]).mlir_module()
+                    modules[key] = jax.export.export(traced, platforms=["cuda"])(*arguments[static:]).mlir_module()
             return original(*arguments)
 
         monkeypatch.setattr(owner, name, lowered_too)
@@ -141,13 +148,17 @@ def test_the_sharded_loops_lower_for_cuda_without_callbacks(monkeypatch):
     for kernel in ("block_contributions", "block_factors", "block_curvatures"):
         watch(kernels, kernel, 2)
     watch(conditioning, "patch_effects", 2)
+    watch(dealing, "_in_one_batch", 3)
     watch(genz, "batch_contributions", 2)
     watch(refits, "refit_each", 3)
     monkeypatch.setattr(conditioning, "_ONE_PATCH_UP_TO", 0)
     table = survey(310)
     sb.fit("z ~ a", table, coords=XY, method="blocks").predict(table)
+    assert {"leaf_up", "node_up", "node_down", "leaf_down", "leaf_at_new_sites"} < set(modules)
+    with in_conditional_blocks():
+        sb.fit("z ~ a", table, coords=XY, method="blocks").predict(table)
     sb.fit("z ~ a", table[:30], coords=XY, method="genz")
     sb.fit("z ~ a", table, coords=XY, model=sb.CrossRatio(), replicates=20)
-    assert len(modules) == 6
+    assert len(modules) == 13
     for name, module in modules.items():
         assert "stablehlo" in module and not re.search(r"custom_call @\w*(callback|lapack)", module), name

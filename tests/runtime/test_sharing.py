@@ -4,6 +4,8 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,10 +15,12 @@ import threadpoolctl
 import spatbin_jax as sb
 from spatbin_jax.inference import block_sums
 from spatbin_jax.latent.layout import kernels
+from spatbin_jax.latent.tree import dealing
+from spatbin_jax.latent.tree.algebra import leaf_up
 from spatbin_jax.runtime import compiling
 from spatbin_jax.runtime.devices import own_devices
 from spatbin_jax.runtime.memory import refuse_past_memory
-from tests.support import XY, survey
+from tests.support import XY, in_conditional_blocks, survey
 
 EXCHANGE = re.compile("all[-_]gather|all[-_]reduce|all[-_]to[-_]all|collective[-_]permute")
 
@@ -25,22 +29,31 @@ class Lowered(Exception):
     pass
 
 
-def lowered_terms(monkeypatch, lower, **options):
-    """What `lower(function, arguments)` makes of the first call that a fit makes to its blocks' kernel."""
-    kernel = kernels.block_contributions.__wrapped__
+# For a tree and for conditional blocks: the owner of the kernel that is shared among devices, its name,
+# and how many of its arguments are static. The last of those is the devices.
+KERNELS = {"tree": (dealing, "_in_one_batch", 3), "blocks": (kernels, "block_contributions", 2)}
 
-    def stop(loglik, mesh, *arguments):
-        assert mesh.size == 2
-        raise Lowered(lower(jax.jit(lambda *inputs: kernel(loglik, mesh, *inputs)), arguments))
 
-    monkeypatch.setattr(kernels, "block_contributions", stop)
-    with pytest.raises(Lowered) as lowered:
+def lowered_terms(monkeypatch, layout, lower, **options):
+    """What `lower(function, arguments)` makes of the first call that a fit makes to factorise its leaves or blocks."""
+    owner, name, static = KERNELS[layout]
+    usual = getattr(owner, name)
+
+    def stop(*arguments):
+        if layout == "tree" and arguments[0] is not leaf_up:
+            return usual(*arguments)
+        assert arguments[static - 1].size == 2
+        raise Lowered(lower(jax.jit(partial(usual.__wrapped__, *arguments[:static])), arguments[static:]))
+
+    monkeypatch.setattr(owner, name, stop)
+    with pytest.raises(Lowered) as lowered, nullcontext() if layout == "tree" else in_conditional_blocks():
         sb.fit("z ~ a", survey(200), coords=XY, method="blocks", **options)
     return str(lowered.value)
 
 
-def test_blocks_need_no_exchange_between_devices(monkeypatch):
-    compiled = lowered_terms(monkeypatch, lambda terms, arguments: terms.lower(*arguments).compile().as_text())
+@pytest.mark.parametrize("layout", KERNELS)
+def test_blocks_need_no_exchange_between_devices(monkeypatch, layout):
+    compiled = lowered_terms(monkeypatch, layout, lambda terms, arguments: terms.lower(*arguments).compile().as_text())
     assert "while" in compiled and not EXCHANGE.search(compiled)
 
 
@@ -95,10 +108,12 @@ def test_blas_threads_are_lowered_to_the_quota_and_never_raised(monkeypatch, thr
         }
 
 
-def test_float32_products_keep_their_digits_on_a_gpu(monkeypatch):
+@pytest.mark.parametrize("layout", KERNELS)
+def test_float32_products_keep_their_digits_on_a_gpu(monkeypatch, layout):
     def for_cuda(terms, arguments):
         return jax.export.export(terms, platforms=["cuda"])(*arguments).mlir_module()
 
     with jax.default_matmul_precision("bfloat16"):
-        products = re.findall(r"stablehlo\.dot_general.*", lowered_terms(monkeypatch, for_cuda, precision="float32"))
+        module = lowered_terms(monkeypatch, layout, for_cuda, precision="float32")
+    products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products and all("precision = [HIGHEST, HIGHEST]" in product for product in products)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatbin_jax as sb
-from tests.support import field, quick_fit
+from tests.support import field, in_conditional_blocks, quick_fit
 
 TABLE = field().assign(half=lambda table: np.where(table.x > 7, "east", "west"))
 
@@ -27,7 +27,10 @@ class TestCompare:
         assert table.criterion.probit == pytest.approx(2 * 4 - 2 * fit.loglik)
 
     def test_takeuchis_criterion_is_named_and_never_meets_an_aic_unmarked(self, fit):
-        blocks = quick_fit("probit", TABLE, model=sb.SpatialProbit(block_size=4, block_neighbors=8), method="blocks")
+        with in_conditional_blocks():
+            blocks = quick_fit(
+                "probit", TABLE, model=sb.SpatialProbit(block_size=4, block_neighbors=8), method="blocks"
+            )
         assert "TIC" in blocks.summary().facts and "AIC" not in blocks.summary().facts
         with pytest.warns(UserWarning, match="'dense' has an AIC, and 'blocks' has Takeuchi's"):
             table = sb.compare({"dense": fit, "blocks": blocks})

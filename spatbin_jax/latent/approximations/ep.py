@@ -117,6 +117,14 @@ def _log_ratios(cavity: Cavity, factors: Array, given: _Given) -> Array:
     return _expected(cavity, given).value - (exponent - jnp.log(growth)) / 2
 
 
+def slope_in_noise(link: Link, predictor: Array, noise: Array, factors: Array, mean: Array, variance: Array) -> Array:
+    """What one trial adds to the evidence's slope in its noise's variance, once the factors have converged."""
+    cavity = cavities(factors, mean, variance)
+    slope = factors[1] - factors[0] * mean
+    curvature = factors[0] * (1 - factors[0] * variance)
+    return link.by_noise(predictor + cavity.mean, noise + cavity.variance, slope, curvature)
+
+
 @jax.custom_jvp
 def _log_evidence(given: _Given, factors: Array, found: Moments | Factorised) -> Array:
     observed = given.observed
@@ -132,9 +140,9 @@ def _log_evidence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     observed = given.observed
     # At the fixed point a normal factor has the slope of the true one that it stands for. The true one's own slope
     # would multiply what is left of the iteration's error by the number of trials.
-    slope, cavity = factors[1] - factors[0] * observed.at(found.mean), _cavity(factors, found, observed)
-    curvature = factors[0] * (1 - factors[0] * observed.at(found.variance))
-    by_noise = given.link.by_noise(observed.predictor + cavity.mean, given.noise + cavity.variance, slope, curvature)
+    mean, variance = observed.at(found.mean), observed.at(found.variance)
+    slope, cavity = factors[1] - factors[0] * mean, _cavity(factors, found, observed)
+    by_noise = slope_in_noise(given.link, observed.predictor, given.noise, factors, mean, variance)
     moved = slope * change.observed.predictor + by_noise * change.noise
     if isinstance(observed.kind, Imperfect):
         moved += observed.kind.change(_expected(cavity, given).present, change.observed.kind)

@@ -161,7 +161,10 @@ class Field(Term):
 
     def matrix(self, params: Params, one: Inputs, other: Inputs) -> Array:
         extent = one["extent"][:, None] + other["extent"] if "extent" in one else 0
-        return self.variance(params) * self.correlation(params, one["position"], other["position"], extent)
+        variance = self.variance(params)
+        # A nugget of one leaves no variance. This trace of it lets the knots of a tree have a Cholesky factor.
+        variance = variance + 1e-20 * (variance == 0)
+        return variance * self.correlation(params, one["position"], other["position"], extent)
 
     def hidden(self, params: Params, at: Inputs) -> Any:
         if "extent" not in at:

@@ -11,10 +11,11 @@ import numpy as np
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.latent.choices import PenalisedEffects
 from spatbin_jax.latent.fitting.penalised import PenalisedObjective, without
+from spatbin_jax.latent.fitting.tree_objective import TreeObjective
 from spatbin_jax.latent.regression import LatentRegression
 
 
-def expanded(estimate: Estimate, objective: PenalisedObjective, model: LatentRegression) -> Estimate:
+def expanded(estimate: Estimate, objective: PenalisedObjective | TreeObjective, model: LatentRegression) -> Estimate:
     optimum, uncertainty, n_coefficients = estimate.optimum, estimate.uncertainty, estimate.space.coefficients
     joint = objective.joint_information(optimum.theta)
     penalty = objective.penalty(optimum.theta)

@@ -5,39 +5,41 @@ from dataclasses import replace
 
 import numpy as np
 
-from spatbin_jax.errors import DataWarning, InputError, Message, warn
+from spatbin_jax.errors import ConvergenceWarning, warn
 from spatbin_jax.inference.estimate import Estimate
-from spatbin_jax.inference.log_prior import log_prior
-from spatbin_jax.inference.priors import priors_in_words
+from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.profile import best_on_grid
 from spatbin_jax.inference.regression import independence_fit
 from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
-from spatbin_jax.inference.structure import EFFECTIVE_WEIGHT
-from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.latent.choices import LatentChoices, LatentOptions
 from spatbin_jax.latent.covariance.field import DEFAULT_GRID
-from spatbin_jax.latent.covariance.persistence import typical_gap
-from spatbin_jax.latent.fitting.expansion import expanded
+from spatbin_jax.latent.fitting.finishing import Layout, finished
 from spatbin_jax.latent.fitting.layouts import Layouts
 from spatbin_jax.latent.fitting.mcmc import sample_latent
 from spatbin_jax.latent.fitting.methods import METHODS, Size, automatic
-from spatbin_jax.latent.fitting.notes import describe_areas, describe_blocks, describe_field, describe_terms
-from spatbin_jax.latent.fitting.penalised import PenalisedObjective
-from spatbin_jax.latent.fitting.points import as_one_point, as_weighted_points, with_sampled_priors
+from spatbin_jax.latent.fitting.notes import (
+    describe_blocks,
+    describe_tree,
+)
+from spatbin_jax.latent.fitting.objectives import Searched
+from spatbin_jax.latent.fitting.points import with_sampled_priors
 from spatbin_jax.latent.fitting.priors import with_priors
-from spatbin_jax.latent.fitting.searches import Found, Task
+from spatbin_jax.latent.fitting.refining import reviewed
+from spatbin_jax.latent.fitting.refusals import check_gaps, check_options, check_terms
+from spatbin_jax.latent.fitting.searches import Task
+from spatbin_jax.latent.fitting.short_range import is_short_range, may_be_short_range
 from spatbin_jax.latent.fitting.starts import starting_point
-from spatbin_jax.latent.fitting.uncertainty import latent_uncertainty, towards_the_maximum
 from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import default_neighbours
-from spatbin_jax.latent.layout.data import by_unit
+from spatbin_jax.latent.layout.data import Responses, by_unit
 from spatbin_jax.latent.layout.merging import ERROR, merging_error
 from spatbin_jax.latent.layout.placement import is_too_many, refuse_too_many, scattered_groups, suit_blocks
+from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.entries import is_imperfect
 from spatbin_jax.latent.observations.visits import naive_fit
-from spatbin_jax.latent.posterior.factors import kept_factors
 from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.tree.planning import Planned, TreeTooLarge
 from spatbin_jax.runtime.compiling import blas_threads_for
 from spatbin_jax.runtime.memory import refuse_past_memory
 
@@ -47,54 +49,13 @@ _FEW_TRIALS, _MOST_CUTS = 3, 3
 _DENSE_WITH_TERMS = 800
 # Below this nugget, expectation propagation is furthest from the probit's exact likelihood.
 _SAMPLED_BELOW = 0.05
-# Past this many entries, or fewer if there are more than this many coefficients, solving a dense fit again at dozens of
-# values of its spatial parameters would take several times as long as finding their mode.
-_AVERAGED_ENTRIES, _AVERAGED_COEFFICIENTS = 20_000, 100
-
-
-def check_options(options: LatentOptions, method: str) -> None:
-    if options.knots is not None and method != "mcmc":
-        raise InputError(Message("In this model, knots are for method='mcmc'."))
-    if options.block_method and method not in ("auto", "blocks"):
-        raise InputError(Message("block_method is for method='blocks', not {!r}.", method))
-    if (options.block_size or options.block_neighbors) and method in METHODS:
-        raise InputError(Message("block_size and block_neighbors are for method='blocks', not {!r}.", method))
-
-
-def check_terms(model: LatentRegression, options: LatentOptions, sites: Sites, method: str) -> None:
-    if is_imperfect(sites) and (method not in ("auto", "ep", "blocks") or options.block_method == "laplace"):
-        message = (
-            "Imperfect observations are fitted by expectation propagation alone. Use method='ep' or method='blocks'"
-        )
-        raise InputError(Message(message + (", and leave out `block_method`." if options.block_method else ".")))
-    if EFFECTIVE_WEIGHT in sites.inputs and method in ("mcmc", "genz", "pairwise", "em"):
-        raise InputError(Message("Method {!r} takes no `survey_weights`. Leave `method` out.", method))
-    if not (model.is_plain or method in ("auto", "blocks") or (method in METHODS and METHODS[method].takes_terms)):
-        message = "Method {!r} takes one spatial field, and no groups, smooths, times or varying coefficients."
-        raise InputError(Message(message + " Use method='ep' or method='blocks'.", method))
-
-
-def _check_gaps(model: LatentRegression, sites: Sites, precision: str) -> None:
-    """The correlation across one unit of time would round to zero or one."""
-    if "rho[time]" not in model.covariance.domains:
-        return
-    gap = typical_gap(sites)
-    if precision == "float32" and not 0.2 <= gap <= 100:
-        message = "Times are typically {:.3g} apart, and float32 needs a gap near 1. Rescale them, or leave out"
-        raise InputError(Message(message + " `precision`.", gap))
-    if gap < 0.01:
-        message = (
-            "Times are typically {:.3g} apart, so their correlation cannot be found below {:.2g}: across one unit of "
-            "time it would round to zero. Give the times in a smaller unit."
-        )
-        warn(Message(message, gap, 1e-300**gap), DataWarning)
 
 
 class Fitter:
     def __init__(self, model: LatentRegression, options: LatentOptions, sites: Sites, settings: Settings) -> None:
         check_options(options, settings.method)
         check_terms(model, options, sites, settings.method)
-        _check_gaps(model, sites, settings.precision)
+        check_gaps(model, sites, settings.precision)
         self.model, self.options, self.sites, self.settings = model, options, sites, settings
         self.plain = (
             naive_fit(sites) if model.detection else independence_fit(sites, model.link.name, model.penalised_columns)
@@ -129,7 +90,7 @@ class Fitter:
             trials=int(sites.trials.sum()),
             typical_trials=float(np.median(self.layouts.trials)),
             prevalence=sites.y.sum() / sites.trials.sum(),
-            plain=model.is_plain and not is_imperfect(sites) and EFFECTIVE_WEIGHT not in sites.inputs,
+            plain=self.layouts.is_plain,
             needs_sampler=model.link.name == "probit" and (sharp or settings.points is not None),
             may_use_laplace=settings.method == "blocks" and not (settings.use_priors or is_imperfect(sites)),
         )
@@ -176,7 +137,8 @@ class Fitter:
 
         return best_on_grid(fit, self.settings, "smoothness", self.model.field.grid or DEFAULT_GRID)
 
-    def _task(self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None) -> Task:
+    def _search_space(self, choices: LatentChoices, settings: Settings) -> tuple[Space, np.ndarray]:
+        """With the point to start from."""
         reach, beta, layouts = None, self.plain.beta, self.layouts
         # The pilot knows of one field alone, and would take a group or a time for a very short range.
         if layouts.is_large(choices) and layouts.model.has_field and not layouts.model.terms:
@@ -187,11 +149,28 @@ class Fitter:
         else:
             settings = replace(settings, initial={**layouts.nugget_from_repeats, **settings.initial})
         space = with_priors(self.model, self.sites, settings, self.model.space(self.sites, settings, reach))
-        objective = layouts.objective(choices, batches, space, traced=settings.optimizer is not None)
-        if start is None:
-            # An estimate holds the smooths' coefficients, which the optimiser does not see.
-            start = np.delete(settings.start(space.start(beta)), slice(space.coefficients, len(beta)))
-        space, start = starting_point(objective, space, start)
+        # An estimate holds the smooths' coefficients, which the optimiser does not see.
+        return space, np.delete(settings.start(space.start(beta)), slice(space.coefficients, len(beta)))
+
+    def _task_in_blocks(
+        self, choices: LatentChoices, batches: Batches, settings: Settings, start: np.ndarray | None
+    ) -> Task:
+        space, first = self._search_space(choices, settings)
+        objective = self.layouts.objective(choices, batches, space, traced=settings.optimizer is not None)
+        return self._task(choices, objective, space, settings, first if start is None else start)
+
+    def _task(
+        self,
+        choices: LatentChoices,
+        objective: Searched,
+        space: Space,
+        settings: Settings,
+        start: np.ndarray,
+        is_near: bool = False,
+    ) -> Task:
+        """`is_near` says that an earlier search ended at `start`."""
+        if not is_near:
+            space, start = starting_point(objective, space, start)
         # Heights along a profile are comparable only at one number of points. A fold chooses its own.
         settings = replace(settings, points=choices.points) if settings.near is not None else settings
         return Task(
@@ -204,105 +183,121 @@ class Fitter:
             settings=settings,
             accelerate=self.options.accelerate,
             ep_option="block_method='ep'" if choices.in_blocks else "method='ep'",
+            is_near=is_near,
         )
 
-    def _first_cells(self, choices: LatentChoices, settings: Settings) -> np.ndarray | None:
+    def _first_cells(self, choices: LatentChoices, settings: Settings, on_tree: bool) -> np.ndarray | None:
         if settings.near is not None:
             return choices.factors and choices.factors.cells
-        if not self.layouts.may_merge(choices):
+        if not self.layouts.may_merge(choices, on_tree):
             return None
         return self.layouts.cells({"angle": 0.0, **self.layouts.pilot[0], **settings.initial, **settings.fixed})
 
     def _fit_once(self, choices: LatentChoices, settings: Settings) -> Estimate:
         if choices.method == "genz":
             refuse_past_memory("genz", self.size.trials, 30, "method='ep' or method='blocks'")
-        cells, start = self._first_cells(choices, settings), None
+        if choices.in_blocks:
+            self.layouts.warn_of_rounding()
+        if settings.near is not None:
+            return (self._fit_on_tree if choices.tree else self._fit_without_tree)(choices, settings)
+        choices = replace(choices, tree=None)
+        if not self.layouts.may_take_tree(choices):
+            return self._fit_without_tree(choices, settings)
+        pilot = self.layouts.pilot[0] | dict(settings.fixed) if self.layouts.is_large(choices) else None
+        if pilot is not None and may_be_short_range(self.layouts, pilot):
+            estimate = self._fit_without_tree(choices, settings)
+            if is_short_range(self.layouts, estimate):
+                return estimate
+            if not estimate.optimum.failure:
+                settings = replace(settings, initial={name: estimate.params[name] for name in self.model.field.domains})
+        try:
+            return self._fit_on_tree(choices, settings)
+        except TreeTooLarge as obstacle:
+            warn(obstacle.args[0], ConvergenceWarning)
+        return self._fit_without_tree(choices, settings)
+
+    def _fit_without_tree(self, choices: LatentChoices, settings: Settings) -> Estimate:
+        """Densely, which is one block, or in conditional blocks."""
+        cells, start = self._first_cells(choices, settings, on_tree=False), None
         for cut in itertools.count(1):
             batches = self.layouts.batches(choices, cells)
             with blas_threads_for(batches.blocks.units.shape[1]):
-                task = self._task(choices, batches, settings, start)
+                task = self._task_in_blocks(choices, batches, settings, start)
                 found = METHODS[choices.method].search(task)
                 start = found.optimum.theta
-                params, error, factors = task.space.values(start), 0.0, None
-                if cells is not None:
-                    factors = task.objective.factors(start)
-                    error = (
-                        np.inf
-                        if factors is None
-                        else merging_error(self.model.field, params, task.objective.data, factors[0].clip(0))
-                    )
+                error = self._merging_error(task, start, cells)
                 if error <= 2 * ERROR or settings.near is not None:
-                    return self._finished(choices, task, found, cells, error)
-            # The cells were cut for a field that was only guessed at. In the end, no merging has no error.
-            cells = self.layouts.cells(params, factors[0]) if cut < _MOST_CUTS and factors is not None else None
+                    described = describe_blocks(batches.blocks) if choices.in_blocks else ([], {})
+                    return finished(self.layouts, choices, task, found, Layout(cells, error, described))
+                cells = self._cut_again(task, start, cut)
         raise AssertionError
 
-    def _averages(self, choices: LatentChoices, task: Task) -> bool:
-        """Whether the fit is to be solved at many values of its spatial parameters, and not at their mode alone."""
-        settings, (entries, columns) = task.settings, task.objective.data.X.shape
-        work = entries * max(columns / _AVERAGED_COEFFICIENTS, 1) ** 2
-        small = not choices.in_blocks and work <= _AVERAGED_ENTRIES
-        return small and settings.use_priors and settings.std_errors == "auto" and settings.near is None
+    def _merging_error(self, task: Task, theta: np.ndarray, cells: np.ndarray | None) -> float:
+        if cells is None:
+            return 0.0
+        if (factors := task.objective.factors(theta)) is None:
+            return np.inf
+        return merging_error(self.model.field, task.space.values(theta), task.objective.data, factors[0].clip(0))
 
-    def _uncertainty(self, choices: LatentChoices, task: Task, found: Found) -> Uncertainty:
-        optimum = found.optimum
-        if task.settings.refit or self._averages(choices, task):
-            uncertainty = from_curvature(optimum, task.space)
-        else:
-            uncertainty = latent_uncertainty(task.objective, optimum, task.space)
-        if choices.method == "em" and not optimum.failure:
-            return towards_the_maximum(uncertainty, optimum, task.space)
-        return uncertainty
+    def _cut_again(self, task: Task, theta: np.ndarray, cut: int) -> np.ndarray | None:
+        """The cells were cut for a field that was only guessed at. In the end, no merging has no error."""
+        factors = task.objective.factors(theta)
+        if factors is None or cut >= _MOST_CUTS:
+            return None
+        return self.layouts.cells(task.space.values(theta), factors[0])
 
-    def _finished(
-        self, choices: LatentChoices, task: Task, found: Found, cells: np.ndarray | None, error: float
-    ) -> Estimate:
-        space, settings, objective, theta = task.space, task.settings, task.objective, found.optimum.theta
-        uncertainty = self._uncertainty(choices, task, found)
-        loglik = found.optimum.value - float(log_prior(space, theta))
-        held = settings.fixed.keys() & {"variance", "range", "nugget"}
-        gain = None if held or not self.size.plain else loglik - self.plain.loglik
-        notes, details = describe_field(self.model.field, space, space.values(theta), gain, self.sites.unit)
-        if choices.in_blocks:
-            said, figures = describe_blocks(objective.batches.blocks, self.size.units, error)
-            notes, details = notes + said, details | figures
-        # A point of a profile predicts nothing, and passes on the cells that it was given.
-        factors = kept_factors(objective, theta, self.sites, cells) if settings.near is None else choices.factors
-        words = METHODS[choices.method].words + " in conditional blocks" * choices.in_blocks + found.qualifier
-        estimate = Estimate(
-            method="blocks" if choices.in_blocks else choices.method,
-            kind=f"{'weighted ' * (EFFECTIVE_WEIGHT in self.sites.inputs)}log-likelihood{words}",
-            composite=False,
-            space=space,
-            optimum=replace(found.optimum, value=loglik),
-            uncertainty=uncertainty,
-            notes=(*notes, *describe_terms(self.layouts.model), *found.notes),
-            details={**details, **describe_areas(self.model), **found.details, "approximation": choices.method},
-            choices=replace(choices, points=found.points, factors=factors),
-        )
-        if isinstance(objective, PenalisedObjective):
-            estimate = expanded(estimate, objective, self.layouts.model)
-        return self._posterior(estimate, task, found) if settings.use_priors and settings.near is None else estimate
+    def _first_tree(self, choices: LatentChoices, settings: Settings, data: Responses, start: Params) -> Planned:
+        layouts = self.layouts
+        if settings.near is not None and (plan := choices.tree) is not None:
+            return Planned(data, layouts.planner(data, plan.field, plan.precision), plan)
+        if self.model.field.anisotropy and not {"angle", "ratio"} <= {*settings.fixed, *settings.initial}:
+            # Until the search has found the field's direction, the knots favour none.
+            start = {**start, "ratio": 1.0}
+        planned = layouts.planned(data, start, layouts.first_precision(start))
+        planned.refuse_past_memory()
+        return planned
 
-    def _posterior(self, estimate: Estimate, task: Task, found: Found) -> Estimate:
-        space = estimate.space
-        priors = {one.name: one.prior for one in space.spatial if not one.fixed}
-        normal = space.coefficient_prior
-        words = priors_in_words(priors, None if normal is None else normal.words, self.sites.unit)
-        estimate = replace(estimate, notes=(*estimate.notes, words))
-        if found.optimum.failure or not self._averages(estimate.choices, task):
-            return as_one_point(estimate)
-        start = task.objective.factors(found.optimum.theta)
-        assert start is not None  # the search ended there
-        return as_weighted_points(estimate, self.layouts.model, task.objective, start, self.sites, found.tilt)
+    def _fit_on_tree(self, choices: LatentChoices, settings: Settings) -> Estimate:
+        """The tree is held during a search. If it turns out too coarse, the search goes on with a better one."""
+        layouts, earlier = self.layouts, None
+        space, start = self._search_space(choices, settings)
+        cells = self._first_cells(choices, settings, on_tree=True)
+        planned = self._first_tree(choices, settings, layouts.merged(cells), space.values(start))
+        if settings.near is None:
+            # An ordinary regression's coefficients are marginal, and the field flattens those.
+            start[: space.coefficients] *= self.model.link.steepening(self.model.field.variance(space.values(start)))
+        for attempt in itertools.count(1):
+            objective = layouts.on_tree(choices.method, planned, space, traced=settings.optimizer is not None)
+            with blas_threads_for(objective.blocks.units.shape[1]):
+                if earlier is not None:
+                    objective.continue_from(earlier, start)
+                task = self._task(choices, objective, space, settings, start, is_near=earlier is not None)
+                found = METHODS[choices.method].search(task)
+                space, start, earlier = task.space, found.optimum.theta, objective
+                merging, error, better = self._merging_error(task, start, cells), None, None
+                if settings.near is None and (solved := objective.at(start)) is not None:
+                    params, precision = space.values(start), objective.typical_precision(solved.factors)
+                    if merging > 2 * ERROR:
+                        cells = self._cut_again(task, start, attempt)
+                        better = layouts.planned(layouts.merged(cells), params, precision)
+                        better.refuse_past_memory()
+                    else:
+                        needed = layouts.planned(planned.data, params, precision)
+                        error, better = reviewed(objective, found.optimum, needed, attempt)
+                if better is None:
+                    layout = Layout(cells, merging, describe_tree(planned.plan, objective.blocks, error))
+                    return finished(layouts, replace(choices, tree=planned.plan), task, found, layout)
+                planned = better
+        raise AssertionError
 
     def _sample(self) -> Estimate:
         space = with_priors(self.model, self.sites, self.settings, self.model.space(self.sites, self.settings))
         if self.sites.separate_scales:
             # Chains do not cross between peaks, so they start at the scale that the likelihood prefers.
             choices = LatentChoices("ep", in_blocks=True)
-            task = self._task(choices, self.layouts.batches(choices, None), self.settings, None)
-            with blas_threads_for(task.objective.batches.blocks.units.shape[1]):
+            batches = self.layouts.batches(choices, None)
+            task = self._task_in_blocks(choices, batches, self.settings, None)
+            with blas_threads_for(batches.blocks.units.shape[1]):
                 best = task.space.values(task.best_start(task.space))["range"]
             space = space.having(replace(space.parameter("range"), start=best))
         data, knots = self.layouts.data, self.options.knots

@@ -1,4 +1,4 @@
-"""What the summary says of a fitted field, and of its blocks."""
+"""What the summary says of a fitted field, and of its tree or its blocks."""
 
 from typing import Any
 
@@ -6,21 +6,24 @@ import numpy as np
 from scipy import special
 
 from spatbin_jax.inference.parameters import Space
+from spatbin_jax.latent.choices import TreePlan
 from spatbin_jax.latent.covariance.areas import AreaEffect
 from spatbin_jax.latent.covariance.field import Field, NoField
 from spatbin_jax.latent.covariance.groups import Group
 from spatbin_jax.latent.covariance.icar import icar_of
 from spatbin_jax.latent.covariance.more_fields import VaryingField
+from spatbin_jax.latent.fitting.refining import TreeError
 from spatbin_jax.latent.layout.blocks import Blocks
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.links import Probit
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.wording import measure
 
+# Sentences for the summary, and the figures behind them.
+Described = tuple[list[str], dict[str, Any]]
 
-def describe_field(
-    field: Field, space: Space, params: Params, gain: float | None, unit: str
-) -> tuple[list[str], dict[str, Any]]:
+
+def describe_field(field: Field, space: Space, params: Params, gain: float | None, unit: str) -> Described:
     """Notes and details. `gain` is the log-likelihood over that of independence, if that is a fair test."""
     if isinstance(field, NoField):
         return [], {}
@@ -45,20 +48,33 @@ def describe_areas(model: LatentRegression) -> dict[str, Any]:
     return {}
 
 
-def describe_blocks(blocks: Blocks, locations: int, error: float) -> tuple[list[str], dict[str, Any]]:
-    """`locations` is their number before any merging, and `error` the average of the merged cells."""
-    cells, given = blocks.data.units, blocks.near.units
-    merged, own = cells < locations, blocks.units.shape[1] - given
-    notes = [
-        f"{len(blocks):,} blocks of up to {own} {'cells' if merged else 'locations'}, each given {given} more nearby."
-    ]
-    if not merged:
-        return notes, {}
+def describe_merging(cells: int, locations: int, error: float) -> Described:
+    """`error` is the average of the merged cells."""
+    if cells == locations:
+        return [], {}
     note = (
         f"The {locations:,} locations were merged into {cells:,} cells. The field's variance inside a cell averages "
         f"{error:.1%} of the variance with which the cell's responses measure it. merge=False keeps them apart."
     )
-    return [note, *notes], {"cells": cells, "merging_error": error}
+    return [note], {"cells": cells, "merging_error": error}
+
+
+def _units_in_words(blocks: Blocks) -> str:
+    return "cells" if "extent" in blocks.data.inputs else "locations"
+
+
+def describe_blocks(blocks: Blocks) -> Described:
+    given = blocks.near.units
+    own = f"{blocks.units.shape[1] - given} {_units_in_words(blocks)}"
+    return [f"{len(blocks):,} blocks of up to {own}, each given {given} more nearby."], {}
+
+
+def describe_tree(plan: TreePlan, leaves: Blocks, error: TreeError | None) -> Described:
+    figures = {} if error is None else {"tree_estimate_error": error.estimates, "tree_loglik_error": error.loglik}
+    if not plan.widths:
+        return ["The tree has one leaf, so it is the dense model."], figures
+    size = f"{np.sum(leaves.units >= 0, axis=1).max()} {_units_in_words(leaves)}"
+    return [f"The tree has {len(leaves):,} leaves of up to {size}, each given {plan.widths[-1]} knots."], figures
 
 
 def describe_terms(model: LatentRegression) -> list[str]:

@@ -1,5 +1,6 @@
 """The latent likelihood as the optimiser sees it: a function of the coefficients and the spatial parameters."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from copy import copy
@@ -12,12 +13,13 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from spatbin_jax.inference.objective import DOUBLE, SINGLE, DifferencedObjective
+from spatbin_jax.inference.objective import DOUBLE, SINGLE, DifferencedObjective, Objective
 from spatbin_jax.inference.optimize import Optimum, one_step_on
 from spatbin_jax.inference.parameters import Space
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.layout.batches import Batches, Contributions, Curvature, Sample
 from spatbin_jax.latent.layout.blocks import Conditional
+from spatbin_jax.latent.layout.data import Responses
 from spatbin_jax.latent.layout.signed_curvature import signed_information
 from spatbin_jax.latent.layout.units import Params
 from spatbin_jax.latent.observations.traced_visits import TracedVisits
@@ -42,7 +44,41 @@ _ENOUGH_FOR_A_SEARCH, _ENOUGH_FOR_ERRORS = 384, 1024
 _ENOUGH_FOR_CHANGES, _COEFFICIENTS_A_BLOCK = 128, 4
 
 
-class LatentObjective(DifferencedObjective):
+class Searched(Objective, ABC):
+    """What the searches and the fitter need of a latent likelihood, however it is laid out."""
+
+    engine: Engine
+    space: Space
+    bounds: tuple[np.ndarray, np.ndarray]
+    data: Responses
+    tolerance: float  # the squared distance from the maximum, in standard errors, at which a search may stop
+    warm: Any = None  # what a sample of the objective hands on, if it has samples
+
+    @abstractmethod
+    def settle_at(self, theta: np.ndarray) -> bool:
+        """Make the warm starts those of `theta`, and say whether the iterations converged there."""
+
+    @abstractmethod
+    def factors(self, theta: np.ndarray) -> np.ndarray | None:
+        """(2, entries), or None if they do not converge."""
+
+    @abstractmethod
+    def curvature(self, theta: np.ndarray, spatial: np.ndarray | None = None) -> Curvature:
+        """In the coefficients, with the factors held as they are at `theta`, and if given at other `spatial` values."""
+
+    def samples(self) -> Iterator["LatentObjective"]:
+        """Cheaper estimates of this objective to climb first, the roughest first."""
+        return iter(())
+
+    def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
+        """The estimate, by `run`, which climbs from a start to within this objective's `tolerance`."""
+        return run(start)
+
+    def roughest(self) -> "Searched":
+        return next(self.samples(), self)
+
+
+class LatentObjective(DifferencedObjective, Searched):
     """Solves each block to full precision, and takes the Hessian from differences in every parameter."""
 
     has_scores = True
@@ -96,7 +132,6 @@ class LatentObjective(DifferencedObjective):
         return value, gradient
 
     def settle_at(self, theta: np.ndarray) -> bool:
-        """Make the warm starts those of `theta`, and say whether the iterations settled there."""
         if not np.array_equal(self.latest[0], theta) and not np.isfinite(self(theta)[0]):
             return False
         self.warm = self.latest[1].warm + self.warm[self.sample.batches :]
@@ -114,7 +149,6 @@ class LatentObjective(DifferencedObjective):
         return np.hstack([by_term, contributions.totals[:, 1:]])
 
     def curvature(self, theta: np.ndarray, spatial: np.ndarray | None = None) -> Curvature:
-        """In the coefficients, with the factors held as they are at `theta`, and if given at other `spatial` values."""
         self.settle_at(theta)
         params = self.space.values(theta if spatial is None else np.r_[theta[: self.space.coefficients], spatial])
         return self._curvature(theta, params, self.warm, self.sample)
@@ -129,19 +163,7 @@ class LatentObjective(DifferencedObjective):
         return Curvature(information, broad=information)
 
     def factors(self, theta: np.ndarray) -> np.ndarray | None:
-        """(2, entries), or None if they do not settle."""
         return self.batches.factors(self.term, self.predictor(theta), self.warm) if self.settle_at(theta) else None
-
-    def samples(self) -> Iterator["LatentObjective"]:
-        """Cheaper estimates of this objective to climb first, the roughest first."""
-        return iter(())
-
-    def search(self, run: Callable[..., Optimum], start: np.ndarray) -> Optimum:
-        """The estimate, by `run`, which climbs from a start to within this objective's `tolerance`."""
-        return run(start)
-
-    def roughest(self) -> "LatentObjective":
-        return next(self.samples(), self)
 
     def rough_information(self, theta: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray | None:
         # Each block is nearly a true conditional likelihood, so its score's square estimates its information.

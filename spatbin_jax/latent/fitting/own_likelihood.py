@@ -28,12 +28,16 @@ from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.fitting.integrated import Integrated, Unpenalised, refuse_too_large
 from spatbin_jax.latent.fitting.priors import coefficient_prior
 from spatbin_jax.latent.layout.blocks import Blocks, Conditional, Near, in_blocks, unpadded
-from spatbin_jax.latent.layout.data import Responses, by_unit
+from spatbin_jax.latent.layout.data import Responses, by_unit, units_of
 from spatbin_jax.latent.layout.units import Inputs, Params, inputs_of
-from spatbin_jax.latent.observations.entries import chances_of_test, entries_of_rows, site_numbers
+from spatbin_jax.latent.observations.entries import chances_of_test, entries_of_rows, site_numbers, weighted_trials
 from spatbin_jax.latent.observations.kinds import NEVER
 from spatbin_jax.latent.observations.traced_visits import TracedVisits
 from spatbin_jax.latent.regression import LatentRegression
+from spatbin_jax.latent.tree.likelihood import tree_evidence
+from spatbin_jax.latent.tree.planning import planner_of
+from spatbin_jax.latent.tree.solver import Tree
+from spatbin_jax.latent.tree.sweeps import Model
 from spatbin_jax.numerics.derivatives import streamed_sum
 from spatbin_jax.runtime.devices import over_blocks
 
@@ -46,6 +50,7 @@ class _Layout(NamedTuple):
     groups: Any  # by row, the inputs of the penalised groups
     unpenalised: Unpenalised | None  # needed only beside penalised coefficients
     observing: Any  # by row, the inputs that say how the responses were observed
+    tree: Tree | None = None  # if the blocks are its leaves
 
 
 def _of_visits(model: LatentRegression, rows: Regression, observing: Inputs) -> tuple[Regression, TracedVisits]:
@@ -88,6 +93,9 @@ class _Likelihood:
             offset=rows.offset[layout.row],
             chances=chances,
         )
+        if layout.tree is not None:
+            compiled = Model(self.model.engine(self.method), self.model.smooths)
+            return tree_evidence(compiled, params, blocks, layout.tree) + constant
         conditional = Conditional(self.model.engine(self.method), self.near)
         if layout.unpenalised is not None:
             integrated = Integrated(self.model, conditional)
@@ -103,10 +111,15 @@ class _Likelihood:
 
 
 def of_blocks(
-    model: LatentRegression, method: str, blocks: Blocks, sites: Sites, unpenalised: Unpenalised | None = None
+    model: LatentRegression,
+    method: str,
+    blocks: Blocks,
+    sites: Sites,
+    unpenalised: Unpenalised | None = None,
+    tree: Tree | None = None,
 ) -> LaidOut:
     """`blocks` has an entry for each of the outcomes of `sites`."""
-    if model.smooths or model.effect_groups:
+    if tree is None and (model.smooths or model.effect_groups):
         refuse_too_large(model, blocks, len(sites))
     else:
         unpenalised = None
@@ -124,14 +137,15 @@ def of_blocks(
     observing = {key: sites.inputs[key] for key in (SENSITIVITY, SPECIFICITY, DETECTION_OFFSET) if key in sites.inputs}
     if model.detection is not None:
         observing[SITE] = site_numbers(sites)[1]
-    return LaidOut(_Likelihood(model, method, blocks.near), _Layout(stacked, row, groups, unpenalised, observing))
+    return LaidOut(_Likelihood(model, method, blocks.near), _Layout(stacked, row, groups, unpenalised, observing, tree))
 
 
-def pure_objective(model: LatentRegression, method: str, blocks: Blocks, sites: Sites, space: Space) -> Objective:
+def pure_objective(
+    model: LatentRegression, method: str, blocks: Blocks, sites: Sites, space: Space, tree: Tree | None = None
+) -> Objective:
     """The likelihood of a fit that is being made, as an optimiser sees it."""
-    laid_out = of_blocks(
-        model, method, blocks, sites, Unpenalised.of(np.eye(space.coefficients), space.coefficient_prior)
-    )
+    unpenalised = Unpenalised.of(np.eye(space.coefficients), space.coefficient_prior)
+    laid_out = of_blocks(model, method, blocks, sites, unpenalised, tree)
     X = sites.X if model.detection is None else sites.X + sites.inputs[DETECTION]
     data = Regression(sites.y, sites.trials, X, sites.offset), laid_out
     return DifferencedObjective(space.flatten(_of_laid_out), jax.device_put(data), None, space.bounds)
@@ -153,6 +167,11 @@ def own_likelihood(
     # Each row of several trials gets an entry for successes and one for failures, whichever it has.
     both = replace(sites, y=np.ones(len(sites)))
     data = by_unit(both, model.covariance.inputs, choices.factors and choices.factors.cells)
+    if choices.tree is not None:
+        trials = np.bincount(units_of(sites, (), choices.factors and choices.factors.cells)[1], weighted_trials(sites))
+        planner = planner_of(choices.tree, model.field, data.inputs, trials)
+        tree = planner.tree(choices.tree, np.dtype(float))
+        return of_blocks(model, choices.method, planner.leaves(choices.tree, data), both, tree=tree)
     if choices.in_blocks:
         blocks = in_blocks(data, options.block_size, options.block_neighbors or choices.neighbours)
     else:

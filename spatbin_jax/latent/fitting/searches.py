@@ -18,7 +18,7 @@ from spatbin_jax.latent.approximations.em import solve_em
 from spatbin_jax.latent.approximations.genz import NEGLIGIBLE, maximise_genz
 from spatbin_jax.latent.approximations.laplace import EM_RESIDUAL
 from spatbin_jax.latent.covariance.field import Field
-from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.fitting.objectives import LatentObjective, Searched
 from spatbin_jax.latent.fitting.starts import backed_off, ranges_to_try
 from spatbin_jax.latent.layout.units import Params
 
@@ -41,7 +41,7 @@ _NO_LIMIT = (
 
 
 def _from_a_finite_start(
-    run: Callable[[np.ndarray], Optimum], objective: LatentObjective, space: Space, start: np.ndarray
+    run: Callable[[np.ndarray], Optimum], objective: Searched, space: Space, start: np.ndarray
 ) -> Optimum:
     """A start that suits one sample of blocks may make a block of the next singular."""
     try:
@@ -57,12 +57,13 @@ class Task:
     field: Field
     sites: Sites
     few_trials: bool  # at most locations
-    objective: LatentObjective
+    objective: Searched
     space: Space
     start: np.ndarray
     settings: Settings
     accelerate: bool
     ep_option: str  # how the user would ask for expectation propagation in this layout
+    is_near: bool = False  # whether an earlier search ended at `start`
 
     def climb(self, space: Space, start: np.ndarray, **options: Any) -> Optimum:
         """To the maximum, by way of those of the objective's samples."""
@@ -81,7 +82,7 @@ class Task:
         return _from_a_finite_start(partial(self.objective.search, to_the_top), self.objective, space, start)
 
     def best_start(self, space: Space) -> np.ndarray:
-        if "range" not in self.field.domains:
+        if "range" not in self.field.domains or self.is_near:
             return self.start
         ranges = [*self.sites.separate_scales, *ranges_to_try(space.parameter("range"), self.sites)]
         return self.settings.best_scale(self.objective, space, self.start, ranges)
@@ -169,6 +170,7 @@ def by_laplace(task: Task) -> Found:
 
 def by_em(task: Task) -> Found:
     objective, space, start = task.objective, task.space, _laplace_start(task)
+    assert isinstance(objective, LatentObjective)
     if task.accelerate:
         # EM's residual has no height to climb, so the likelihood brings it near from any start.
         near = task.climb(_moderate(space), start, tolerance=0.5)

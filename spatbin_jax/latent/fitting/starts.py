@@ -7,7 +7,7 @@ import numpy as np
 from spatbin_jax.inference.parameters import Parameter, Space
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.whole_prior import WholePrior
-from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.fitting.objectives import Searched
 
 _DECADES_APART = 1.5  # of the ranges from which a search starts
 
@@ -34,7 +34,7 @@ def ranges_to_try(parameter: Parameter, sites: Sites) -> list[float]:
     return np.geomspace(first, last, 1 + steps).tolist()
 
 
-def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> np.ndarray:
+def backed_off(objective: Searched, space: Space, start: np.ndarray) -> np.ndarray:
     """A smooth field with no nugget is singular to rounding at long ranges, so start where it is not."""
     start = np.clip(start, *space.bounds)
     if not any(one.name == "range" for one in space.spatial):
@@ -45,7 +45,7 @@ def backed_off(objective: LatentObjective, space: Space, start: np.ndarray) -> n
     return start
 
 
-def starting_point(objective: LatentObjective, space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
+def starting_point(objective: Searched, space: Space, start: np.ndarray) -> tuple[Space, np.ndarray]:
     """The space to search and the point to start from. The objective is told of that space's limits."""
     trial = objective.roughest()
     start = backed_off(trial, space, start)

@@ -12,7 +12,7 @@ from spatbin_jax.inference.parameters import Space
 from spatbin_jax.inference.sandwich import with_sandwich
 from spatbin_jax.inference.uncertainty import Uncertainty, from_curvature
 from spatbin_jax.inference.variability import hac_within
-from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.fitting.objectives import LatentObjective, Searched
 from spatbin_jax.runtime import progress
 from spatbin_jax.wording import measure
 
@@ -22,24 +22,20 @@ _FEWEST_FOR_HAC = 30
 _RANGES_ACROSS = 30
 
 
-def latent_uncertainty(objective: LatentObjective, optimum: Optimum, space: Space) -> Uncertainty:
-    found, count = (
-        from_curvature(optimum, space, "from the curvature of the log-likelihood"),
-        len(objective.batches.blocks),
-    )
+def latent_uncertainty(objective: Searched, optimum: Optimum, space: Space, sandwich: bool) -> Uncertainty:
+    """`sandwich` says that conditional blocks may leave out dependence that matters."""
+    found = from_curvature(optimum, space, "from the curvature of the log-likelihood")
     if not np.all(np.isfinite(found.covariance)) or not space.free.any() or not objective.settle_at(optimum.theta):
         return found
     progress.report("Standard errors")
     reach = objective.engine.covariance.reach(space.values(optimum.theta))
-    if (
-        count < _FEWEST_FOR_HAC
-        or not objective.has_scores
-        or not reach
-        or _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"])
-    ):
+    if not isinstance(objective, LatentObjective) or not objective.has_scores:
+        return _adjusted(found, objective, space, optimum)
+    if len(objective.batches.blocks) < _FEWEST_FOR_HAC or not reach:
+        return _adjusted(found, objective, space, optimum)
+    if _RANGES_ACROSS * reach > diameter(objective.data.inputs["position"]):
         found = _adjusted(found, objective, space, optimum)
-    plain = count < _FEWEST_FOR_HAC or not objective.has_scores or not 0 < reach < np.inf
-    return found if plain else _by_sandwich(found, objective, space, optimum.theta, reach)
+    return _by_sandwich(found, objective, space, optimum.theta, reach) if sandwich and reach < np.inf else found
 
 
 def towards_the_maximum(found: Uncertainty, optimum: Optimum, space: Space) -> Uncertainty:
@@ -59,7 +55,7 @@ def towards_the_maximum(found: Uncertainty, optimum: Optimum, space: Space) -> U
     return replace(found, centre=centre, recentring=found.recentring + np.tensordot(whitened, found.sensitivity, 1))
 
 
-def _lost_information(objective: LatentObjective, space: Space, theta: np.ndarray, used: np.ndarray) -> np.ndarray:
+def _lost_information(objective: Searched, space: Space, theta: np.ndarray, used: np.ndarray) -> np.ndarray:
     """For each of the `used` spatial parameters, minus the derivative of the coefficients' information."""
     spatial, upper = theta[space.coefficients :], space.bounds[1][space.coefficients :]
     here, size = objective.curvature(theta).information, objective.precision.step / 10
@@ -67,7 +63,7 @@ def _lost_information(objective: LatentObjective, space: Space, theta: np.ndarra
     return np.array([(here - objective.curvature(theta, spatial + step).information) / step.sum() for step in steps])
 
 
-def _adjusted(found: Uncertainty, objective: LatentObjective, space: Space, optimum: Optimum) -> Uncertainty:
+def _adjusted(found: Uncertainty, objective: Searched, space: Space, optimum: Optimum) -> Uncertainty:
     """Shift the spatial intervals by one step of restricted likelihood, and give the coefficients t intervals.
 
     Maximum likelihood underestimates dependence, because the fitted mean absorbs part of the field, and the

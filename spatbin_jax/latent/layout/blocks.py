@@ -120,10 +120,18 @@ def one_block(data: Responses) -> Blocks:
 
 def in_blocks(data: Responses, size: int | None, neighbours: int) -> Blocks:
     size, neighbours = min(size or _SIZE, data.units), min(neighbours, data.units)
-    if size + neighbours > _LARGEST:
-        raise InputError(f"A block with its neighbours holds at most {_LARGEST:,} locations. Lower block_size.")
+    refuse_large_blocks(size + neighbours)
     own, near = conditional_blocks(data.inputs["position"], size, neighbours)
-    near = near[:, : int(np.sum(near >= 0, axis=1).max())]
+    return blocks_of(data, own, near[:, : int(np.sum(near >= 0, axis=1).max())])
+
+
+def refuse_large_blocks(locations: int) -> None:
+    if locations > _LARGEST:
+        raise InputError(f"A block with its neighbours holds at most {_LARGEST:,} locations. Lower block_size.")
+
+
+def blocks_of(data: Responses, own: np.ndarray, near: np.ndarray) -> Blocks:
+    """From each block's own units and those that it is given, with -1 for padding."""
     units = np.hstack([near, own]).astype(np.int32)
     if len(data.which) == data.units:
         entries = np.where(units < 0, -1, np.argsort(data.which).astype(np.int32)[units])

@@ -32,7 +32,7 @@ class Pilot(NamedTuple):
     range: float
 
 
-class Tree:
+class Halves:
     """The locations in cells that halve from level to level."""
 
     def __init__(self, data: Responses) -> None:

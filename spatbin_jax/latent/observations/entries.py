@@ -22,6 +22,10 @@ def is_imperfect(sites: Sites) -> bool:
     return SITE in sites.inputs or SENSITIVITY in sites.inputs
 
 
+def weighted_trials(sites: Sites) -> np.ndarray:
+    return sites.trials * sites.inputs.get(EFFECTIVE_WEIGHT, 1.0)
+
+
 def site_numbers(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
     """Each site's first visit, and each visit's site."""
     _, first, which = np.unique(sites.inputs[SITE], return_index=True, return_inverse=True)

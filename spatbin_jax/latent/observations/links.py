@@ -62,6 +62,10 @@ class Link(ABC):
     @abstractmethod
     def from_link(self, linked: Any) -> Any: ...
 
+    def steepening(self, variance: float) -> float:
+        """Roughly, the coefficients over those of a model that ignores a latent effect of this variance."""
+        return 1.0
+
     def has_own_probability(self, params: Params) -> bool:
         """Whether a site has a probability given its latent value, and is not simply a yes or a no."""
         return True
@@ -126,6 +130,9 @@ class Logit(Link):
 
     def undecided(self, params: Params) -> float:
         return float(1 / (1 + params.get("variance", 0.0) * 3 / np.pi**2))
+
+    def steepening(self, variance: float) -> float:
+        return float(np.sqrt(1 + variance / self.own_variance))
 
     def smoothed(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         return log_logistic_normal(mean, variance)

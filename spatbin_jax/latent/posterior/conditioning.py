@@ -89,7 +89,7 @@ def _coupled(engine: Engine, params: Params, observed: Observed, factors: Array,
     return jnp.stack(coupling(engine.link, params, observed, factors, mean, variance))
 
 
-def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
+def jobs_of(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
     """Each job's patch, and its (jobs, width) entries of `shares`, with -1 for padding."""
     order, counts = np.argsort(shares.patch, kind="stable"), np.bincount(shares.patch)
     jobs = -(-counts // width)
@@ -98,6 +98,11 @@ def _jobs(shares: Shares, width: int) -> tuple[np.ndarray, np.ndarray]:
     table = np.full((jobs.sum(), width), -1)
     table[(np.cumsum(jobs) - jobs)[patch] + place // width, place % width] = order
     return np.repeat(np.arange(len(jobs)), jobs), table
+
+
+def as_points(new: Inputs, known: Inputs) -> Inputs:
+    """New sites have no extent, even where the `known` units are merged cells."""
+    return {**new, "extent": np.zeros(count_of(new))} if "extent" in known else new
 
 
 class Conditioner:
@@ -114,13 +119,11 @@ class Conditioner:
         if size >= units:
             self.members = np.pad(self.members, ((0, 0), (0, dense_bucket(units) - units)), constant_values=-1)
 
-    def as_points(self, new: Inputs) -> Inputs:
-        """New sites have no extent, even where the data's units are merged cells."""
-        return {**new, "extent": np.zeros(count_of(new))} if "extent" in self.inputs else new
-
     def at(self, term: Term, new: Inputs, precision: np.ndarray, shift: np.ndarray, design: Any) -> Effect:
         """A term at new sites, from each unit's sums of its factors' precision, shift, and precision times design."""
-        return self._effect(term, self.as_points(new), self.patches.shares(new["position"]), precision, shift, design)
+        return self._effect(
+            term, as_points(new, self.inputs), self.patches.shares(new["position"]), precision, shift, design
+        )
 
     def kriging(self, precision: np.ndarray, shift: np.ndarray, others: np.ndarray) -> Callable[[Inputs], Any]:
         """A function that gives the latent effect's mean at new sites: for the shift, and for each column of others."""
@@ -146,7 +149,7 @@ class Conditioner:
         """The result for each site, averaged over the patches that it has shares in."""
         size, precision = self.members.shape[1], np.append(precision, 0)
         width = self._sites_at_once(shares)
-        patch, table = _jobs(shares, width)
+        patch, table = jobs_of(shares, width)
         mesh = own_devices(max(len(self.members), len(patch) // 2) // 2)
         if on_cpu():
             dealer = Dealer.of(mesh, len(self.members), size)

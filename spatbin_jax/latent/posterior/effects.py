@@ -1,6 +1,6 @@
 """Given the responses: the linear predictor at new sites, a group's levels, and a varying coefficient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,9 +18,11 @@ from spatbin_jax.latent.covariance.more_fields import VaryingField
 from spatbin_jax.latent.covariance.terms import Term, share_of_total
 from spatbin_jax.latent.layout.data import sums_by_unit, units_of
 from spatbin_jax.latent.layout.units import Inputs, Params, count_of, inputs_of, take
+from spatbin_jax.latent.observations.entries import weighted_trials
 from spatbin_jax.latent.posterior.conditioning import FOR_PREDICTING, Conditioner
 from spatbin_jax.latent.posterior.factors import DENSE_UP_TO, solved_factors
 from spatbin_jax.latent.posterior.histories import Histories
+from spatbin_jax.latent.posterior.on_trees import TreeConditioner, TwoTrees
 from spatbin_jax.latent.regression import LatentRegression
 
 # New sites are taken in pieces of at most this many values of their design.
@@ -49,7 +51,10 @@ def with_group_columns(model: LatentRegression, X: np.ndarray, inputs: Inputs, p
 class Posterior:
     """A fit, conditioned on the responses at `sites`."""
 
-    def __init__(self, model: LatentRegression, estimate: Estimate, sites: Sites) -> None:
+    def __init__(
+        self, model: LatentRegression, estimate: Estimate, sites: Sites, like: "Posterior | None" = None
+    ) -> None:
+        """`like` is that of another point of the same fit, whose trees are then shared."""
         choices, self.estimate, self.sites = estimate.choices, estimate, sites
         self.model = model = model.with_penalised_groups(choices.penalised_groups)
         engine, self.penalised_effects = model.engine(choices.method), choices.penalised_effects
@@ -61,12 +66,19 @@ class Posterior:
         inputs, which = units_of(sites, model.covariance.inputs, cells)
         self.row_precision, self.unit_of_row = precision, which
         self.sums = np.bincount(which, precision), np.bincount(which, shift), sums_by_unit(which, precision, design)
-        dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
-        self.conditioner = Conditioner(
-            engine, estimate.params, inputs, None if dense else FOR_PREDICTING, choices.precision
-        )
+        self.conditioner: Conditioner | TreeConditioner
+        if like is not None and isinstance(like.conditioner, TreeConditioner):
+            self.conditioner = TreeConditioner(like.conditioner.trees, estimate.params)
+        elif choices.tree is not None:
+            trees = TwoTrees(model, choices, inputs, np.bincount(which, weighted_trials(sites)))
+            self.conditioner = TreeConditioner(trees, estimate.params)
+        else:
+            dense = not choices.in_blocks and count_of(inputs) <= DENSE_UP_TO
+            patch = None if dense else FOR_PREDICTING
+            self.conditioner = Conditioner(engine, estimate.params, inputs, patch, choices.precision)
         self.design, self.row_shift, self.histories = design, shift, None
         if (visits := model.visits(sites)) is not None:
+            assert isinstance(self.conditioner, Conditioner)
             factors = RowFactors(precision, shift, cells)
             self.histories = Histories(visits, self.conditioner, sites, design, self.coefficients, factors)
             self.sums = *self.sums[:2], self.sums[2] + self.histories.by_coefficients(which)
@@ -140,11 +152,11 @@ def points_of(estimate: Estimate) -> list[Point]:
     mixture, choices = estimate.mixture, estimate.choices
     if mixture is None:
         return [Point(1.0, estimate, estimate.uncertainty.averaged_covariance(estimate.space.coefficients))]
-    found = []
+    found, cells = [], choices.factors.cells if choices.factors else None
     for place, weight in enumerate(mixture.weights):
         if mixture.factors is not None:
             precision, shift = mixture.factors[place]
-            choices = replace(choices, factors=RowFactors(precision, shift, cells=None))
+            choices = replace(choices, factors=RowFactors(precision, shift, cells))
         if choices.point_effects is not None:
             effects = PenalisedEffects(*(one[place] for one in choices.point_effects))
             choices = replace(choices, penalised_effects=effects)
@@ -152,11 +164,18 @@ def points_of(estimate: Estimate) -> list[Point]:
     return found
 
 
+def posteriors_of(model: LatentRegression, points: list[Point], sites: Sites) -> Iterator[Posterior]:
+    posterior = None
+    for point in points:
+        posterior = Posterior(model, point.estimate, sites, like=posterior)
+        yield posterior
+
+
 def over_points(
     model: LatentRegression, estimate: Estimate, sites: Sites, part_of: Callable[[Posterior], Part]
 ) -> Normals:
     """The posterior of some linear function of the latent effect and the coefficients."""
     points = points_of(estimate)
-    parts = [part_of(Posterior(model, one.estimate, sites)) for one in points]
+    parts = list(map(part_of, posteriors_of(model, points, sites)))
     variances = [part.variance + part.doubt(one.covariance) for part, one in zip(parts, points, strict=True)]
     return Normals(np.array([one.weight for one in points]), np.array([one.mean for one in parts]), np.sqrt(variances))

@@ -14,7 +14,7 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import SITE
 from spatbin_jax.latent.approximations.engine import Engine
 from spatbin_jax.latent.choices import RowFactors
-from spatbin_jax.latent.fitting.objectives import LatentObjective
+from spatbin_jax.latent.fitting.objectives import LatentObjective, Searched
 from spatbin_jax.latent.layout.batches import Batches
 from spatbin_jax.latent.layout.blocks import in_blocks, one_block
 from spatbin_jax.latent.layout.data import Responses, by_unit
@@ -26,23 +26,21 @@ from spatbin_jax.runtime.compiling import blas_threads_for, quick_jit
 DENSE_UP_TO, _NEIGHBOURS = 2000, 32
 
 
-def _by_row(sites: Sites, data: Responses, factors: np.ndarray, cells: np.ndarray | None) -> RowFactors:
+def by_row(sites: Sites, data: Responses, factors: np.ndarray, cells: np.ndarray | None) -> RowFactors:
     row = entries_of_rows(sites).row
     precision, shift = (np.bincount(row, data.times * one, len(sites)) for one in factors)
     return RowFactors(precision, shift, cells)
 
 
-def kept_factors(
-    objective: LatentObjective, theta: np.ndarray, sites: Sites, cells: np.ndarray | None
-) -> RowFactors | None:
+def kept_factors(objective: Searched, theta: np.ndarray, sites: Sites, cells: np.ndarray | None) -> RowFactors | None:
     """None if they do not settle."""
     factors, data = objective.factors(theta), objective.data
     if factors is None:
         return None
-    if len(objective.batches.blocks) > 1:
+    if isinstance(objective, LatentObjective) and len(objective.batches.blocks) > 1:
         conditioner = Conditioner(objective.engine, objective.space.values(theta), data.inputs, FOR_REFINING)
         factors = conditioner.refined(replace(data, X=None).with_predictor(objective.predictor(theta)), factors)
-    return _by_row(sites, data, factors, cells)
+    return by_row(sites, data, factors, cells)
 
 
 @partial(quick_jit, static_argnums=0)
@@ -80,4 +78,4 @@ def solved_factors(engine: Engine, estimate: Estimate, sites: Sites, added: np.n
         )
     if not settled:
         warn(Message("Conditioning on the responses did not settle. Use marginal=True."), ConvergenceWarning)
-    return _by_row(sites, data, np.asarray(factors)[:, : len(data.which)], None)
+    return by_row(sites, data, np.asarray(factors)[:, : len(data.which)], None)

@@ -14,6 +14,7 @@ from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.covariance.draws import square_root
 from spatbin_jax.latent.covariance.terms import share_of_total
 from spatbin_jax.latent.layout.units import count_of, inputs_of, take
+from spatbin_jax.latent.posterior.conditioning import as_points
 from spatbin_jax.latent.posterior.effects import Point, Posterior, with_group_columns
 from spatbin_jax.runtime import progress
 
@@ -66,7 +67,7 @@ def _predictors(
         changes.shape[1],
     )
     known, (precision, shift, by_design) = conditioner.inputs, posterior.sums
-    at = conditioner.as_points(inputs_of(new, model.covariance.inputs, posterior.sites))
+    at = as_points(inputs_of(new, model.covariance.inputs, posterior.sites), known)
     both = {name: np.concatenate([known[name], at[name]]) for name in known}
     at_data, at_new = np.split(model.covariance.draw(params, both, count, rng, quick=True).T, [len(shift)])
     for group in model.penalised_groups:

@@ -12,7 +12,7 @@ from spatbin_jax.inference.mixture import Normals
 from spatbin_jax.inference.regression import critical_value, linear_margin
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.layout.units import inputs_of
-from spatbin_jax.latent.posterior.effects import Part, Point, Posterior, points_of
+from spatbin_jax.latent.posterior.effects import Part, Point, Posterior, points_of, posteriors_of
 from spatbin_jax.latent.posterior.joint import joint_draws
 from spatbin_jax.latent.regression import LatentRegression
 
@@ -29,7 +29,7 @@ class LatentPredictor:
 
     @cached_property
     def _posteriors(self) -> list[Posterior]:
-        return [Posterior(self.model, one.estimate, self.sites) for one in self._points]
+        return list(posteriors_of(self.model, self._points, self.sites))
 
     def _predictor(self, place: int, new: Sites, marginal: bool) -> Part:
         """The new sites' linear predictors, at one of the points."""

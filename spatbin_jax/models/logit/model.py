@@ -18,7 +18,7 @@ class SpatialLogit(TestedModel):
     `smoothness` is a number, "estimate", or "profile", which tries the values in `smoothness_grid`.
     `accelerate=False` makes method "em" the plain iteration.
     `knots` carry the field for "mcmc": a count a side, or an array of coordinates.
-    `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
+    `block_size` is the locations in a block of "blocks", and `block_neighbors` the knots or neighbours it is given.
     `block_method` is "laplace" or "ep"; by default the first where locations have many trials, and else the second.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".

@@ -15,7 +15,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.latent.choices import LatentOptions
 from spatbin_jax.latent.covariance.field import Field, grid_option
-from spatbin_jax.latent.fitting.fitter import check_options
+from spatbin_jax.latent.fitting.refusals import check_options
 from spatbin_jax.latent.observations.links import PROBIT
 from spatbin_jax.latent.regression import LatentRegression
 from spatbin_jax.models.latent_base.model import TestedModel
@@ -34,7 +34,7 @@ class SpatialProbit(TestedModel):
     `smoothness_grid`. `max_distance`, `neighbors` and `pair_weights`
     choose the pairs of the pairwise method, as for `CrossRatio`. `knots` carry the field
     for "mcmc": a count a side, or an array of coordinates.
-    `block_size` and `block_neighbors` are the locations in a block of "blocks", and those it is given.
+    `block_size` is the locations in a block of "blocks", and `block_neighbors` the knots or neighbours it is given.
     `merge` puts sites that the data cannot tell apart into one cell; by default, unless you set the blocks' sizes.
     `temporal` is how the fields of different times are related, if `fit` is given `time`: "iid" or "ar1".
     `field=False` leaves out the lasting field. `coords` is then needed only for times, varying coefficients and maps.

@@ -15,6 +15,7 @@ from spatbin_jax.inference.bounds import Box
 from spatbin_jax.inference.estimate import Estimate
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import OF_DETECTION
+from spatbin_jax.latent.fitting.refining import MOST_ESTIMATE_ERROR
 from spatbin_jax.latent.observations.entries import site_numbers
 from spatbin_jax.models.latent_base.model import LatentModel
 from spatbin_jax.results.checks.excess import excess_by_distance, excess_of_neighbours
@@ -107,6 +108,7 @@ def run_checks(fit: FitRecord) -> Checks:
     terms = [_priors(estimate)] if estimate.learned else []
     terms += [_terms(faults)] if fit.design.structure or fit.design.structure.every_grouping else []
     terms += [_close_pairs(estimate, sites)] if "deciding_pairs" in estimate.details else []
+    terms += [_tree(estimate)] if "tree_estimate_error" in estimate.details else []
     with computing():
         p_value = fit.model.overdispersion(estimate, sites) if isinstance(fit.model, LatentModel) else None
         terms += [] if p_value is None else [_overdispersion(p_value)]
@@ -237,6 +239,17 @@ def _close_pairs(estimate: Estimate, sites: Sites) -> Check:
         f"which are at most {within} apart."
     )
     return Check("close pairs", False, finding, "Use exponential decay, which does not grow without limit up close.")
+
+
+def _tree(estimate: Estimate) -> Check:
+    moved, loglik = estimate.details["tree_estimate_error"], estimate.details["tree_loglik_error"]
+    finding = (
+        f"Judging by a tree with fewer knots, the estimates are about {moved:.2f} standard errors from those of a "
+        f"dense fit, and the log-likelihood about {loglik:.1f}."
+    )
+    if moved <= MOST_ESTIMATE_ERROR:
+        return Check("tree", True, finding)
+    return Check("tree", False, finding, "Ask for more knots than the summary gives, with `block_neighbors`.")
 
 
 def _shown(p_value: float) -> str:

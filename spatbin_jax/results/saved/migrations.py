@@ -80,8 +80,21 @@ def _from_version_3(document: Document) -> Document:
     return document
 
 
+def _from_version_4(document: Document) -> Document:
+    """Version 4 made every large fit in conditional blocks."""
+    name, choices = document["model"]["name"], document["choices"]
+    if name in ("probit", "logit", "occupancy", "two-scale"):
+        choices.get("background", choices)["tree"] = None
+    return document
+
+
 # The migration from version n is at place n - 1.
-_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (_from_version_1, _from_version_2, _from_version_3)
+_MIGRATIONS: tuple[Callable[[Document], Document], ...] = (
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+)
 
 VERSION = len(_MIGRATIONS) + 1
 

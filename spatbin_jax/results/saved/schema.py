@@ -21,7 +21,7 @@ from spatbin_jax.inference.settings import Settings
 from spatbin_jax.inference.sites import Sites
 from spatbin_jax.inference.structure import DETECTION, DETECTION_OFFSET, SENSITIVITY, SITE, SPECIFICITY, TIME
 from spatbin_jax.inference.uncertainty import Uncertainty
-from spatbin_jax.latent.choices import LatentChoices, PenalisedEffects, RowFactors
+from spatbin_jax.latent.choices import LatentChoices, PenalisedEffects, RowFactors, TreePlan
 from spatbin_jax.models import MODELS
 from spatbin_jax.models.cross_ratio.model import CrossRatioChoices
 from spatbin_jax.models.max_stable.assumptions import MaxStableChoices
@@ -101,6 +101,7 @@ _LATENT = Shape(
     points="points",
     knots="knots",
     neighbours="neighbours",
+    tree=("tree", Shape(TreePlan, field="field", precision="precision", widths="widths")),
     precision="precision",
     added_noise="added_noise",
     wide="penalised_groups",

@@ -70,6 +70,7 @@ if __name__ == "__main__":
     fits["probit-priors"] = quick_fit(
         "probit", table, formula, offset="o", priors={"range": sb.priors.pc_range(2, 0.1)}
     )
+    fits["logit-tree"] = quick_fit("logit", table, formula, offset="o", method="blocks", priors=True)
     for file, fit in fits.items():
         fit.save(folder / f"{file}.spatbin")
         expected[file] = figures(fit)

@@ -1,0 +1,1 @@
+"""One Gaussian model for large data, whose posterior is exact and costs nearly linear time."""
