@@ -65,7 +65,8 @@ def prepared(name: str) -> Task:
     if name.startswith("pairs"):
         sites = 1_000_000 if name == "pairs-10m" else 100_000
         return fitting(drawn(SETTINGS["fine"].resized(sites), "logit", 1)[0], model=sb.CrossRatio(neighbors=18))
-    table, new, _ = drawn(MILLION["fine"], "logit", 1) if name == "million" else drawn(SETTINGS["fine"], "logit")
+    field = "broad" if name.endswith("broad") else "fine"
+    table, new, _ = drawn(MILLION[field], "logit", 1) if name.startswith("million") else drawn(SETTINGS[field], "logit")
     if name == "predict":
         fit = sb.fit("z ~ a", table, coords=XY, model=logit)
         return lambda: fit.predict(new).to_numpy()
@@ -78,9 +79,9 @@ def prepared(name: str) -> Task:
 
 
 def main() -> None:
-    usual = ["fit", "predict", "pairs-1m", "observers"]
+    usual = ["fit", "broad", "predict", "pairs-1m", "observers"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--tasks", nargs="+", choices=[*usual, "million", "pairs-10m"], default=usual)
+    parser.add_argument("--tasks", nargs="+", choices=[*usual, "million", "million-broad", "pairs-10m"], default=usual)
     parser.add_argument("--later", type=int, default=3, help="the number of later runs")
     options = parser.parse_args()
     warnings.simplefilter("ignore", sb.DataWarning)

@@ -4,6 +4,7 @@
            Kullback-Leibler divergence from the map's true probabilities. With other `--sites`, the fine field's range
            keeps its ratio to their spacing.
   real     two rasters, with the log loss on every fourth row.
+  surveys  hemlock, and the fine and broad fields of 50,000 sites with 10,000 others to predict.
   levels   a factor of 150 levels against none, at 50,000 sites. The factor has no effect, so both models fit the
            same responses, and the standard error of the other coefficient, `a_se`, should hardly change.
 
@@ -54,6 +55,13 @@ def rasters(options: argparse.Namespace) -> None:
             measure(name, data, link, options)
 
 
+def surveys(options: argparse.Namespace) -> None:
+    for link in options.links:
+        measure("hemlock", real("hemlock"), link, options)
+        for name in options.fields:
+            measure(name, drawn(SETTINGS[name], link, 10_000, options.seed), link, options)
+
+
 def levels(options: argparse.Namespace) -> None:
     rng, names = np.random.default_rng([options.seed, 1]), [f"level{number}" for number in range(options.levels)]
     for sites, link in itertools.product(options.sites or [50_000], options.links):
@@ -82,11 +90,11 @@ def draw(table: pd.DataFrame, path: str) -> None:
 
 
 def main() -> None:
-    parts = {"million": million, "real": rasters, "levels": levels}
+    parts = {"million": million, "real": rasters, "surveys": surveys, "levels": levels}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--links", nargs="+", choices=LINKS, default=LINKS)
-    parser.add_argument("--fields", nargs="+", choices=MILLION, default=list(MILLION), help="for million")
+    parser.add_argument("--fields", nargs="+", choices=MILLION, default=list(MILLION), help="for million and surveys")
     parser.add_argument("--rasters", nargs="+", choices=RASTERS, default=RASTERS, help="for real")
     parser.add_argument("--levels", type=int, default=150)
     parser.add_argument("--levels-field", choices=SETTINGS, default="fine")

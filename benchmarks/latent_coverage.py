@@ -7,6 +7,7 @@ the broad one with about 4% yes. That would leave 400 sites some 16 events, so u
     failed       the share of fits that raised an error or did not converge. The latter count in the other columns
     Intercept, a, size, range   the coverage of 95% intervals. `size` is the logit's variance or the probit's nugget
     alarms       the share of fits that give `b` a p-value under 0.05
+    Intercept_width             the mean width of the intercept's interval
     a_rmse, a_width             the error of the slope, and the mean width of its interval
     map, map_se  the coverage of the true probability at held-out sites, and its standard error between data sets
     worst_tenth  that coverage in the tenth of the data sets where it is lowest
@@ -21,6 +22,7 @@ import itertools
 import os
 import time
 import warnings
+import zlib
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,11 @@ STUDY = ["link", "sites", "setting"]
 def setting_of(name: str, sites: int) -> Setting:
     setting = STUDIED[name].resized(sites)
     return setting._replace(intercept=-2.5) if name == "rare" and sites < 2000 else setting
+
+
+def seed_of(study: tuple[str, int, str], number: int) -> int:
+    """No two settings share a data set, and a setting's data do not depend on which others are run."""
+    return zlib.crc32(repr((study, number)).encode())
 
 
 def with_wave(table: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -59,6 +66,7 @@ def figures(fit: Any, truth: dict[str, float], new: pd.DataFrame, chance: np.nda
         "range": covered["range"],
         "alarms": fit.pvalues["b"] < 0.05,
         "a_error": fit.params["a"] - truth["a"],
+        "Intercept_width": intervals.upper["Intercept"] - intervals.lower["Intercept"],
         "a_width": intervals.upper["a"] - intervals.lower["a"],
         "map": np.mean((predicted.lower <= chance) & (chance <= predicted.upper)),
         "map_width": np.mean(predicted.upper - predicted.lower),
@@ -90,6 +98,7 @@ def summarised(sets: pd.DataFrame) -> pd.Series:
     if sets.name[-1] == "none":
         shares[["size", "range"]] = np.nan  # there is no field to describe
     others = {
+        "Intercept_width": sets.Intercept_width.mean(),
         "a_rmse": np.sqrt(np.mean(sets.a_error**2)),
         "a_width": sets.a_width.mean(),
         "map": sets["map"].mean(),
@@ -125,7 +134,7 @@ def main() -> None:
     parser.add_argument("--settings", nargs="+", choices=STUDIED, default=list(STUDIED))
     parser.add_argument("--links", nargs="+", choices=LINKS, default=LINKS)
     parser.add_argument("--held", type=int, default=200, help="held-out sites in each data set")
-    parser.add_argument("--seed", type=int, default=0, help="the first data set's; the others count up from it")
+    parser.add_argument("--seed", type=int, default=0, help="the number of the first data set")
     parser.add_argument("--workers", type=int, default=cores)
     parser.add_argument("--save", help="a CSV file to write, with a row for each data set")
     parser.add_argument("--against", help="such a file from another version")
@@ -134,7 +143,9 @@ def main() -> None:
         parser.error("--sets takes one number, or one for each of --sites")
     sets = dict(zip(options.sites, itertools.cycle(options.sets)))
     studies = itertools.product(options.links, sets, options.settings)
-    cases = [(*study, options.held, options.seed + number) for study in studies for number in range(sets[study[1]])]
+    cases = [
+        (*study, options.held, seed_of(study, options.seed + one)) for study in studies for one in range(sets[study[1]])
+    ]
     results = pd.DataFrame(replicating(one_set, cases, options.workers))
     if options.save:
         results.to_csv(options.save, index=False)
