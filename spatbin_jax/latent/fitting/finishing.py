@@ -36,7 +36,7 @@ from spatbin_jax.latent.posterior.factors import kept_factors
 # values of its spatial parameters would take several times as long as finding their mode.
 _AVERAGED_ENTRIES, _AVERAGED_COEFFICIENTS = 20_000, 100
 # Where no spatial parameter is uncertain by this share of its own size, their posterior is as good as normal.
-_WELL_DETERMINED = 0.2
+_WELL_DETERMINED = 0.08
 
 
 class Layout(NamedTuple):
