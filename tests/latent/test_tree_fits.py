@@ -51,6 +51,14 @@ def assert_close(tree, dense):
     assert abs(tree.loglik - dense.loglik) < 2
 
 
+def assert_close_maps(pair, new):
+    """In root mean square, and in the dense posterior's standard deviations."""
+    tree, dense = (special.logit(fit.predict(new)) for fit in pair)
+    spread = (dense.upper - dense.lower) / 3.92
+    for column in tree:
+        assert np.sqrt(np.mean(((tree[column] - dense[column]) / spread) ** 2)) < 0.1
+
+
 def test_estimates_and_intervals_are_the_dense_ones(pair):
     tree, dense = pair
     assert_close(tree, dense)
@@ -60,10 +68,7 @@ def test_estimates_and_intervals_are_the_dense_ones(pair):
 
 
 def test_predictions_and_joint_draws_are_the_dense_ones(pair, new):
-    tree, dense = (special.logit(fit.predict(new)) for fit in pair)
-    spread = (dense.upper - dense.lower) / 3.92
-    for column in tree:
-        assert np.sqrt(np.mean(((tree[column] - dense[column]) / spread) ** 2)) < 0.1
+    assert_close_maps(pair, new)
     tree, dense = (np.asarray(fit.sample(new, 2000)).mean(axis=1) for fit in pair)
     assert abs(tree.mean() - dense.mean()) < 0.15 * dense.std()
     assert tree.std() == pytest.approx(dense.std(), rel=0.1)
@@ -109,7 +114,7 @@ def test_a_smooth_is_integrated_at_the_root(new):
     np.testing.assert_allclose(tree.spatial.std_error, known.spatial.std_error, rtol=0.1)
     assert tree.details["penalised_edf"]["s(a)"] == pytest.approx(dense.details["penalised_edf"]["s(a)"], abs=0.2)
     along = new.assign(a=np.linspace(-1.9, 1.9, len(new)))
-    np.testing.assert_allclose(tree.predict(along), dense.predict(along), atol=0.02)
+    assert_close_maps((tree, dense), along)
 
 
 @pytest.mark.parametrize("method", ["ep", "laplace"])
