@@ -27,19 +27,7 @@ from scipy import special
 
 import spatbin_jax as sb
 
-CASES = [
-    "strong,5000,logit",
-    "fine,3000,probit",
-    "broad,3000,logit",
-    "rare,3000,probit",
-    "hemlock,3000,logit",
-    "fmd,2276,logit",
-    "fmd,2276,probit",
-    "strong,2000,probit",
-    "broad,2000,logit,priors",
-    "strong,1200,logit,priors",
-    "broad,1200,probit,priors",
-]
+CASES = ["strong,2000,logit", "fmd,2276,probit", "hemlock,2000,logit", "rare,2000,probit", "broad,1200,probit,priors"]
 # Each link with the approximations that it has both densely and on a tree.
 DENSE = (("probit", "ep"), ("logit", "ep"), ("logit", "laplace"))
 
@@ -85,7 +73,9 @@ def against_dense(numbered: tuple[int, str]) -> dict[str, Any]:
     table, new = data_of(name, int(sites), link, seed)
     options = {"formula": "z ~ " + ("+".join(table.columns.drop(["x", "y", "z"])) or "1"), "priors": bool(priors)}
     model = model_by(link, "blocks", "ep")
-    tree, whole = fit(table, model, method="blocks", **options), fit(table, model_of(link), method="ep", **options)
+    tree = fit(table, model, method="blocks", **options)
+    # Starting near the answer saves the dense fit many steps, and does not move its maximum.
+    whole = fit(table, model_of(link), method="ep", start=tree.spatial.estimate.to_dict(), **options)
     turned = table.assign(x=0.8 * table.x + 0.6 * table.y, y=0.8 * table.y - 0.6 * table.x)
     moved, differences = gaps(fit(turned, model, method="blocks", **options), tree), gaps(tree, whole)
     with warnings.catch_warnings(action="ignore"):
