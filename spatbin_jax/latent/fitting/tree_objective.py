@@ -35,7 +35,7 @@ _SEARCH_SHARE, _FOR_CURVATURE = 0.4, 5e-6
 
 # The steps of those differences are at most this many standard errors, and this much of a parameter's own scale.
 # In float32 they are longer.
-_STEP_IN_ERRORS, _LONGEST_STEP, _LONGER = 0.1, 0.015, 4
+_STEP_IN_ERRORS, _LONGEST_STEP, _LONGER = 0.1, 0.015, 2
 
 # Away from the peak, the search bears errors of this share of its squared distance.
 _EXCUSED = 0.01
